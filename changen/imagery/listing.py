@@ -1,0 +1,103 @@
+"""The files under a folder, and their pairing by name. No image is opened."""
+
+import os
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from changen.errors import ChangenError
+from changen.imagery.raster import RASTER_SUFFIXES
+from changen.imagery.source import Scene
+
+VECTOR_SUFFIXES = (".geojson", ".json")
+STRAY_FOLDERS = ("__macosx", "@eadir", "__pycache__")
+
+
+def fold(name: str) -> str:
+    """Names compare without regard to case, or to how their accents are encoded."""
+    return name.lower() if name.isascii() else unicodedata.normalize("NFC", name).casefold()
+
+
+class File(NamedTuple):
+    """All but `path` are folded. Files sort by name, whatever their format or case."""
+
+    folders: tuple[str, ...]
+    stem: str
+    suffix: str
+    path: str
+
+    @property
+    def is_raster(self) -> bool:
+        return self.suffix in RASTER_SUFFIXES
+
+
+@dataclass(frozen=True)
+class Listing:
+    root: Path
+    files: list[File]
+    folders: dict[tuple[str, ...], str]  # folded parts to the relative path
+
+    def rasters(self) -> list[File]:
+        return [file for file in self.files if file.is_raster]
+
+
+def list_files(root: Path) -> Listing:
+    """Follows links, each folder once. Hidden files and archive litter are left out."""
+    files: list[File] = []
+    folders: dict[tuple[str, ...], str] = {}
+    pending: list[tuple[tuple[str, ...], str, frozenset[tuple[int, int]]]] = [((), "", frozenset())]
+    while pending:
+        parts, prefix, above = pending.pop()
+        try:
+            status = os.stat(f"{root}/{prefix}")
+            if (identity := (status.st_dev, status.st_ino)) in above:
+                continue
+            entries = list(os.scandir(f"{root}/{prefix}"))
+        except OSError as error:
+            raise ChangenError(f"{root / prefix} cannot be listed: {error.strerror}.") from error
+        folders[parts] = prefix
+        for entry in entries:
+            name = fold(entry.name)
+            if name.startswith(".") or name in STRAY_FOLDERS:
+                continue
+            if entry.is_dir():
+                pending.append(((*parts, name), f"{prefix}{entry.name}/", above | {identity}))
+            else:
+                stem, dot, suffix = name.rpartition(".")
+                files.append(File(parts, stem, dot + suffix, prefix + entry.name))
+    return Listing(root, sorted(files), folders)
+
+
+Key = Callable[[File], Hashable]
+
+
+def pair(
+    root: Path, images: Sequence[File], labels: Sequence[File], keys: Iterable[Key]
+) -> tuple[list[Scene], dict[str, str]]:
+    """Pairs by the first key that matches. Returns the scenes, and what is left out and why."""
+    matched: dict[File, File] = {}
+    left_out: dict[str, str] = {}
+    lone_images, lone_labels = list(images), list(labels)
+    for key in keys:
+        groups: dict[Hashable, tuple[list[File], list[File]]] = defaultdict(lambda: ([], []))
+        for side, files in enumerate((lone_images, lone_labels)):
+            for file in files:
+                groups[key(file)][side].append(file)
+        lone_images, lone_labels = [], []
+        for its_images, its_labels in groups.values():
+            if not its_images or not its_labels:
+                lone_images += its_images
+                lone_labels += its_labels
+            elif len(its_images) == len(its_labels) == 1:
+                matched[its_images[0]] = its_labels[0]
+            else:
+                rivals = ", ".join(file.path for file in its_images + its_labels)
+                for file in its_images:
+                    left_out[file.path] = f"{root / file.path} pairs ambiguously among {rivals}."
+    left_out |= {file.path: f"{root / file.path} has no mask." for file in lone_images}
+    left_out |= {file.path: f"{root / file.path} has no image." for file in lone_labels}
+    scenes = [Scene(image.path, matched[image].path) for image in images if image in matched]
+    return scenes, left_out
