@@ -1,0 +1,95 @@
+"""Finds a model by bundled name, path or hub id, and reads its index without loading it."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from changen.errors import ChangenError, require
+from changen.storage import read_json, sha256_of
+
+BUNDLED = Path(__file__).parent.parent / "models"
+INDEX_NAME = "model_index.json"
+PARTS = ("transformer", "vae", "scheduler")
+PAPER_CODEC = "stabilityai/sd-vae-ft-ema"
+PAPER_SAMPLING: dict[str, Any] = {
+    "steps": 50,
+    "guidance_ratio": 0.5,
+    "condition_scale": 1.0,
+    "margin": 0,
+}
+
+
+@dataclass(frozen=True)
+class ModelEntry:
+    name: str
+    folder: Path
+    index: dict[str, Any]
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return tuple(self.index["classes"])
+
+    @property
+    def segmenter(self) -> dict[str, Any] | None:
+        return self.index.get("segmenter")
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return PAPER_SAMPLING | self.index.get("defaults", {})
+
+    def fingerprint(self) -> str:
+        """Of the weights and what they mean, not of the library versions that saved them."""
+        digest = hashlib.sha256(json.dumps(self.classes).encode())
+        for part in PARTS:
+            for path in sorted((self.folder / part).glob("*.safetensors")):
+                digest.update(sha256_of(path).encode())
+        return digest.hexdigest()
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.parent.name for path in BUNDLED.glob(f"*/{INDEX_NAME}"))
+
+
+def find_model(name: str | Path) -> ModelEntry:
+    """A bare bundled name means that model; write `./NAME` for a folder of the same name."""
+    folder = Path(name).expanduser()
+    if isinstance(name, str) and name.lower() in bundled_names():
+        name = name.lower()
+        folder = BUNDLED / name
+    elif not folder.exists():
+        folder = _download(str(name))
+    require(
+        (folder / INDEX_NAME).is_file(),
+        f"{name} is not a model folder: it has no {INDEX_NAME}. 'changen train' makes one, "
+        "and 'changen convert' makes one from a checkpoint of the paper's authors.",
+    )
+    index = read_json(folder / INDEX_NAME)
+    require(
+        index.get("_class_name") == "ChangenPipeline" and "classes" in index,
+        f"{name} holds a {index.get('_class_name')}, not a changen model.",
+    )
+    return ModelEntry(str(name), folder, index)
+
+
+def _download(name: str) -> Path:
+    missing = (
+        f"The model '{name}' is no folder, and not a bundled model ({', '.join(bundled_names())})"
+    )
+    # runs/typo is a mistyped path, not something to ask the hub for.
+    is_hub_id = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) and not Path(name).parent.exists()
+    require(bool(is_hub_id), f"{missing}.")
+    from huggingface_hub import snapshot_download
+
+    wanted = [
+        INDEX_NAME,
+        *(f"{part}/*.{kind}" for part in PARTS for kind in ("json", "safetensors")),
+    ]
+    try:
+        return Path(snapshot_download(name, allow_patterns=wanted))
+    except Exception as error:  # the hub client's errors share no base class
+        raise ChangenError(
+            f"{missing}. The Hugging Face hub does not give it: {str(error).splitlines()[0]}"
+        ) from error

@@ -1,0 +1,64 @@
+"""Saves and loads model folders, which have diffusers' layout."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from diffusers.utils import logging as diffusers_logging
+
+from changen.errors import ChangenError
+from changen.generator.catalog import INDEX_NAME, find_model
+from changen.generator.pipeline import ChangenPipeline
+from changen.storage import PARTIAL_SUFFIX
+
+
+def load_model(name: str | Path = "buildings") -> ChangenPipeline:
+    """A bundled model by name, a model folder, or a hub id; in float32, on the CPU."""
+    entry = find_model(name)
+    try:
+        with _quietly():
+            pipeline = ChangenPipeline.from_pretrained(str(entry.folder), dtype=torch.float32)
+    except ChangenError as error:
+        raise ChangenError(f"{entry.name}: {error}") from error
+    except (OSError, ValueError, RuntimeError) as error:
+        raise ChangenError(
+            f"The model {entry.name} is damaged or incomplete: {str(error).splitlines()[0]}"
+        ) from error
+    return pipeline
+
+
+def save_model(pipeline: ChangenPipeline, folder: Path) -> None:
+    """Each file is replaced in one step and the index last, so the folder always loads."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".model", folder) as staging:
+        _forget_origins(pipeline)
+        pipeline.save_pretrained(staging)
+        files = [path for path in Path(staging).rglob("*") if path.is_file()]
+        for path in sorted(files, key=lambda path: path.name == INDEX_NAME):
+            final = folder / path.relative_to(staging)
+            final.parent.mkdir(exist_ok=True)
+            # safetensors makes its files private, which would lock out the rest of a team.
+            path.chmod(Path(staging, INDEX_NAME).stat().st_mode)
+            path.replace(final)
+
+
+def _forget_origins(pipeline: ChangenPipeline) -> None:
+    """diffusers notes the path that each part came from, which a shared model should not tell."""
+    for part in (pipeline, pipeline.transformer, pipeline.vae):
+        part.register_to_config(_name_or_path="")
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """diffusers would draw a bar for three small files, and log errors that it then raises."""
+    bars, level = diffusers_logging.is_progress_bar_enabled(), diffusers_logging.get_verbosity()
+    diffusers_logging.disable_progress_bar()
+    diffusers_logging.set_verbosity(diffusers_logging.CRITICAL)
+    try:
+        yield
+    finally:
+        diffusers_logging.set_verbosity(level)
+        if bars:
+            diffusers_logging.enable_progress_bar()

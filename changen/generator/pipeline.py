@@ -1,0 +1,241 @@
+"""The diffusers pipeline that paints the later date."""
+
+from typing import Any
+
+import numpy as np
+import PIL.Image
+import torch
+import torch.nn.functional as F
+from diffusers import DiffusionPipeline, ImagePipelineOutput
+from diffusers.utils.torch_utils import randn_tensor
+from torch import Tensor
+
+from changen.errors import ChangenError, require, require_choice
+from changen.generator.catalog import PAPER_SAMPLING
+from changen.generator.codec import Codec, to_images, to_pixels
+from changen.generator.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
+from changen.generator.rsdit import RSDiT
+from changen.generator.sampler import sample
+from changen.tiles import IGNORE
+
+MODEL_FORMAT = 1
+Generators = torch.Generator | list[torch.Generator] | None
+
+
+class ChangenPipeline(DiffusionPipeline):
+    """Paints the image that follows `image` when its mask becomes `next_mask`.
+
+    Args:
+        transformer: The RS-DiT.
+        vae: An `AutoencoderKL`, `AutoencoderTiny` or `PatchAutoencoder`.
+        scheduler: DDIM for noise prediction, or flow-matching Euler for rectified flow.
+        classes: The name of each mask value.
+        segmenter: For a contour model, the settings of the segmenter it was trained with.
+        condition_encoding: `one-hot`, or `ids` for one channel that holds the class id.
+        defaults: What calls and `changen synth` use for settings that are left out.
+        training_steps: How long the transformer has been trained.
+    """
+
+    model_cpu_offload_seq = "transformer->vae"
+    transformer: RSDiT
+    vae: Any
+    scheduler: Any
+
+    def __init__(
+        self,
+        transformer: RSDiT,
+        vae: Any,
+        scheduler: Any,
+        classes: list[str] | tuple[str, ...] = (),
+        segmenter: dict[str, Any] | None = None,
+        condition_encoding: str = "one-hot",
+        defaults: dict[str, Any] | None = None,
+        training_steps: int = 0,
+        format_version: int = MODEL_FORMAT,
+    ) -> None:
+        super().__init__()
+        require(
+            format_version <= MODEL_FORMAT,
+            f"This model is of format {format_version}, and this changen reads up to "
+            f"{MODEL_FORMAT}. Upgrade changen.",
+        )
+        require_choice("condition encoding", condition_encoding, ("one-hot", "ids"))
+        self.register_modules(transformer=transformer, vae=vae, scheduler=scheduler)
+        self.register_to_config(
+            classes=list(classes),
+            segmenter=segmenter,
+            condition_encoding=condition_encoding,
+            defaults=defaults or {},
+            training_steps=training_steps,
+            format_version=format_version,
+        )
+
+    @classmethod
+    def from_pretrained(cls, location: Any, **options: Any) -> "ChangenPipeline":
+        """As in diffusers, but it never falls back on pickled weights."""
+        return super().from_pretrained(location, **options | {"use_safetensors": True})
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return tuple(self.config["classes"])
+
+    @property
+    def segmenter(self) -> dict[str, Any] | None:
+        return self.config["segmenter"]
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return PAPER_SAMPLING | self.config["defaults"]
+
+    def replace(self, **changes: Any) -> "ChangenPipeline":
+        """A pipeline that shares this one's parts, but for the given arguments."""
+        arguments = {key: value for key, value in self.config.items() if not key.startswith("_")}
+        return ChangenPipeline(**arguments | self.components | changes)
+
+    def encode_condition(self, masks: Tensor) -> Tensor:
+        """(batch, height, width) ids to the network's input. Ignored pixels are all zero."""
+        if self.config["condition_encoding"] == "ids":
+            return masks.masked_fill(masks == IGNORE, 0)[:, None].float()
+        ids = torch.arange(len(self.classes), device=masks.device)
+        return (masks[:, None] == ids[:, None, None]).float()
+
+    @torch.no_grad()
+    def __call__(
+        self,
+        image: Any,
+        mask: Any,
+        next_mask: Any,
+        *,
+        change: Any = None,
+        steps: int | None = None,
+        guidance_ratio: float | None = None,
+        condition_scale: float | None = None,
+        generator: Generators = None,
+        output_type: str = "pil",
+    ) -> ImagePipelineOutput:
+        """Each input is a PIL image, an array or a tensor, or a batch of them.
+
+        Args:
+            image: 8-bit RGB, (height, width, 3), of any size. `None` paints from nothing.
+            mask: Its class ids, (height, width); 255 is ignore. `None` if `image` is.
+            next_mask: The class ids of the date to paint.
+            change: Where to repaint; by default, where the masks differ.
+            steps: Denoising steps.
+            guidance_ratio: The share of the steps in which unchanged ground follows `image`.
+            condition_scale: Above 1, classifier-free guidance toward `next_mask`.
+            generator: The source of noise; one for each image makes it independent of the batch.
+            output_type: `pil`, `uint8` (an array), or diffusers' 0..1 floats, `np` and `pt`.
+        """
+        require_choice("output type", output_type, ("pil", "uint8", "np", "pt"))
+        given = {
+            "steps": steps,
+            "guidance_ratio": guidance_ratio,
+            "condition_scale": condition_scale,
+        }
+        settings = self.defaults | {key: value for key, value in given.items() if value is not None}
+        require(1 <= settings["steps"] <= TRAIN_TIMESTEPS, "steps must be from 1 to 1000.")
+        require(0 <= settings["guidance_ratio"] <= 1, "guidance_ratio must be from 0 to 1.")
+        after = self._read_masks(next_mask, "next_mask")
+        images = changed = None
+        if image is not None:
+            images = _as_batch(image, 3, "image", (*after.shape, 3))
+            require(images.dtype == torch.uint8, f"image must be 8-bit, not {images.dtype}.")
+            if change is None:
+                changed = self._read_masks(mask, "mask", after.shape) != after
+            else:
+                changed = _as_batch(change, 2, "change", after.shape) != 0
+        painted = self._paint(images, changed, after, generator, settings)
+        return ImagePipelineOutput(images=_as_output(painted, output_type))
+
+    def _paint(
+        self,
+        images: Tensor | None,
+        changed: Tensor | None,
+        masks: Tensor,
+        generator: Generators,
+        settings: dict[str, Any],
+    ) -> Tensor:
+        codec, device = Codec(self.vae), self._execution_device
+        count, height, width = masks.shape
+        token = codec.stride * self.transformer.patch
+
+        def pad(maps: Tensor) -> Tensor:
+            return F.pad(maps, (0, -width % token, 0, -height % token), mode="replicate")
+
+        condition = pad(self.encode_condition(masks.to(device)))
+        size = tuple(side // codec.stride for side in condition.shape[-2:])
+        noise = randn_tensor((count, codec.channels, *size), generator, device, torch.float32)
+        before = change = None
+        if images is not None and changed is not None:
+            with torch.autocast(device.type, enabled=False):
+                before = codec.encode(pad(to_pixels(images.to(device))))
+            change = pad(changed.to(device)[:, None].float())
+            margin = settings["margin"]
+            change = F.max_pool2d(
+                F.pad(change, [margin] * 4), codec.stride + 2 * margin, codec.stride
+            )
+            change = change > 0
+        latent = sample(
+            self._denoiser(condition, size, settings["condition_scale"]),
+            objective_of(self.scheduler),
+            noise,
+            settings["steps"],
+            before,
+            change,
+            settings["guidance_ratio"],
+        )
+        with torch.autocast(device.type, enabled=False):
+            pixels = codec.decode(latent)[..., :height, :width]
+        if not pixels.isfinite().all():
+            raise ChangenError(
+                "The model yields NaN. Its weights are damaged, or it overflows in this precision."
+            )
+        return to_images(pixels).cpu()
+
+    def _denoiser(self, condition: Tensor, size: tuple[int, ...], scale: float) -> Denoiser:
+        network, dtype = self.transformer, self.transformer.dtype
+        embedding = network.embed_condition(condition.to(dtype), size)
+        if scale == 1:
+            return lambda latent, timestep: network.denoise(latent.to(dtype), timestep, embedding)
+        unknown = network.embed_condition(torch.zeros_like(condition[:1], dtype=dtype), size)
+
+        def guided(latent: Tensor, timestep: Tensor) -> Tensor:
+            free, conditioned = (
+                network.denoise(latent.to(dtype), timestep, vectors).float()
+                for vectors in (unknown, embedding)
+            )
+            return torch.lerp(free, conditioned, scale)
+
+        return guided
+
+    def _read_masks(self, masks: Any, name: str, shape: tuple[int, ...] | None = None) -> Tensor:
+        batch = _as_batch(masks, 2, name, shape).long()
+        unknown = batch[((batch < 0) | (batch >= len(self.classes))) & (batch != IGNORE)]
+        if len(unknown):
+            known = ", ".join(f"{value} {label}" for value, label in enumerate(self.classes))
+            raise ChangenError(f"{name} holds {int(unknown[0])}; the model knows {known}.")
+        return batch
+
+
+def _as_batch(value: Any, rank: int, name: str, shape: tuple[int, ...] | None) -> Tensor:
+    require(value is not None, f"{name} is missing.")
+    if isinstance(value, list | tuple):
+        value = np.stack([_as_batch(item, rank, name, None)[0].numpy() for item in value])
+    elif isinstance(value, PIL.Image.Image) and rank == 3:
+        value = value.convert("RGB")
+    tensor = value.cpu() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+    batch = tensor[None] if tensor.ndim == rank else tensor
+    require(batch.ndim == rank + 1, f"{name} needs {rank} axes, not shape {tuple(tensor.shape)}.")
+    if shape is not None and batch.shape != shape:
+        raise ChangenError(
+            f"{name} has shape {tuple(batch.shape)}; to match next_mask it needs {tuple(shape)}."
+        )
+    return batch
+
+
+def _as_output(images: Tensor, output_type: str) -> Any:
+    if output_type == "pil":
+        return [PIL.Image.fromarray(image) for image in images.numpy()]
+    if output_type == "pt":
+        return images.permute(0, 3, 1, 2) / 255
+    return images.numpy() if output_type == "uint8" else (images / 255).numpy()
