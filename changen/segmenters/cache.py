@@ -1,0 +1,73 @@
+"""Segmentations on disk, one file a block, named by the block's pixels.
+
+So an edited image is never given stale contours, and a moved data set keeps its cache.
+"""
+
+import hashlib
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Protocol
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import PIL.Image
+
+from changen.imagery.scene import OpenScene
+from changen.imagery.tiling import cover
+from changen.segmenters.instances import contours_of
+from changen.storage import atomic_path
+from changen.tiles import Image, Instances, Mask, Window
+
+
+class Segmenter(Protocol):
+    block: int  # the side of the squares that it is given
+    record: dict[str, Any]  # all that its output depends on
+
+    def __call__(self, image: Image) -> Instances: ...
+
+
+def default_cache_folder() -> Path:
+    if folder := os.environ.get("CHANGEN_CACHE"):
+        return Path(folder).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "changen"
+
+
+class SegmentCache:
+    def __init__(self, segmenter: Segmenter, folder: Path | None = None) -> None:
+        self.segmenter, self.block = segmenter, segmenter.block
+        identity = hashlib.sha256(json.dumps(segmenter.record, sort_keys=True).encode()).hexdigest()
+        name = f"{segmenter.record['name']}-{identity[:12]}"
+        self.folder = (folder or default_cache_folder()) / "segments" / name
+        self._last: WeakKeyDictionary[OpenScene, tuple[Window, Instances]] = WeakKeyDictionary()
+
+    def outline(self, scene: OpenScene, block: Window, part: Window) -> tuple[Mask, Instances]:
+        if scene not in self._last or self._last[scene][0] != block:
+            self._last[scene] = block, self._fetch(scene, block)[0]
+        instances = self._last[scene][1][part.slices].copy()
+        return contours_of(instances), instances
+
+    def fill(self, scene: OpenScene) -> list[bool]:
+        """Segments the scene. Tells, for each block, whether it had to be computed."""
+        return [self._fetch(scene, block)[1] for block in cover(scene, self.block)]
+
+    def _fetch(self, scene: OpenScene, block: Window) -> tuple[Instances, bool]:
+        image = scene.read(block).image
+        assert image is not None
+        key = hashlib.sha256(repr(image.shape).encode() + image.tobytes()).hexdigest()
+        path = self.folder / key[:2] / f"{key[2:32]}.png"
+        # A damaged entry is as good as none.
+        with suppress(OSError, SyntaxError), PIL.Image.open(path, formats=["PNG"]) as stored:
+            return np.asarray(stored, np.uint16), False
+        instances = self.segmenter(image)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as partial:
+            PIL.Image.fromarray(instances).save(partial, "PNG")
+        return instances, True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _last=WeakKeyDictionary())
