@@ -1,0 +1,26 @@
+"""Attribute edits: a region keeps its outline and takes another class."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from changen.events.objects import find_instances, pick_some
+from changen.tiles import Mask
+
+EDIT_RATE = 0.3
+MIN_REGION_PIXELS = 65
+
+
+def edit_attributes(
+    mask: Mask, odds: NDArray[np.float64], generator: np.random.Generator
+) -> tuple[Mask, int]:
+    """`odds[a, b]` weighs the turning of class a into b. Returns how many regions changed."""
+    leaving = odds.sum(axis=1) > odds.diagonal()
+    regions = find_instances(mask, np.flatnonzero(leaving).tolist(), MIN_REGION_PIXELS)
+    after, edited = mask.copy(), 0
+    for number in pick_some(len(regions), EDIT_RATE, generator):
+        region = regions[number]
+        row = odds[region.value]
+        value = generator.choice(len(row), p=row / row.sum())
+        after[region.box.slices][region.shape] = value
+        edited += int(value != region.value)
+    return after, edited

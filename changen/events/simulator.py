@@ -1,0 +1,101 @@
+"""Change event simulation on class masks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from changen.errors import ChangenError, require, require_choice
+from changen.events.attributes import edit_attributes
+from changen.events.objects import (
+    MIN_OBJECT_PIXELS,
+    Instance,
+    create_objects,
+    find_instances,
+    remove_objects,
+)
+from changen.events.outcome import Outcome
+from changen.events.roles import default_odds, ground_classes, is_land_cover, object_classes
+from changen.tiles import BUILDING_CLASSES, IGNORE, Mask
+
+EVENT_KINDS = ("create", "remove", "edit")
+MAX_MODELS_PER_EXAMPLE = 16
+
+
+def default_kinds(classes: Sequence[str]) -> tuple[str, ...]:
+    return ("edit",) if is_land_cover(classes) else ("create", "remove")
+
+
+class EventSimulator:
+    """Turns a mask into that of a later date. It needs no model, and keeps no random state.
+
+    Args:
+        classes: The name of each mask value.
+        events: Any of `create`, `remove` and `edit`; by default, what suits the classes.
+        transitions: For `edit`, the odds that the class of a row turns into that of a column.
+        examples: Masks whose objects may be copied, so that a mask without any can gain some.
+    """
+
+    def __init__(
+        self,
+        classes: Sequence[str] = BUILDING_CLASSES,
+        events: Sequence[str] | None = None,
+        transitions: Any = None,
+        examples: Sequence[Mask] = (),
+    ) -> None:
+        self.classes = tuple(classes)
+        wanted = default_kinds(classes) if events is None else events
+        require(len(wanted) > 0, f"No event is chosen. Choose from: {', '.join(EVENT_KINDS)}.")
+        for kind in wanted:
+            require_choice("event", kind, EVENT_KINDS)
+        self.events = tuple(kind for kind in EVENT_KINDS if kind in wanted)
+        odds = default_odds(classes) if transitions is None else np.array(transitions, float)
+        require(
+            odds.shape == (len(classes),) * 2 and bool(np.all(np.isfinite(odds) & (odds >= 0))),
+            f"transitions must be {len(classes)} x {len(classes)} odds, none of them negative.",
+        )
+        self.transitions = odds
+        self._objects, self._ground = object_classes(classes), ground_classes(classes)
+        self._models = [
+            model for mask in examples for model in self._whole(mask)[:MAX_MODELS_PER_EXAMPLE]
+        ]
+
+    def __call__(self, mask: Mask, generator: np.random.Generator) -> Outcome:
+        """Runs a random selection of the events, and the rest too if nothing has changed."""
+        mask = self._checked(mask)
+        order = generator.permutation(self.events).tolist()
+        wanted = int(generator.integers(len(order))) + 1
+        after, counts = mask, dict.fromkeys(EVENT_KINDS, 0)
+        for done, kind in enumerate(order):
+            if done >= wanted and any(counts.values()):
+                break
+            # Hiding what has changed keeps one event from undoing another.
+            touched = after != mask
+            changed, counts[kind] = self._run(kind, np.where(touched, IGNORE, mask), generator)
+            after = np.where(touched, after, changed)
+        change = np.where(mask == IGNORE, IGNORE, after != mask).astype(np.uint8)
+        return Outcome(after, change, counts["create"], counts["remove"], counts["edit"])
+
+    def _run(self, kind: str, mask: Mask, generator: np.random.Generator) -> tuple[Mask, int]:
+        if kind == "edit":
+            return edit_attributes(mask, self.transitions, generator)
+        if kind == "remove":
+            return remove_objects(mask, self._objects, self._ground, generator)
+        # The tile's own objects suit its scale and street grid, so they make half the choice.
+        own, models = self._whole(mask), self._models
+        if own:
+            models = models + own * max(1, len(models) // len(own))
+        models = models or find_instances(mask, self._objects, MIN_OBJECT_PIXELS)
+        return create_objects(mask, np.isin(mask, self._ground), models, generator)
+
+    def _whole(self, mask: Mask) -> list[Instance]:
+        instances = find_instances(np.asarray(mask), self._objects, MIN_OBJECT_PIXELS)
+        return [instance for instance in instances if not instance.cut]
+
+    def _checked(self, mask: Any) -> Mask:
+        ids = np.asarray(mask)
+        require(ids.ndim == 2, f"A mask has two axes, not shape {ids.shape}.")
+        unknown = ids[~np.isin(ids, [*range(len(self.classes)), IGNORE])]
+        if unknown.size:
+            raise ChangenError(f"The mask holds {unknown[0]}, but the classes are {self.classes}.")
+        return np.ascontiguousarray(ids, np.uint8)
