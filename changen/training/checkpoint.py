@@ -1,0 +1,88 @@
+"""All that a run needs to go on, in one safetensors file.
+
+No random state is stored: data order and noise are functions of the seed and the step.
+"""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file, save_file
+from torch import nn
+from torch.optim import Optimizer
+
+from changen.errors import ChangenError, require
+from changen.storage import atomic_path
+
+CHECKPOINT_NAME = "checkpoint.safetensors"
+CHECKPOINT_FORMAT = 1
+
+
+def read_progress(path: Path) -> dict[str, Any]:
+    """The step and the seconds spent, from the header alone."""
+    if not path.exists():
+        return {"step": 0, "seconds": 0.0}
+    try:
+        with safe_open(path, "pt") as file:
+            progress = json.loads((file.metadata() or {})["changen"])
+    except (SafetensorError, KeyError, ValueError) as error:
+        raise ChangenError(
+            f"{path} is damaged ({error}). Restore it from a copy, or start a new run "
+            f"from this folder's model with --init {path.parent} and another --out."
+        ) from error
+    require(
+        progress["format_version"] <= CHECKPOINT_FORMAT,
+        f"{path} was written by a newer changen. Upgrade changen.",
+    )
+    return progress
+
+
+@dataclass
+class TrainingState:
+    model: nn.Module
+    average: nn.Module
+    optimizer: Optimizer
+    scaler: Any = None  # the gradient scaler of fp16 training
+    step: int = 0
+    seconds: float = 0.0
+
+    def save(self, path: Path) -> None:
+        tensors = {
+            f"{role}/{name}": tensor
+            for role, module in self._modules().items()
+            for name, tensor in module.state_dict().items()
+        }
+        for name, parameter in self.model.named_parameters():
+            for slot, tensor in self.optimizer.state.get(parameter, {}).items():
+                tensors[f"optimizer/{name}/{slot}"] = tensor
+        progress = {
+            "format_version": CHECKPOINT_FORMAT,
+            "step": self.step,
+            "seconds": self.seconds,
+            "scaler": self.scaler.state_dict() if self.scaler else None,
+        }
+        packed = {name: tensor.contiguous() for name, tensor in tensors.items()}
+        with atomic_path(path) as partial:
+            save_file(packed, partial, {"changen": json.dumps(progress)})
+
+    def load(self, path: Path) -> None:
+        progress = read_progress(path)
+        self.step, self.seconds = progress["step"], progress["seconds"]
+        if self.scaler and progress["scaler"]:
+            self.scaler.load_state_dict(progress["scaler"])
+        groups: dict[str, dict[str, Any]] = {}
+        for key, tensor in load_file(path).items():
+            group, name = key.rsplit("/", 1)
+            groups.setdefault(group, {})[name] = tensor
+        for role, module in self._modules().items():
+            module.load_state_dict(groups[role])
+        for name, parameter in self.model.named_parameters():
+            for slot, tensor in groups.get(f"optimizer/{name}", {}).items():
+                # Step counts stay on the host, where the optimiser reads them without waiting.
+                device = "cpu" if slot == "step" else parameter.device
+                self.optimizer.state[parameter][slot] = tensor.to(device, copy=True)
+
+    def _modules(self) -> dict[str, nn.Module]:
+        return {"model": self.model, "average": self.average}

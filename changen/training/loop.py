@@ -1,0 +1,164 @@
+"""The Accelerate loop. It trains whatever model a task brings."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from accelerate import Accelerator, PartialState
+from accelerate.utils import parse_choice_from_env, parse_flag_from_env
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+from torch.utils.tensorboard import SummaryWriter
+
+from changen.errors import ChangenError, require
+from changen.hardware import pick_precision
+from changen.randomness import derived_seed
+from changen.tiles import Image
+from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState
+from changen.training.optimizers import MovingAverage, build_optimizer
+from changen.training.settings import LoopSettings
+
+# Called after each step, with the mean loss when a fresh one is at hand.
+Report = Callable[[float | None], None]
+
+
+class Task(Protocol):
+    model: nn.Module
+    examples: Dataset[Any]  # example i is a pure function of i, for any i
+
+    def hidden_matrices(self) -> list[nn.Parameter]: ...
+
+    def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor: ...
+
+    def preview(self, average: nn.Module, step: int) -> Image: ...
+
+    def export(self, average: nn.Module, step: int) -> None: ...
+
+
+def start_accelerator(settings: LoopSettings) -> Accelerator:
+    """With precision `auto`, a choice made by `accelerate launch --mixed_precision` stands."""
+    cpu = parse_flag_from_env("ACCELERATE_USE_CPU")
+    launched = parse_choice_from_env("ACCELERATE_MIXED_PRECISION", "no")
+    wanted = launched if settings.precision == "auto" and launched != "no" else settings.precision
+    precision = pick_precision(wanted, PartialState(cpu).device)
+    accelerator = Accelerator(cpu=cpu, mixed_precision="no" if precision == "fp32" else precision)
+    pieces = accelerator.num_processes * settings.accumulation
+    require(
+        settings.batch_size % pieces == 0,
+        f"batch_size {settings.batch_size} cannot be shared among {accelerator.num_processes} "
+        f"processes with accumulation {settings.accumulation}. Use a multiple of {pieces}.",
+    )
+    return accelerator
+
+
+def example_numbers(
+    settings: LoopSettings, first_step: int, rank: int, ranks: int
+) -> Iterator[range]:
+    """This rank's micro-batches. Step s holds the same examples however it is shared out."""
+    size = settings.batch_size // (ranks * settings.accumulation)
+    first, end = (step * settings.batch_size for step in (first_step, settings.steps))
+    for start in range(first + rank * size, end, ranks * size):
+        yield range(start, start + size)
+
+
+class Loop:
+    """Trains until `settings.steps`, from the checkpoint in `out` if there is one."""
+
+    def __init__(
+        self, task: Task, settings: LoopSettings, accelerator: Accelerator, out: Path
+    ) -> None:
+        self.task, self.settings, self.accelerator, self.out = task, settings, accelerator, out
+        model = task.model.to(accelerator.device).train()
+        self.average = MovingAverage(model, settings.ema_decay)
+        optimizer = build_optimizer(model, task.hidden_matrices(), settings)
+        self.state = TrainingState(model, self.average.model, optimizer, accelerator.scaler)
+        if (out / CHECKPOINT_NAME).exists():
+            self.state.load(out / CHECKPOINT_NAME)
+        self.model = accelerator.prepare_model(model)
+        self.optimizer = accelerator.prepare_optimizer(optimizer, device_placement=False)
+
+    def run(self, report: Report) -> None:
+        state, settings = self.state, self.settings
+        main = self.accelerator.is_main_process
+        logs = SummaryWriter(str(self.out / "logs"), purge_step=state.step + 1) if main else None
+        batches, losses, clock = self._batches(), [], time.monotonic()
+        with logs or nullcontext():
+            while state.step < settings.steps:
+                losses.append(self._step(batches))
+                state.step += 1
+                saving, mean = self._due(settings.checkpoint_every), None
+                if saving or self._due(settings.log_every):
+                    mean = self._mean_loss(losses)
+                    elapsed, clock = time.monotonic() - clock, time.monotonic()
+                    state.seconds += elapsed
+                    if logs:
+                        speed = len(losses) * settings.batch_size / elapsed
+                        logs.add_scalar("loss", mean, state.step)
+                        logs.add_scalar("samples_per_second", speed, state.step)
+                        rate = settings.learning_rate_at(state.step - 1)
+                        logs.add_scalar("learning_rate", rate, state.step)
+                    losses.clear()
+                if main and saving:
+                    state.save(self.out / CHECKPOINT_NAME)
+                    self.task.export(state.average, state.step)
+                if logs and self._due(settings.preview_every):
+                    with self.accelerator.autocast():
+                        grid = self.task.preview(state.average, state.step)
+                    logs.add_image("preview", grid, state.step, dataformats="HWC")
+                report(mean)
+        if main:
+            # Also mends a run that was killed between its last checkpoint and the export.
+            self.task.export(state.average, state.step)
+        self.accelerator.wait_for_everyone()
+
+    def _due(self, every: int) -> bool:
+        return self.state.step % every == 0 or self.state.step == self.settings.steps
+
+    def _batches(self) -> Iterator[Any]:
+        accelerator, workers = self.accelerator, self.settings.workers
+        on_cpu = accelerator.device.type == "cpu"
+        numbers = example_numbers(
+            self.settings, self.state.step, accelerator.process_index, accelerator.num_processes
+        )
+        # Left unprepared: it is already split by rank, and starts at any step for free.
+        loader = DataLoader(
+            self.task.examples,
+            batch_sampler=(list(batch) for batch in numbers),
+            num_workers=(0 if on_cpu else 4) if workers is None else workers,
+            pin_memory=accelerator.device.type == "cuda",
+        )
+        for batch in loader:
+            yield [tensor.to(accelerator.device, non_blocking=True) for tensor in batch]
+
+    def _step(self, batches: Iterator[Any]) -> Tensor:
+        accelerator, settings, step = self.accelerator, self.settings, self.state.step
+        total = torch.zeros((), device=accelerator.device)
+        for part in range(settings.accumulation):
+            piece = part * accelerator.num_processes + accelerator.process_index
+            generator = torch.Generator(accelerator.device)
+            generator.manual_seed(derived_seed(settings.seed, "noise", step, piece))
+            last = part == settings.accumulation - 1
+            with nullcontext() if last else accelerator.no_sync(self.model):
+                loss = self.task.loss(self.model, next(batches), generator) / settings.accumulation
+                accelerator.backward(loss)
+            total += loss.detach()
+        accelerator.clip_grad_norm_(self.model.parameters(), settings.clip_norm)
+        for group in self.optimizer.param_groups:
+            group["lr"] = settings.learning_rate_at(step)
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        self.average.update(self.state.model, step)
+        return total
+
+    def _mean_loss(self, losses: list[Tensor]) -> float:
+        mean = float(self.accelerator.reduce(torch.stack(losses).mean(), "mean"))
+        if not math.isfinite(mean):
+            raise ChangenError(
+                f"The loss became {mean} by step {self.state.step}. The last checkpoint in "
+                f"{self.out} is intact. Try a lower learning_rate, or precision fp32."
+            )
+        return mean
