@@ -1,0 +1,64 @@
+"""Messages and progress, on stderr."""
+
+import logging
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeRemainingColumn,
+)
+
+LOG_LINE_SECONDS = 30
+CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def say(message: str) -> None:
+    """File names are shown as text, whatever markup or terminal codes they hold."""
+    console.print(CONTROL.sub(lambda found: ascii(found[0])[1:-1], message))
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+def show_logs() -> None:
+    logger = logging.getLogger("changen")
+    logger.handlers, logger.propagate = [_Messages()], False
+    logger.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress(
+    unit: str, total: int, done: int = 0, shown: bool = True
+) -> Iterator[Callable[..., None]]:
+    """Yields `advance(count, note)`. A terminal gets a bar, and a log file a line now and then."""
+    note_column = TextColumn("{task.fields[note]}", markup=False)
+    columns = (unit, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), note_column)
+    bar = Progress(*columns, console=console, disable=not (shown and console.is_terminal))
+    task = bar.add_task(unit, total=total, completed=done, note="")
+    start = last_line = time.monotonic()
+
+    def advance(count: int, note: str | None = None) -> None:
+        nonlocal last_line
+        bar.update(task, advance=count, note=note or bar.tasks[0].fields["note"])
+        now, state = time.monotonic(), bar.tasks[0]
+        if shown and bar.disable and (now - last_line > LOG_LINE_SECONDS or state.finished):
+            last_line, rate = now, (state.completed - done) / max(now - start, 1e-9)
+            line = f"{int(state.completed):,}/{total:,} {unit}, {rate:.2f} a second"
+            say(f"{line} {state.fields['note']}".rstrip())
+
+    if bar.disable:
+        yield advance
+    else:
+        with bar:
+            yield advance

@@ -1,0 +1,51 @@
+"""Flags that several commands share.
+
+Flags arrive as text, or `None` if absent. `changen.config` reads them by the same rules as a
+config file, and the settings' dataclasses hold the defaults.
+"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Text = str | None
+
+
+def option(metavar: str, help_text: str) -> Any:
+    return typer.Option(metavar=metavar, help=help_text, show_default=False)
+
+
+Source = Annotated[
+    Text,
+    option(
+        "KIND|DIR",
+        "A folder of imagery, or a kind: fmow, xview2, openearthmap, spacenet, shards; "
+        "for synth, also layouts.",
+    ),
+]
+Root = Annotated[Text, option("DIR", "Where a KIND lies. Default: $CHANGEN_DATA/KIND.")]
+Classes = Annotated[
+    Text, option("NAMES|FILE", "Class names in order of id, a class file, openearthmap or dubai.")
+]
+Rescale = Annotated[Text, option("FACTOR", "Resize on reading: 0.5 turns 0.3 m pixels to 0.6 m.")]
+Segmenter = Annotated[
+    Text, option("regions|sam", "Use contours from this segmenter, and set any labels aside.")
+]
+Checkpoint = Annotated[Text, option("FILE", "SAM's weights.")]
+PointsPerSide = Annotated[Text, option("N", "The side of SAM's grid of prompts. Default: 32.")]
+CacheDir = Annotated[
+    Text, option("DIR", "Where segmentations are kept. Default: $CHANGEN_CACHE, ~/.cache/changen.")
+]
+Seed = Annotated[Text, option("S", "Default: 0.")]
+Device = Annotated[Text, option("NAME", "cpu, cuda, cuda:1, mps. Default: the best at hand.")]
+Precision = Annotated[Text, option("fp32|bf16|fp16", "Default: bf16 where the hardware has it.")]
+Attention = Annotated[Text, option("torch|xformers", "Default: torch.")]
+Config = Annotated[Path | None, option("FILE", "YAML with these settings. Flags override it.")]
+
+
+def flags(context: typer.Context, *others: str) -> dict[str, Any]:
+    """The command's flags that are settings."""
+    return {
+        name: value for name, value in context.params.items() if name not in ("config", *others)
+    }

@@ -1,0 +1,99 @@
+"""`changen synth`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.filesize import decimal
+
+from changen.cli import options
+from changen.cli.console import progress, say
+from changen.cli.options import Text, option
+
+if TYPE_CHECKING:
+    from changen.shards.manifest import ShardSet
+    from changen.synthesis.plan import Plan
+
+
+def synth(
+    context: typer.Context,
+    source: options.Source = None,
+    n: Annotated[Text, option("COUNT", "How many samples: 40, 15k, 1.2M.")] = None,
+    out: Annotated[Text, option("DIR", "Where the shards go. Default: shards.")] = None,
+    model: Annotated[
+        Text, option("NAME|DIR|HUB_ID", "Default: the bundled model that fits the source.")
+    ] = None,
+    size: Annotated[Text, option("PX", "The side of a sample. Default: 256.")] = None,
+    steps: Annotated[Text, option("T", "Denoising steps. Default: the model's.")] = None,
+    guidance_ratio: Annotated[
+        Text, option("L", "1 keeps unchanged ground, 0 paints it anew. Default: the model's.")
+    ] = None,
+    condition_scale: Annotated[
+        Text, option("W", "Above 1, images follow masks more closely. Default: the model's.")
+    ] = None,
+    events: Annotated[
+        Text, option("create,remove,edit", "Default: what suits the source's classes.")
+    ] = None,
+    transitions: Annotated[Text, option("FILE", "Odds for edit, in YAML or CSV.")] = None,
+    frames: Annotated[Text, option("N", "Dates in a sample. Default: 2.")] = None,
+    seed: options.Seed = None,
+    shard_size: Annotated[Text, option("N", "Samples in a shard. Default: 1000.")] = None,
+    image_format: Annotated[Text, option("png|jpg|webp", "Default: png.")] = None,
+    root: options.Root = None,
+    classes: options.Classes = None,
+    rescale: options.Rescale = None,
+    segmenter: options.Segmenter = None,
+    checkpoint: options.Checkpoint = None,
+    points_per_side: options.PointsPerSide = None,
+    cache_dir: options.CacheDir = None,
+    batch_size: Annotated[Text, option("N", "Default: by device and size.")] = None,
+    device: options.Device = None,
+    precision: options.Precision = None,
+    attention: options.Attention = None,
+    config: options.Config = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the plan, and write nothing.")
+    ] = False,
+) -> None:
+    """Synthesise change pairs or series into WebDataset shards. Run it again to resume."""
+    from changen.config import gather
+    from changen.synthesis.plan import make_plan
+    from changen.synthesis.settings import SynthSettings
+
+    settings = SynthSettings(**gather(SynthSettings, config, options.flags(context, "dry_run")))
+    plan = make_plan(settings)
+    shards = plan.open_shards()
+    lacking = sum(len(shards.indices(number)) for number in shards.pending())
+    if dry_run:
+        _print_plan(plan, shards, lacking)
+        return
+    if lacking:
+        from changen.synthesis.run import synthesise
+
+        with progress("samples", settings.n, settings.n - lacking) as advance:
+            synthesise(plan, shards, advance)
+    if shards.skipped:
+        say(f"Files skipped: {len(shards.skipped):,}. manifest.json lists them with the causes.")
+    print(f"{settings.n:,} samples in {shards.shard_count:,} shards: {settings.out}")
+
+
+def _print_plan(plan: "Plan", shards: "ShardSet", lacking: int) -> None:
+    from changen.synthesis.estimate import estimate
+
+    settings, source, each = plan.settings, plan.source, estimate(plan)
+    seconds = each.seconds * lacking
+    units = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+    unit, length = next((pair for pair in units if seconds >= 2 * pair[1]), units[-1])
+    segmenting = ", and segmenting what is not cached" if plan.segments else ""
+    lines = {
+        "source": f"{source.kind} at {source.root}" if source else "drawn layouts",
+        "images": f"{len(source.scenes):,} ({len(source.unpaired):,} left out)" if source else "0",
+        "model": plan.match.model.name,
+        "events": ", ".join(plan.events),
+        "samples": f"{settings.n:,} of {settings.frames} dates at {settings.size} px "
+        f"({lacking:,} still to make)",
+        "shards": f"{shards.shard_count:,} in {settings.out}",
+        "disk": f"about {decimal(round(each.size_bytes * lacking))}",
+        "time": f"about {seconds / length:,.1f} {unit} ({each.device}){segmenting}",
+    }
+    for name, value in lines.items():
+        print(f"{name + ':':9}{value}")

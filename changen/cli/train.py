@@ -1,0 +1,53 @@
+"""`changen train`."""
+
+from typing import Annotated
+
+import typer
+
+from changen.cli import options
+from changen.cli.console import progress
+from changen.cli.options import Text, option
+
+
+def train(
+    context: typer.Context,
+    source: options.Source = None,
+    out: Annotated[Text, option("DIR", "The model folder, with checkpoint and logs.")] = None,
+    preset: Annotated[
+        Text, option("tiny|S|B|L|XL", "Default: tiny. The others follow the paper's recipe.")
+    ] = None,
+    steps: Annotated[Text, option("N", "Optimiser steps in all. Raise it to go on.")] = None,
+    init: Annotated[Text, option("NAME|DIR|HUB_ID", "Start from this model.")] = None,
+    codec: Annotated[Text, option("fitted|DIR|HUB_ID", "The autoencoder.")] = None,
+    objective: Annotated[Text, option("flow|noise", "Rectified flow, or the paper's.")] = None,
+    size: Annotated[Text, option("PX", "The side of a crop.")] = None,
+    batch_size: Annotated[Text, option("N", "Crops in a step, over all processes.")] = None,
+    accumulation: Annotated[Text, option("N", "Micro-batches in a step. Default: 1.")] = None,
+    learning_rate: Annotated[Text, option("RATE", "Default: the preset's.")] = None,
+    seed: options.Seed = None,
+    root: options.Root = None,
+    classes: options.Classes = None,
+    rescale: options.Rescale = None,
+    segmenter: options.Segmenter = None,
+    checkpoint: options.Checkpoint = None,
+    points_per_side: options.PointsPerSide = None,
+    cache_dir: options.CacheDir = None,
+    precision: options.Precision = None,
+    attention: options.Attention = None,
+    config: options.Config = None,
+) -> None:
+    """Train an RS-DiT on single-date images. Run it again to resume."""
+    from changen.config import gather
+    from changen.training.recipe import TrainSettings
+
+    settings = TrainSettings.from_choices(gather(TrainSettings, config, options.flags(context)))
+
+    from changen.training.generator_run import prepare_training
+
+    loop = prepare_training(settings)
+    main = loop.accelerator.is_main_process
+    with progress("steps", settings.steps, loop.state.step, shown=main) as advance:
+        loop.run(lambda loss: advance(1, None if loss is None else f"loss {loss:.4f}"))
+    loop.accelerator.end_training()
+    if main:
+        print(f"{loop.state.step:,} steps trained: {settings.out}")

@@ -1,0 +1,86 @@
+"""The images of every date, for a batch of storylines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from changen.generator.folder import load_model
+from changen.hardware import DTYPES, pick_device, pick_precision
+from changen.randomness import derived_seed
+from changen.shards.sample import Sample
+from changen.synthesis.plan import Plan
+from changen.synthesis.storyline import Storyline
+from changen.tiles import IGNORE
+
+# A CPU is fastest while a batch stays in its cache; a GPU needs far more to be busy.
+CPU_BATCH_PIXELS, GPU_BATCH_PIXELS = 256 * 256, 32 * 256 * 256
+
+Batch = NDArray[Any]
+
+
+class Painter:
+    def __init__(self, plan: Plan) -> None:
+        settings = plan.settings
+        self.seed, self.sampling = settings.seed, plan.sampling
+        self.device = pick_device(settings.device)
+        self.precision = pick_precision(settings.precision, self.device)
+        self.pipeline = load_model(plan.match.model.folder).to(self.device)
+        self.pipeline.transformer.use_attention(settings.attention)
+        pixels = CPU_BATCH_PIXELS if self.device.type == "cpu" else GPU_BATCH_PIXELS
+        self.batch_size = settings.batch_size or max(1, min(pixels // settings.size**2, 64))
+        self._model_ids = np.full(256, IGNORE, np.uint8)
+        self._model_ids[: len(plan.match.painted_as)] = plan.match.painted_as
+
+    def __call__(self, stories: Sequence[Storyline]) -> list[Sample]:
+        """Takes the stories whose `index // batch_size` is the same.
+
+        A short batch is filled with repeats. Sample i then always has the same place in a batch
+        of the same shape, and its pixels do not depend on `--n` or on where shards end.
+        """
+        by_place = {story.index % self.batch_size: story for story in stories}
+        full = [by_place.get(place, stories[0]) for place in range(self.batch_size)]
+        dates = self._dates(full)
+        return [
+            Sample(
+                [images[place] for images in dates],
+                [story.tile.mask, *(outcome.mask for outcome in story.outcomes)],
+                [outcome.change for outcome in story.outcomes],
+                story.facts,
+            )
+            for place, story in by_place.items()
+        ]
+
+    def paint(
+        self, images: Batch | None, masks: Batch, change: Batch | None, **options: Any
+    ) -> Batch:
+        reduced = self.precision != "fp32"
+        with torch.autocast(self.device.type, DTYPES[self.precision], enabled=reduced):
+            return self.pipeline(
+                images,
+                None,
+                self._model_ids[masks],
+                change=change,
+                output_type="uint8",
+                **self.sampling | options,
+            ).images
+
+    def _dates(self, stories: list[Storyline]) -> list[Batch]:
+        # On the CPU, so that a sample's noise is the same on every device.
+        noise = [
+            torch.Generator().manual_seed(derived_seed(self.seed, "noise", story.index))
+            for story in stories
+        ]
+        real = [story.tile.image for story in stories if story.tile.image is not None]
+        masks = np.stack([story.tile.mask for story in stories])
+        dates = [np.stack(real) if real else self.paint(None, masks, None, generator=noise)]
+        no_data = np.stack([story.tile.no_data for story in stories])
+        for outcomes in zip(*(story.outcomes for story in stories), strict=True):
+            masks = np.stack([outcome.mask for outcome in outcomes])
+            change = np.stack([outcome.change == 1 for outcome in outcomes])
+            painted = self.paint(dates[-1], masks, change, generator=noise)
+            painted[no_data] = 0
+            dates.append(painted)
+        return dates

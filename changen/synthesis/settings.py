@@ -1,0 +1,61 @@
+"""Settings of `changen synth`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from changen.config import ATTENTIONS, PRECISIONS, Choice
+from changen.errors import require, require_choice
+from changen.imagery.settings import SourceSettings
+from changen.shards.sample import IMAGE_FORMATS
+
+MAX_SHARDS = 1_000_000  # their names have six digits
+RANGES = {
+    "n": (1, 10**9),  # keys have nine digits
+    "size": (32, 4096),
+    "steps": (1, 1000),
+    "guidance_ratio": (0, 1),
+    "condition_scale": (0, 20),
+    "frames": (2, 1000),
+    "seed": (0, 2**63),
+    "shard_size": (1, 100_000),
+    "batch_size": (1, 4096),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SynthSettings(SourceSettings):
+    """What is `None` follows the model, the source or the machine."""
+
+    n: int
+    out: Path = Path("shards")
+    model: str | None = None
+    size: int = 256
+    steps: int | None = None
+    guidance_ratio: float | None = None
+    condition_scale: float | None = None
+    events: tuple[str, ...] | None = None
+    transitions: Path | None = None
+    frames: int = 2
+    seed: int = 0
+    shard_size: int = 1000
+    image_format: Choice = "png"
+    batch_size: int | None = None
+    device: Choice = "auto"
+    precision: Choice = "auto"
+    attention: Choice = "torch"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, (lowest, highest) in RANGES.items():
+            value, flag = getattr(self, name), name.replace("_", "-")
+            require(
+                value is None or lowest <= value <= highest,
+                f"--{flag} must be from {lowest} to {highest:,}, not {value}.",
+            )
+        require(
+            self.n <= MAX_SHARDS * self.shard_size,
+            f"That would be more than {MAX_SHARDS:,} shards. Raise --shard-size.",
+        )
+        require_choice("image format", self.image_format, IMAGE_FORMATS)
+        require_choice("precision", self.precision, PRECISIONS)
+        require_choice("attention", self.attention, ATTENTIONS)
