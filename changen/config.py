@@ -1,6 +1,6 @@
 """Settings from a YAML file and from flags, checked against a dataclass."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, fields
 from pathlib import Path
 from types import NoneType
@@ -21,7 +21,7 @@ NOTHING = ("", "~", "null", "none")
 def gather(settings: type, config: Path | None, flags: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments for `settings`. Flags that were given override the file."""
     types, chosen = get_type_hints(settings, include_extras=True), {}
-    for key, value in _read(config).items():
+    for key, value in _read(config, types).items():
         name = plain_name(key)
         require(name in types, f"{config}: unknown key '{key}'. {suggest(name, types)}")
         chosen[name] = _convert(value, types[name], f"{config}: {key}")
@@ -38,15 +38,16 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _read(config: Path | None) -> dict[str, Any]:
-    content = read_yaml(config) or {} if config else {}
+def _read(config: Path | None, keys: Iterable[str]) -> dict[str, Any]:
+    content = read_yaml(config, keys) or {} if config else {}
     require(isinstance(content, dict), f"{config} must hold lines of 'key: value'.")
     return content
 
 
 def _convert(value: Any, kind: Any, place: str) -> Any:
-    if isinstance(value, list) and all(isinstance(item, str) for item in value):
-        value = ",".join(value) if kind not in (int, float) else value
+    numeric = {int, float} & {kind, *get_args(kind)}
+    if isinstance(value, list) and not numeric and all(isinstance(item, str) for item in value):
+        value = ",".join(value)
     require(isinstance(value, str), f"{place} takes a single value.")
     text = value.strip()
     if NoneType in get_args(kind):

@@ -1,7 +1,9 @@
 """Text that people typed or exported: any common encoding, line end and way to write a number."""
 
 import codecs
+import logging
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,8 @@ from typing import Any
 import yaml
 
 from changen.errors import ChangenError, require
+
+log = logging.getLogger(__name__)
 
 MAX_TYPED_BYTES = 2**20
 MARKS = (
@@ -55,10 +59,17 @@ class _Loader(yaml.BaseLoader):
         return super().construct_mapping(node, deep)
 
 
-def read_yaml(path: Path) -> Any:
-    """Nested lists and mappings of text. JSON is YAML too. A title on the first line is dropped."""
+def read_yaml(path: Path, keys: Iterable[str] = ()) -> Any:
+    """Nested lists and mappings of text. JSON is YAML too.
+
+    A title on the first line is dropped, unless it starts with one of `keys` and so may be a
+    setting without its colon.
+    """
     text = read_text(path).expandtabs(4).translate(PLAIN_QUOTES)
-    text = re.sub(r"\A(\s*)\w[^:=\n]*(?=\n\s*\S)", r"\1", text)
+    title = re.match(r"\s*(\w[^:=\n]*)\n\s*\S", text)
+    if title and not f"{plain_name(title[1])}_".startswith(tuple(f"{key}_" for key in keys)):
+        log.info("%s: '%s' is taken for a title.", path, title[1])
+        text = text.replace(title[1], "", 1)
     try:
         return yaml.load(text, _Loader)
     except (yaml.YAMLError, RecursionError) as error:

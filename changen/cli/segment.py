@@ -26,7 +26,8 @@ def segment(
     from changen.segmenters.choice import open_segments
 
     chosen = gather(SourceSettings, None, options.flags(context, "device"))
-    settings = SourceSettings(**{"segmenter": "sam" if checkpoint else "regions"} | chosen)
+    chosen.setdefault("segmenter", "sam" if checkpoint else "regions")
+    settings = SourceSettings(**chosen)
     cache, imagery = open_segments(settings, device=device or "auto"), open_source(settings)
     skips, made, found = SkipList(imagery), 0, 0
     with progress("images", len(imagery.scenes)) as advance:

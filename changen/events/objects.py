@@ -69,7 +69,7 @@ def create_objects(
     blocked = cv2.dilate((~free).view(np.uint8), CLEARANCE)
     # Crowded tiles get more chances, as only a small object may fit.
     for _ in range(wanted + 8 if models else 0):
-        model = models[generator.integers(len(models))]
+        model = models[int(generator.integers(len(models)))]
         shape = np.rot90(model.shape[:: generator.choice([1, -1])], int(generator.integers(4)))
         if spot := _find_spot(shape, blocked, generator):
             box, visible = spot

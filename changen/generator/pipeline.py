@@ -99,7 +99,6 @@ class ChangenPipeline(DiffusionPipeline):
         ids = torch.arange(len(self.classes), device=masks.device)
         return (masks[:, None] == ids[:, None, None]).float()
 
-    @torch.no_grad()
     def __call__(
         self,
         image: Any,
@@ -117,7 +116,8 @@ class ChangenPipeline(DiffusionPipeline):
 
         Args:
             image: 8-bit RGB, (height, width, 3), of any size. `None` paints from nothing.
-            mask: Its class ids, (height, width); 255 is ignore. `None` if `image` is.
+            mask: Its class ids, (height, width); `None` if `image` is. 255 is ignore, but for a
+                model of two classes, masks of 0 and 255 alone are read as 0 and 1.
             next_mask: The class ids of the date to paint.
             change: Where to repaint; by default, where the masks differ.
             steps: Denoising steps.
@@ -127,34 +127,42 @@ class ChangenPipeline(DiffusionPipeline):
             output_type: `pil`, `uint8` (an array), or diffusers' 0..1 floats, `np` and `pt`.
         """
         require_choice("output type", output_type, ("pil", "uint8", "np", "pt"))
-        given = {
-            "steps": steps,
-            "guidance_ratio": guidance_ratio,
-            "condition_scale": condition_scale,
-        }
-        settings = self.defaults | {key: value for key, value in given.items() if value is not None}
-        require(1 <= settings["steps"] <= TRAIN_TIMESTEPS, "steps must be from 1 to 1000.")
-        require(0 <= settings["guidance_ratio"] <= 1, "guidance_ratio must be from 0 to 1.")
-        after = self._read_masks(next_mask, "next_mask")
+        after = _as_batch(next_mask, 2, "next_mask", None)
         images = changed = None
-        if image is not None:
+        if image is None:
+            [after] = self._class_ids(next_mask=after)
+        else:
             images = _as_batch(image, 3, "image", (*after.shape, 3))
             require(images.dtype == torch.uint8, f"image must be 8-bit, not {images.dtype}.")
-            if change is None:
-                changed = self._read_masks(mask, "mask", after.shape) != after
-            else:
+            earlier = _as_batch(mask, 2, "mask", after.shape)
+            earlier, after = self._class_ids(mask=earlier, next_mask=after)
+            changed = earlier != after
+            if change is not None:
                 changed = _as_batch(change, 2, "change", after.shape) != 0
-        painted = self._paint(images, changed, after, generator, settings)
+        painted = self.paint_batch(
+            images,
+            changed,
+            after,
+            generator,
+            steps=steps,
+            guidance_ratio=guidance_ratio,
+            condition_scale=condition_scale,
+        )
         return ImagePipelineOutput(images=_as_output(painted, output_type))
 
-    def _paint(
+    @torch.no_grad()
+    def paint_batch(
         self,
         images: Tensor | None,
         changed: Tensor | None,
         masks: Tensor,
         generator: Generators,
-        settings: dict[str, Any],
+        **given: Any,
     ) -> Tensor:
+        """Internal. Batches of 8-bit images in and out; here 255 in a mask is always ignore."""
+        settings = self.defaults | {key: value for key, value in given.items() if value is not None}
+        require(1 <= settings["steps"] <= TRAIN_TIMESTEPS, "steps must be from 1 to 1000.")
+        require(0 <= settings["guidance_ratio"] <= 1, "guidance_ratio must be from 0 to 1.")
         codec, device = Codec(self.vae), self._execution_device
         count, height, width = masks.shape
         token = codec.stride * self.transformer.patch
@@ -208,13 +216,16 @@ class ChangenPipeline(DiffusionPipeline):
 
         return guided
 
-    def _read_masks(self, masks: Any, name: str, shape: tuple[int, ...] | None = None) -> Tensor:
-        batch = _as_batch(masks, 2, name, shape).long()
-        unknown = batch[((batch < 0) | (batch >= len(self.classes))) & (batch != IGNORE)]
-        if len(unknown):
-            known = ", ".join(f"{value} {label}" for value, label in enumerate(self.classes))
-            raise ChangenError(f"{name} holds {int(unknown[0])}; the model knows {known}.")
-        return batch
+    def _class_ids(self, **masks: Tensor) -> list[Tensor]:
+        batches = [batch.long() for batch in masks.values()]
+        for name, batch in zip(masks, batches, strict=True):
+            unknown = batch[((batch < 0) | (batch >= len(self.classes))) & (batch != IGNORE)]
+            if len(unknown):
+                known = ", ".join(f"{value} {label}" for value, label in enumerate(self.classes))
+                raise ChangenError(f"{name} holds {int(unknown[0])}; the model knows {known}.")
+        if len(self.classes) == 2 and not any((batch == 1).any() for batch in batches):
+            return [batch.clamp(max=1) for batch in batches]
+        return batches
 
 
 def _as_batch(value: Any, rank: int, name: str, shape: tuple[int, ...] | None) -> Tensor:

@@ -14,6 +14,7 @@ from changen.imagery.raster import Raster
 from changen.tiles import Image, Region, Window
 
 STRETCH_PERCENTILES = (1, 99)
+WIDEST_STEP = 257  # 8 bits spread over 16
 CONVERSION_RULE = (
     "0-255 is kept; 0-1 is multiplied by 255; multiples of one step are divided by it; anything "
     "else is stretched from its 1st to its 99th percentile, for each scene and band"
@@ -50,10 +51,10 @@ def choose_conversion(values: NDArray[Any]) -> Conversion:
         if highest <= 255 and (whole or highest > 16):
             return Conversion("none")
         step = int(np.gcd.reduce(values.astype(np.int64), axis=None)) if whole else 1
-        if step > 1 and highest <= 255 * step:
+        if 1 < step <= WIDEST_STEP and highest <= 255 * step:
             return Conversion(f"divided by {step}", high=(255.0 * step,))
     low, high = np.percentile(values.astype(np.float64), STRETCH_PERCENTILES, axis=1)
-    high = np.where(high > low, high, low + 1)
+    low, high = low - (high == low), high + (high == low)  # a flat band becomes mid-grey
     ranges = ", ".join(f"{a:.6g} to {b:.6g}" for a, b in zip(low, high, strict=True))
     return Conversion(f"stretched from {ranges}", tuple(low), tuple(high))
 
@@ -105,7 +106,7 @@ class Photo:
     def _fill(self, bands: NDArray[Any]) -> Region:
         """Pixels that are black or hold the declared fill colour."""
         colour = bands[self._colour]
-        fill = ~colour.any(axis=0)
+        fill = np.logical_not(colour.any(axis=0))
         if self.raster.nodata is not None:
             declared = [self.raster.nodata_by_band[band] for band in self._colour]
             fill |= np.all([a == b for a, b in zip(colour, declared, strict=True)], axis=0)

@@ -107,7 +107,7 @@ class Raster:
             self._file.close()
             if self._transpose:
                 pixels = pixels.transpose(0, 2, 1)
-            self._pixels = np.flip(pixels, [axis for axis in (1, 2) if self._flips[axis - 1]])
+            self._pixels = np.flip(pixels, tuple(axis for axis in (1, 2) if self._flips[axis - 1]))
         return self._pixels
 
     def _read_palette(self) -> NDArray[np.uint8] | None:

@@ -23,10 +23,8 @@ def recognise(listing: Listing) -> bool:
         return False
     rasters = listing.rasters()
     polygons = any(file.suffix == ".geojson" for file in listing.files)
-    return (
-        (polygons
-        and any(file.suffix in (".tif", ".tiff", ".jp2") for file in rasters))
-        or any(CHIP.search(file.stem) for file in rasters)
+    return (polygons and any(file.suffix in (".tif", ".tiff", ".jp2") for file in rasters)) or any(
+        CHIP.search(file.stem) for file in rasters
     )
 
 

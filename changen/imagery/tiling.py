@@ -16,6 +16,8 @@ from changen.tiles import IGNORE, Instances, Mask, Tile, Window
 
 WINDOW_TRIES = 16
 SCENE_TRIES = 64
+ENOUGH_USABLE = 0.75
+MIN_USABLE_PIXELS = 16 * 16
 
 
 class Outliner(Protocol):
@@ -96,17 +98,18 @@ class TileReader:
             x = int(generator.integers(block.width - width + 1))
             y = int(generator.integers(block.height - height + 1))
             tile = scene.read(Window(block.x + x, block.y + y, width, height))
-            tries.append((float(np.mean(tile.mask == IGNORE)), tile, block, (x, y, width, height)))
-            if tries[-1][0] <= 0.25:
+            usable = np.count_nonzero(tile.mask != IGNORE)
+            tries.append((usable, tile, block, Window(x, y, width, height)))
+            if usable >= ENOUGH_USABLE * width * height:
                 break
-        ignored, tile, block, inner = min(tries, key=lambda attempt: attempt[0])
-        if ignored == 1:
+        usable, tile, block, inner = max(tries, key=lambda attempt: attempt[0])
+        if usable < MIN_USABLE_PIXELS:
             raise UnreadableScene(
-                f"{scene.raster.name} holds nothing but no-data or ignored pixels "
-                f"in {WINDOW_TRIES} windows."
+                f"{scene.raster.name} is too small, or nearly all no-data or ignored: its best "
+                f"tile has {usable} usable pixels, and {MIN_USABLE_PIXELS} are needed."
             )
         if self.outliner:
-            contours, instances = self.outliner.outline(scene, block, Window(*inner))
+            contours, instances = self.outliner.outline(scene, block, inner)
             tile = replace(tile, mask=np.where(tile.no_data, IGNORE, contours), instances=instances)
         return _padded(tile, size)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from changen.tiles import Image, Instances
 
-SCALE, BLUR, MIN_PIXELS = 300, 0.6, 24
+SCALE, BLUR, MIN_PIXELS = 350, 0.5, 14
 
 
 class RegionSegmenter:

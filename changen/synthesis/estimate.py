@@ -9,6 +9,7 @@ import numpy as np
 from changen.shards.sample import Sample, to_members
 from changen.synthesis.painter import Painter
 from changen.synthesis.plan import Plan
+from changen.tiles import Tile
 
 TRIAL_TILES, TRIAL_SECONDS = 8, 2.0
 
@@ -24,7 +25,8 @@ class Estimate:
 
 def estimate(plan: Plan) -> Estimate:
     settings, reader, painter = plan.settings, plan.reader(contours=False), Painter(plan)
-    tiles, start = [], time.perf_counter()
+    tiles: list[Tile] = []
+    start = time.perf_counter()
     while len(tiles) < TRIAL_TILES and (not tiles or time.perf_counter() - start < TRIAL_SECONDS):
         tiles.append(reader.tile(len(tiles)))
     reading = (time.perf_counter() - start) / len(tiles)

@@ -54,18 +54,22 @@ class Painter:
         ]
 
     def paint(
-        self, images: Batch | None, masks: Batch, change: Batch | None, **options: Any
+        self,
+        images: Batch | None,
+        masks: Batch,
+        change: Batch | None,
+        noise: list[torch.Generator] | None = None,
+        **sampling: Any,
     ) -> Batch:
-        reduced = self.precision != "fp32"
+        before, changed = (
+            None if part is None else torch.from_numpy(part) for part in (images, change)
+        )
+        ids, reduced = torch.from_numpy(self._model_ids[masks]), self.precision != "fp32"
         with torch.autocast(self.device.type, DTYPES[self.precision], enabled=reduced):
-            return self.pipeline(
-                images,
-                None,
-                self._model_ids[masks],
-                change=change,
-                output_type="uint8",
-                **self.sampling | options,
-            ).images
+            painted = self.pipeline.paint_batch(
+                before, changed, ids, noise, **self.sampling | sampling
+            )
+        return painted.numpy()
 
     def _dates(self, stories: list[Storyline]) -> list[Batch]:
         # On the CPU, so that a sample's noise is the same on every device.
@@ -75,12 +79,12 @@ class Painter:
         ]
         real = [story.tile.image for story in stories if story.tile.image is not None]
         masks = np.stack([story.tile.mask for story in stories])
-        dates = [np.stack(real) if real else self.paint(None, masks, None, generator=noise)]
+        dates = [np.stack(real) if real else self.paint(None, masks, None, noise)]
         no_data = np.stack([story.tile.no_data for story in stories])
         for outcomes in zip(*(story.outcomes for story in stories), strict=True):
             masks = np.stack([outcome.mask for outcome in outcomes])
             change = np.stack([outcome.change == 1 for outcome in outcomes])
-            painted = self.paint(dates[-1], masks, change, generator=noise)
+            painted = self.paint(dates[-1], masks, change, noise)
             painted[no_data] = 0
             dates.append(painted)
         return dates

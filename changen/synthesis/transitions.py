@@ -18,7 +18,9 @@ def read_transitions(path: Path, classes: Sequence[str]) -> NDArray[np.float64]:
     """A class without a rule never changes."""
     is_table = path.suffix.lower() in (".csv", ".tsv", ".txt")
     odds = np.full((len(classes), len(classes)), np.nan)
-    for before, after, text in _table_rules(path, classes) if is_table else _yaml_rules(path):
+    for before, after, text in (
+        _table_rules(path, classes) if is_table else _yaml_rules(path, classes)
+    ):
         cell = _class_id(before, classes, path), _class_id(after, classes, path)
         place = f"{path}: {before} to {after}"
         require(np.isnan(odds[cell]), f"{place} is given twice.")
@@ -39,8 +41,8 @@ def _class_id(name: str, classes: Sequence[str], path: Path) -> int:
     return classes.index(plain)
 
 
-def _yaml_rules(path: Path) -> Iterator[Rule]:
-    content: Any = read_yaml(path)
+def _yaml_rules(path: Path, classes: Sequence[str]) -> Iterator[Rule]:
+    content: Any = read_yaml(path, classes)
     form = "'land: [water, vegetation]' or 'land: {water: 0.2, vegetation: 0.8}'"
     require(isinstance(content, dict), f"{path} must hold lines such as {form}.")
     for before, row in content.items():
@@ -70,7 +72,7 @@ def _table_rules(path: Path, classes: Sequence[str]) -> Iterator[Rule]:
     rows = [row for row in rows if any(row) and not row[0].startswith("sep=")]
     while rows and not any(row[0] for row in rows):
         rows = [row[1:] for row in rows]
-    while rows and not any(rows[0][1:]):
+    while rows and _is_title(rows, classes):
         rows.pop(0)
     require(bool(rows), f"{path} holds no table.")
     header = rows[0]
@@ -88,3 +90,10 @@ def _table_rules(path: Path, classes: Sequence[str]) -> Iterator[Rule]:
         for after, text in zip(header[1:], cells, strict=False):
             if after or text:
                 yield before, after, text
+
+
+def _is_title(rows: list[list[str]], classes: Sequence[str]) -> bool:
+    """The first row is a title if it has one cell, or neither is a rule nor stands above one."""
+    first, below = rows[0], rows[1][0] if len(rows) > 1 else ""
+    mentions_class = any(plain_name(cell) in classes for cell in (*first, below))
+    return not any(first[1:]) or (not mentions_class and len(list(filter(None, first))) < 3)

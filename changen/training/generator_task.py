@@ -55,7 +55,7 @@ class GeneratorTask:
         images, masks = self._shown
         pipeline = self._with(average, step)
         generator = torch.Generator().manual_seed(self.settings.seed)
-        painted = pipeline(None, None, masks, generator=generator, output_type="uint8").images
+        painted = pipeline.paint_batch(None, None, masks, generator).numpy()
         coloured = [colour_mask(mask, pipeline.classes) for mask in masks.numpy()]
         grid = np.vstack([np.hstack(list(row)) for row in (images.numpy(), coloured, painted)])
         folder = Path(self.settings.out, "previews")

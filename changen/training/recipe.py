@@ -70,4 +70,6 @@ class TrainSettings(LoopSettings, SourceSettings):
         """The preset's recipe, overridden by what the user chose."""
         name = chosen.get("preset", "tiny")
         preset = next((known for known in PRESET_NAMES if known.lower() == name.lower()), name)
-        return cls(**(TINY_RECIPE if preset == "tiny" else {}) | chosen | {"preset": preset})
+        recipe = TINY_RECIPE if preset == "tiny" else {}
+        arguments: dict[str, Any] = {**recipe, **chosen, "preset": preset}
+        return cls(**arguments)

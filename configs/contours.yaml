@@ -1,0 +1,9 @@
+# The bundled contour model: the buildings model, trained further on images without labels.
+preset: tiny
+init: buildings
+segmenter: regions
+learning_rate: 1.5e-3
+steps: 2600
+cooldown_start: 1300
+cooldown_steps: 1300
+cache_mb: 1500

@@ -1,0 +1,11 @@
+# The bundled land-cover model: the buildings model, trained further on six classes.
+preset: tiny
+init: buildings
+classes: dubai
+learning_rate: 1.5e-3
+redraw_plain: 0.5
+zoom_out: 1
+steps: 2400
+cooldown_start: 1200
+cooldown_steps: 1200
+cache_mb: 1500

@@ -1,0 +1,33 @@
+"""Copies a trained model into the package, in half precision.
+
+python pipelines/bundle_model.py runs/buildings buildings
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from changen.generator.catalog import BUNDLED
+from changen.generator.folder import load_model, save_model
+
+# What `changen synth` uses with each model, unless told otherwise.
+SAMPLING: dict[str, dict[str, Any]] = {
+    "buildings": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 2.0, "margin": 2},
+    "contours": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 2.0, "margin": 2},
+    "landcover": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 2.0, "margin": 2},
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("trained", type=Path)
+    parser.add_argument("name", choices=SAMPLING)
+    parser.add_argument("--into", type=Path, default=BUNDLED, help="the package's models/")
+    arguments = parser.parse_args()
+    pipeline = load_model(arguments.trained).replace(defaults=SAMPLING[arguments.name])
+    pipeline.transformer.half()
+    save_model(pipeline, arguments.into / arguments.name)
+
+
+if __name__ == "__main__":
+    main()

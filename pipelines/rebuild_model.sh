@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Trains a bundled model by its recipe in configs/, and puts it into the package.
+#
+#   pipelines/rebuild_model.sh buildings|contours|landcover DATA [flags of changen train]
+#
+# DATA holds the sets named in the model's card. Running the command again resumes.
+set -euo pipefail
+
+usage="usage: $0 buildings|contours|landcover DATA [flags of changen train]"
+name=${1:?$usage}
+data=$(cd "${2:?$usage}" && pwd)
+shift 2
+project=$(cd "$(dirname "$0")/.." && pwd)
+runs=${RUNS:-$project/runs}
+
+case $name in
+  buildings) source=$data/buildings-open ;;
+  landcover) source=$data/landcover-dubai ;;
+  contours)
+    source=$runs/contour-images
+    mkdir -p "$source"
+    for set in buildings-open landcover-dubai; do
+      [ -d "$data/$set/images" ] || { echo "$data/$set/images does not exist." >&2; exit 2; }
+      ln -sfn "$data/$set/images" "$source/$set"
+    done
+    ;;
+  *) echo "$usage" >&2; exit 2 ;;
+esac
+
+python -m changen train --config "$project/configs/$name.yaml" \
+  --source "$source" --out "$runs/$name" "$@"
+python "$project/pipelines/bundle_model.py" "$runs/$name" "$name" \
+  --into "${MODELS:-$project/changen/models}"

@@ -1,0 +1,77 @@
+import logging
+from typing import NamedTuple
+
+import pytest
+from accelerate.state import AcceleratorState
+from builders import labelled_folder, small_pipeline
+from diffusers import AutoencoderKL
+from hypothesis import settings
+
+from changen.cli.app import main
+from changen.generator.folder import save_model
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture(autouse=True)
+def _own_folders(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("CHANGEN_CACHE", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.delenv("CHANGEN_DATA", raising=False)
+
+
+@pytest.fixture
+def changen(capsys):
+    """Runs the command line in this process, and checks its exit code."""
+
+    def run(*arguments, code=0):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        result = Result(stop.value.code, *capsys.readouterr())
+        assert result.code == code, result.err
+        return result
+
+    yield run
+    AcceleratorState._reset_state(reset_partial_state=True)
+    logger = logging.getLogger("changen")
+    logger.handlers, logger.propagate = [], True
+
+
+@pytest.fixture
+def source(tmp_path):
+    return labelled_folder(tmp_path / "source")
+
+
+@pytest.fixture(scope="session")
+def model(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model")
+    save_model(small_pipeline(), folder)
+    return folder
+
+
+@pytest.fixture
+def synth(changen, source, model):
+    """`changen synth` with a small source and model. Later flags override these."""
+
+    def run(out, *flags, code=0):
+        usual = ("--source", source, "--model", model, "--n", 6, "--size", 64, "--shard-size", 4)
+        return changen("synth", *usual, "--batch-size", 2, "--out", out, *flags, code=code)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small_vae(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("vae")
+    blocks = {
+        "down_block_types": ("DownEncoderBlock2D",) * 4,
+        "up_block_types": ("UpDecoderBlock2D",) * 4,
+    }
+    AutoencoderKL(**blocks, block_out_channels=(8,) * 4, norm_num_groups=4).save_pretrained(folder)
+    return folder

@@ -1,0 +1,116 @@
+import cv2
+import numpy as np
+import pytest
+from builders import land_cover, scene
+from hypothesis import given
+from hypothesis import strategies as st
+
+from changen import ChangenError, EventSimulator
+from changen.events.contours import erase_objects
+from changen.imagery.layouts import draw_layout
+from changen.imagery.legend import DUBAI, OPENEARTHMAP
+from changen.segmenters.instances import contours_of
+
+seeds = st.integers(0, 2**32)
+rng = np.random.default_rng
+
+
+def count_objects(mask):
+    return cv2.connectedComponents((mask == 1).astype(np.uint8))[0] - 1
+
+
+@given(seeds, st.sets(st.sampled_from(["create", "remove", "edit"]), min_size=1))
+def test_labels_are_exact_and_reproducible(seed, events):
+    mask = land_cover(seed)
+    mask[:20, :30] = 255
+    original, simulate = mask.copy(), EventSimulator(DUBAI.names, sorted(events))
+    outcome, again = simulate(mask, rng(seed)), simulate(mask, rng(seed))
+    assert np.array_equal(mask, original)
+    assert np.array_equal(outcome.mask, again.mask)
+    assert np.array_equal(outcome.mask == 255, mask == 255)
+    assert np.array_equal(outcome.change, np.where(mask == 255, 255, outcome.mask != mask))
+    assert (outcome.change == 1).any() == bool(outcome.created + outcome.removed + outcome.edited)
+
+
+@given(seeds)
+def test_whole_objects_come_and_go_without_touching_others(seed):
+    mask = draw_layout(128, rng(seed))
+    outcome = EventSimulator(examples=[scene()[1]])(mask, rng(seed))
+    created, removed = outcome.mask > mask, outcome.mask < mask
+    assert count_objects(mask) - count_objects(mask & ~removed) == outcome.removed
+    assert count_objects(removed) == outcome.removed
+    assert not (cv2.dilate(mask, np.ones((3, 3))) & created).any()
+    assert outcome.created + outcome.removed > 0
+
+
+@given(seeds)
+def test_a_bare_tile_gains_copies_that_keep_their_class(seed):
+    example = np.zeros((64, 64), np.uint8)
+    example[5:15, 5:25], example[40:48, 40:48] = 2, 3
+    simulate = EventSimulator(
+        ["background", "tank", "ship", "pool"], ["create"], examples=[example]
+    )
+    after = simulate(np.zeros((128, 128), np.uint8), rng(seed)).mask
+    assert after.any()
+    assert not (after == 1).any()
+    for value, area in [(2, 200), (3, 64)]:
+        _, _, stats, _ = cv2.connectedComponentsWithStats((after == value).astype(np.uint8))
+        for x, y, width, height, pixels in stats[1:]:
+            assert pixels == area or 0 in (x, y) or 128 in (x + width, y + height)
+
+
+def test_a_removed_building_becomes_the_ground_around_it():
+    mask = np.full((40, 40), DUBAI.names.index("vegetation"), np.uint8)
+    mask[10:20, 10:20] = DUBAI.names.index("building")
+    outcome = EventSimulator(DUBAI.names, ["remove"])(mask, rng(0))
+    assert (outcome.mask == DUBAI.names.index("vegetation")).all()
+
+
+@given(seeds)
+def test_regions_of_64_pixels_keep_their_class(seed):
+    mask = np.full((40, 40), 2, np.uint8)
+    mask[4:12, 4:12] = 5
+    outcome = EventSimulator(DUBAI.names, ["edit"])(mask, rng(seed))
+    assert (outcome.mask[4:12, 4:12] == 5).all()
+    assert outcome.edited == 1
+
+
+def test_openearthmap_follows_the_papers_38_rules_at_its_rate():
+    simulate, pairs, shares = EventSimulator(OPENEARTHMAP.names), set(), []
+    for seed in range(150):
+        mask = land_cover(seed, classes=9)
+        after = simulate(mask, rng(seed + 1000)).mask
+        pairs |= set(zip(mask[mask != after].tolist(), after[mask != after].tolist(), strict=True))
+        shares.append((mask != after).mean())
+    assert np.count_nonzero(simulate.transitions) == 38
+    assert len(pairs) == 37  # agriculture to agriculture is no change
+    assert {OPENEARTHMAP.names[to] for _, to in pairs}.isdisjoint({"road", "building", "unknown"})
+    assert np.mean(shares) == pytest.approx(0.3, abs=0.03)
+
+
+def test_edits_follow_the_given_odds():
+    simulate = EventSimulator("abc", ["edit"], [[0, 1, 3], [0, 0, 0], [0, 0, 0]])
+    turned = [simulate(np.zeros((9, 9), np.uint8), rng(seed)).mask[0, 0] for seed in range(400)]
+    assert np.bincount(turned) / 400 == pytest.approx([0, 0.25, 0.75], abs=0.06)
+
+
+@given(seeds)
+def test_no_contour_is_left_in_or_around_a_change(seed):
+    instances = np.kron(np.arange(1, 37).reshape(6, 6), np.ones((12, 12))).astype(np.uint16)
+    contours = contours_of(instances)
+    contours[:5] = 255
+    outcome, left = erase_objects(contours, instances, rng(seed))
+    gone = outcome.change == 1
+    near = cv2.dilate(gone.astype(np.uint8), np.ones((3, 3))) > 0
+    assert len(np.unique(instances[gone])) == outcome.removed > 0
+    assert not (outcome.mask[near] == 1).any()
+    assert np.array_equal(outcome.mask[~near], contours[~near])
+    assert np.array_equal(outcome.change == 255, contours == 255)
+    assert np.array_equal(left == 0, gone)
+
+
+def test_unknown_events_and_classes_are_named():
+    with pytest.raises(ChangenError, match="Did you mean 'create'"):
+        EventSimulator(events=["creat"])
+    with pytest.raises(ChangenError, match="holds 9"):
+        EventSimulator()(np.full((4, 4), 9), rng(0))
