@@ -41,6 +41,10 @@ def read_text(path: Path, limit: int = MAX_TYPED_BYTES) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
+        log.warning(
+            "%s is read as Windows-1252. If its names look wrong, save it as UTF-8.",
+            path,
+        )
     require("\0" not in text, f"{path} is not a text file.")
     return re.sub(r"\r+\n?", "\n", text).translate(PLAIN_SPACES)
 

@@ -1,5 +1,6 @@
 """The `changen` command. Each subcommand imports what is heavy only when it runs."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -40,6 +41,8 @@ def changen(
 
 def main(arguments: list[str] | None = None) -> None:
     show_logs()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a path must not fail a finished run
     try:
         app(arguments, prog_name="changen")
     except ChangenError as error:

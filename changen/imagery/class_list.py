@@ -11,8 +11,8 @@ from changen.tiles import IGNORE
 
 CLASS_FILE_SUFFIXES = (".txt", ".csv", ".json", ".yaml", ".yml")
 COLOUR = re.compile(r"#[0-9a-fA-F]{6}")
-NAME_KEYS = ("name", "title", "class", "label", "class_name")
-HEADINGS = {*NAME_KEYS, "classes", "id", "value", "color", "colour", "r", "g", "b"}
+NAME_KEYS = ("name", "title", "class", "label", "class_name", "classes")
+HEADINGS = {*NAME_KEYS, "id", "index", "value", "color", "colour", "r", "g", "b"}
 
 
 def parse_classes(text: str) -> Legend:
@@ -37,14 +37,24 @@ def read_class_file(path: Path) -> Legend:
 
 
 def _text_rows(text: str) -> list[list[str]]:
-    lines = [line for line in text.splitlines() if not re.match(r"\s*#|sep=.$", line)]
-    cells = (re.split(r"[,;:=\t]|(?<=^\d) |(?<=^\d\d) | (?=#)", line.strip()) for line in lines)
-    rows = [[cell.strip(' "') for cell in row if cell.strip(' "')] for row in cells]
-    rows = [row for row in rows if row]
-    for number, row in enumerate(rows[:3]):
-        if all(plain_name(cell) in HEADINGS for cell in row):
-            return rows[number + 1 :]
-    return rows
+    """Under a row of headings, only the columns for name, id and colour are kept."""
+    lines = [
+        line for line in text.splitlines() if not re.match(r"\s*#(?![0-9a-fA-F]{6})|sep=.$", line)
+    ]
+    cells = (
+        re.split(r"[,;:=\t]|(?<=^\d) |(?<=^\d\d) |(?<=\w) (?=#)", line.strip(" ")) for line in lines
+    )
+    rows = [[cell.strip(' "') for cell in row] for row in cells]
+    rows = [row for row in rows if any(row)]
+    for number, header in enumerate(rows[:3]):
+        kept = [place for place, cell in enumerate(header) if plain_name(cell) in HEADINGS]
+        if any(plain_name(cell) in NAME_KEYS for cell in header):
+            rows = [
+                [cell for place, cell in enumerate(row) if place in kept]
+                for row in rows[number + 1 :]
+            ]
+            break
+    return [list(filter(None, row)) for row in rows]
 
 
 def _cells(item: Any) -> list[str]:

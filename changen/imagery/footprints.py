@@ -86,6 +86,8 @@ def _read_polygons(path: Path, modified: int) -> tuple[Any, str | None]:
 
 def _areas(shapes: list[Any]) -> Any:
     parts = shapely.get_parts(shapely.get_parts(np.array(shapes, dtype=object)))
+    if not np.isfinite(shapely.get_coordinates(parts)).all():
+        raise ValueError("a coordinate is not finite")
     return parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
 
 
@@ -99,7 +101,8 @@ def _to_pixels(polygons: Any, system: str | None, image: Raster) -> Any:
         xs, ys = points.T
         if image.crs and crs != image.crs:
             xs, ys = map(np.array, transform(crs, image.crs, xs, ys))
-        return np.column_stack(~image.transform * (xs, ys))
+        to_pixel = np.reshape(tuple(~image.transform), (3, 3))[:2]
+        return np.column_stack([xs, ys, np.ones_like(xs)]) @ to_pixel.T
 
     return shapely.transform(polygons, project)
 

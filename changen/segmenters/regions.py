@@ -7,7 +7,7 @@ import numpy as np
 
 from changen.tiles import Image, Instances
 
-SCALE, BLUR, MIN_PIXELS = 350, 0.5, 14
+SCALE, MIN_PIXELS = 330, 14
 
 
 class RegionSegmenter:
@@ -23,7 +23,9 @@ class RegionSegmenter:
         height, width = image.shape[:2]
         # Half size is five times as fast, and averages away texture that is no object.
         half = cv2.resize(image, (-(-width // 2), -(-height // 2)), interpolation=cv2.INTER_AREA)
-        regions = felzenszwalb(_even_contrast(half), SCALE, BLUR, MIN_PIXELS).astype(np.uint16) + 1
+        # A plain blur would turn the rim of each object into a region of its own.
+        smooth = cv2.bilateralFilter(_even_contrast(half).astype(np.float32), 5, 0.25, 1.0)
+        regions = felzenszwalb(smooth, SCALE, 0, MIN_PIXELS).astype(np.uint16) + 1
         enlarged = cv2.resize(regions, (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
         return cv2.medianBlur(enlarged, 5).astype(np.uint16)
 

@@ -1,6 +1,5 @@
 """Transition matrices from YAML or CSV, by class name."""
 
-import csv
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.errors import ChangenError, require, suggest
-from changen.textfile import parse_number, plain_name, read_text, read_yaml, split_list
-
-Rule = tuple[str, str, str]  # from, to, odds
+from changen.synthesis.transition_table import Rule, table_rules
+from changen.textfile import parse_number, plain_name, read_yaml, split_list
 
 
 def read_transitions(path: Path, classes: Sequence[str]) -> NDArray[np.float64]:
@@ -19,7 +17,7 @@ def read_transitions(path: Path, classes: Sequence[str]) -> NDArray[np.float64]:
     is_table = path.suffix.lower() in (".csv", ".tsv", ".txt")
     odds = np.full((len(classes), len(classes)), np.nan)
     for before, after, text in (
-        _table_rules(path, classes) if is_table else _yaml_rules(path, classes)
+        table_rules(path, classes) if is_table else _yaml_rules(path, classes)
     ):
         cell = _class_id(before, classes, path), _class_id(after, classes, path)
         place = f"{path}: {before} to {after}"
@@ -58,42 +56,3 @@ def _yaml_rules(path: Path, classes: Sequence[str]) -> Iterator[Rule]:
                 f"{path}: within braces, write the odds of '{before}' with a decimal point.",
             )
             yield before, after, text
-
-
-def _table_rules(path: Path, classes: Sequence[str]) -> Iterator[Rule]:
-    """A matrix with class names along both edges, or rows of from, to and odds."""
-    lines = [line for line in read_text(path).splitlines() if not line.lstrip().startswith("#")]
-    # Decimal commas put commas in every row of a table that something else separates.
-    delimiter = next((mark for mark in "\t;|" if sum(mark in line for line in lines) > 1), ",")
-    rows = [
-        [cell.strip() for cell in row]
-        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    ]
-    rows = [row for row in rows if any(row) and not row[0].startswith("sep=")]
-    while rows and not any(row[0] for row in rows):
-        rows = [row[1:] for row in rows]
-    while rows and _is_title(rows, classes):
-        rows.pop(0)
-    require(bool(rows), f"{path} holds no table.")
-    header = rows[0]
-    named = [plain_name(cell) in classes for cell in header]
-    listed = all(len(row) > 1 and row[1][:1].isalpha() for row in rows[1:])
-    if listed:
-        for before, after, *rest in rows if any(named) else rows[1:]:
-            require(not any(rest[1:]), f"{path}: the row '{before}, {after}' has too many cells.")
-            yield before, after, rest[0] if rest and rest[0] else "1"
-        return
-    for before, *cells in rows[1:]:
-        require(
-            not any(cells[len(header) - 1 :]), f"{path}: the row '{before}' has too many cells."
-        )
-        for after, text in zip(header[1:], cells, strict=False):
-            if after or text:
-                yield before, after, text
-
-
-def _is_title(rows: list[list[str]], classes: Sequence[str]) -> bool:
-    """The first row is a title if it has one cell, or neither is a rule nor stands above one."""
-    first, below = rows[0], rows[1][0] if len(rows) > 1 else ""
-    mentions_class = any(plain_name(cell) in classes for cell in (*first, below))
-    return not any(first[1:]) or (not mentions_class and len(list(filter(None, first))) < 3)

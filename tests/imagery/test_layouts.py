@@ -25,7 +25,7 @@ def write(path, text, encoding="utf-8"):
 
 
 def geojson(degrees=True):
-    xs, ys = zip(*(GRID["transform"] * corner for corner in CORNERS), strict=True)
+    xs, ys = zip(*((733_600 + x / 2, 3_725_000 - y / 2) for x, y in CORNERS), strict=True)
     if degrees:
         xs, ys = transform(GRID["crs"], "EPSG:4326", xs, ys)
     ring = [[x, y, 0] for x, y in zip(xs, ys, strict=True)]
