@@ -6,8 +6,8 @@ TORCH ?= torch==2.14.1 torchvision==0.29.1
 .PHONY: demo test lint
 
 demo: .venv/installed
-	$(BIN)/changen synth --source layouts --n 8 --out shards/demo
-	$(BIN)/changen preview shards/demo
+	$(BIN)/changen synth --source layouts --n 8 --out demo
+	$(BIN)/changen preview demo
 
 test: .venv/installed
 	$(BIN)/pytest

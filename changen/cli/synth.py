@@ -71,6 +71,8 @@ def synth(
 
         with progress("samples", settings.n, settings.n - lacking) as advance:
             synthesise(plan, shards, advance)
+    else:
+        shards.save()  # a lower --n may have completed the set
     if shards.skipped:
         say(f"Files skipped: {len(shards.skipped):,}. manifest.json lists them with the causes.")
     print(f"{settings.n:,} samples in {shards.shard_count:,} shards: {settings.out}")

@@ -21,6 +21,7 @@ class Denoiser(Protocol):
 class Objective(Protocol):
     scheduler: Any
     learns_variance: bool
+    extrapolates: bool  # whether a step continues the trend of the last two predictions
 
     def loss(self, denoise: Denoiser, clean: Tensor, generator: torch.Generator) -> Tensor:
         """The loss of each latent element, at times and noise drawn from `generator`."""
@@ -46,10 +47,11 @@ class RectifiedFlow:
     """Predicts the velocity, noise minus signal, along the straight line between the two."""
 
     learns_variance = False
+    extrapolates = True  # ten plain Euler steps would smooth texture away
     LOGIT_MEAN, LOGIT_DEVIATION = 0.4, 1.25
 
     def __init__(self, scheduler: Any = None) -> None:
-        self.scheduler = scheduler or FlowMatchEulerDiscreteScheduler(TRAIN_TIMESTEPS, shift=1.5)
+        self.scheduler = scheduler or FlowMatchEulerDiscreteScheduler(TRAIN_TIMESTEPS)
 
     def loss(self, denoise: Denoiser, clean: Tensor, generator: torch.Generator) -> Tensor:
         normal = torch.special.ndtri(_stratified(clean, generator))
@@ -70,6 +72,7 @@ class NoisePrediction:
     """The paper's: Eq. 4, plus the variational bound for the variance. Sampled by DDIM."""
 
     learns_variance = True
+    extrapolates = False
 
     def __init__(self, scheduler: Any = None) -> None:
         self.scheduler = scheduler or DDIMScheduler(

@@ -183,14 +183,16 @@ class ChangenPipeline(DiffusionPipeline):
                 F.pad(change, [margin] * 4), codec.stride + 2 * margin, codec.stride
             )
             change = change > 0
+        denoise, steered = self._denoisers(condition, size, settings["condition_scale"])
         latent = sample(
-            self._denoiser(condition, size, settings["condition_scale"]),
+            denoise,
             objective_of(self.scheduler),
             noise,
             settings["steps"],
             before,
             change,
             settings["guidance_ratio"],
+            steered,
         )
         with torch.autocast(device.type, enabled=False):
             pixels = codec.decode(latent)[..., :height, :width]
@@ -200,21 +202,21 @@ class ChangenPipeline(DiffusionPipeline):
             )
         return to_images(pixels).cpu()
 
-    def _denoiser(self, condition: Tensor, size: tuple[int, ...], scale: float) -> Denoiser:
+    def _denoisers(
+        self, condition: Tensor, size: tuple[int, ...], scale: float
+    ) -> tuple[Denoiser, Denoiser | None]:
+        """The network under the condition; and with a scale, under classifier-free guidance."""
         network, dtype = self.transformer, self.transformer.dtype
-        embedding = network.embed_condition(condition.to(dtype), size)
+
+        def under(maps: Tensor) -> Denoiser:
+            embedding = network.embed_condition(maps.to(dtype), size)
+            return lambda latent, time: network.denoise(latent.to(dtype), time, embedding).float()
+
+        conditioned = under(condition)
         if scale == 1:
-            return lambda latent, timestep: network.denoise(latent.to(dtype), timestep, embedding)
-        unknown = network.embed_condition(torch.zeros_like(condition[:1], dtype=dtype), size)
-
-        def guided(latent: Tensor, timestep: Tensor) -> Tensor:
-            free, conditioned = (
-                network.denoise(latent.to(dtype), timestep, vectors).float()
-                for vectors in (unknown, embedding)
-            )
-            return torch.lerp(free, conditioned, scale)
-
-        return guided
+            return conditioned, None
+        free = under(torch.zeros_like(condition[:1]))
+        return conditioned, lambda *inputs: torch.lerp(free(*inputs), conditioned(*inputs), scale)
 
     def _class_ids(self, **masks: Tensor) -> list[Tensor]:
         batches = [batch.long() for batch in masks.values()]

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from changen.generator.objectives import Denoiser, Objective
 
+# Shapes are settled while noise is above this share of the latent; steering later only costs time.
+STEERED_NOISE_SHARE = 0.45
+
 
 def sample(
     denoise: Denoiser,
@@ -16,21 +19,28 @@ def sample(
     before: Tensor | None = None,
     change: Tensor | None = None,
     guidance_ratio: float = 0.0,
+    steered: Denoiser | None = None,
 ) -> Tensor:
     """Denoises `noise`. For the first floor(ratio x steps), unchanged cells follow `before`.
 
     `before` is perturbed with the starting noise at every step, so that kept and painted cells
-    lie on one trajectory of the deterministic solver.
+    lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
     """
     scheduler, levels = objective.schedule(steps)
     guided_steps = math.floor(guidance_ratio * steps + 1e-9)
     # The scheduler indexes with the host's copy, so that no step waits for the device.
     on_device = scheduler.timesteps.to(noise.device)
-    latent = noise
+    latent, previous = noise, None
     for step, (signal, noise_level) in enumerate(levels):
         if step < guided_steps and before is not None and change is not None:
             latent = torch.where(change, latent, signal * before + noise_level * noise)
-        output = denoise(latent, on_device[step].expand(len(latent)))
-        prediction = output[:, : latent.shape[1]].float()
-        latent = scheduler.step(prediction, scheduler.timesteps[step], latent).prev_sample
+        early = noise_level > STEERED_NOISE_SHARE * (signal + noise_level)
+        network = steered if steered and early else denoise
+        output = network(latent, on_device[step].expand(len(latent)))
+        prediction = direction = output[:, : latent.shape[1]].float()
+        if objective.extrapolates and previous is not None:
+            direction = 1.5 * prediction - 0.5 * previous  # two-step Adams-Bashforth
+        # The first prediction is made from pure noise, and is no guide to the trend.
+        previous = prediction if step else None
+        latent = scheduler.step(direction, scheduler.timesteps[step], latent).prev_sample
     return latent

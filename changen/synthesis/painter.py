@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import cv2
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from changen.tiles import IGNORE
 
 # A CPU is fastest while a batch stays in its cache; a GPU needs far more to be busy.
 CPU_BATCH_PIXELS, GPU_BATCH_PIXELS = 256 * 256, 32 * 256 * 256
+AROUND_CHANGE = np.ones((13, 13), np.uint8)  # takes in a new object's shadow
 
 Batch = NDArray[Any]
 
@@ -81,10 +83,15 @@ class Painter:
         masks = np.stack([story.tile.mask for story in stories])
         dates = [np.stack(real) if real else self.paint(None, masks, None, noise)]
         no_data = np.stack([story.tile.no_data for story in stories])
+        guide = dates[0]
         for outcomes in zip(*(story.outcomes for story in stories), strict=True):
             masks = np.stack([outcome.mask for outcome in outcomes])
             change = np.stack([outcome.change == 1 for outcome in outcomes])
-            painted = self.paint(dates[-1], masks, change, noise)
+            painted = self.paint(guide, masks, change, noise)
             painted[no_data] = 0
             dates.append(painted)
+            # A copy of a copy loses detail at each date. So ground guides the next date as it
+            # looked when it last changed. The guide itself is never written to a shard.
+            near = np.stack([cv2.dilate(region.view(np.uint8), AROUND_CHANGE) for region in change])
+            guide = np.where(near[..., None], painted, guide)
         return dates

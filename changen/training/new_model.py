@@ -1,5 +1,6 @@
 """The model that a training run starts from."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.rsdit import PRESETS, RSDiT
 from changen.training.recipe import TrainSettings
+
+log = logging.getLogger(__name__)
 
 CODEC_FITTING_PIXELS = 256 * 128 * 128
 FLOW_SAMPLING = {"steps": 10, "margin": 2}
@@ -33,6 +36,7 @@ def new_model(
 ) -> ChangenPipeline:
     torch.manual_seed(settings.seed)
     if settings.init:
+        log.info("The network, codec and objective are those of %s.", settings.init)
         return _adapted(load_model(settings.init), classes, segmenter)
     if settings.codec.lower() == "fitted":
         autoencoder = fit_autoencoder(examples, settings.size)

@@ -62,7 +62,7 @@ def test_a_bundled_model_is_rebuilt_by_one_command(source, tmp_path):
 
 
 def test_the_readmes_python_runs(synth, tmp_path, monkeypatch):
-    synth(tmp_path / "shards/demo", "--n", 1)
+    synth(tmp_path / "demo", "--n", 1)
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", (PROJECT / "README.md").read_text(), re.DOTALL):

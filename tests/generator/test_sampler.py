@@ -71,6 +71,28 @@ def test_the_first_steps_follow_the_earlier_date_outside_the_change(objective, r
     torch.testing.assert_close(result * change, free * change)
 
 
+def test_extrapolation_keeps_the_variance_that_plain_euler_steps_lose():
+    plain, noise = RectifiedFlow(), normal(2, 4, 8, 8)
+    plain.extrapolates = False
+    kept = [
+        sample(exact_denoiser(flow), flow, noise, 10).std() / (DEVIATION * noise.std())
+        for flow in (plain, RectifiedFlow())
+    ]
+    assert kept[0] < 0.9
+    assert kept[1] == pytest.approx(1, abs=0.03)
+
+
+def test_only_the_noisy_steps_are_steered():
+    flow, steered_at = RectifiedFlow(), []
+
+    def steered(latent, timestep):
+        steered_at.append(round(timestep.item()))
+        return latent
+
+    sample(exact_denoiser(flow), flow, normal(1, 1, 2, 2), 10, steered=steered)
+    assert steered_at == [1000, 900, 800, 700, 600, 500]
+
+
 @both
 def test_the_exact_denoiser_has_the_least_loss(objective):
     clean, exact = MEAN + DEVIATION * normal(256, 2, 8, 8, seed=5), exact_denoiser(objective)

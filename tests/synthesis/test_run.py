@@ -74,6 +74,8 @@ def test_a_broken_run_resumes_to_the_same_bytes(synth, tmp_path, out, monkeypatc
         synth(out, "--n", 8, code=code)
     assert sorted(snapshot(out)) == ["000000.tar", "manifest.json"]
     assert not manifest(out)["complete"]
+    synth(out, "--n", 4)
+    assert manifest(out)["complete"]
     written = (out / "000000.tar").stat().st_mtime_ns
     (out / ".000001.tar.0123abcd.partial").write_text("left by a killed run")
     synth(out, "--n", 8)
