@@ -5,7 +5,7 @@ classes: dubai
 learning_rate: 1.5e-3
 redraw_plain: 0.5
 zoom_out: 1
-steps: 2400
-cooldown_start: 1200
-cooldown_steps: 1200
+steps: 1800
+cooldown_start: 900
+cooldown_steps: 900
 cache_mb: 1500

@@ -15,11 +15,11 @@ VIEW = re.compile(r"\d_\d+_(ms)?rgb$")
 
 
 def recognise(listing: Listing) -> bool:
-    rasters = listing.rasters()
+    rasters = listing.rasters
     views = sum(file.stem.endswith("_msrgb") or bool(VIEW.search(file.stem)) for file in rasters)
     return 2 * views >= len(rasters) > 0 and not has_label_folder(listing)
 
 
 def read(listing: Listing) -> Source:
-    scenes = [Scene(file.path) for file in listing.rasters() if file.stem.endswith("_rgb")]
+    scenes = [Scene(file.path) for file in listing.rasters if file.stem.endswith("_rgb")]
     return Source("fmow", listing.root, scenes)

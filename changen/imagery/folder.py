@@ -28,12 +28,12 @@ def role_of(folders: tuple[str, ...]) -> str | None:
 
 
 def has_label_folder(listing: Listing) -> bool:
-    return any(role_of(folders) == "label" for folders in listing.folders)
+    return any(LABEL_FOLDER.fullmatch(folders[-1]) for folders in listing.folders if folders)
 
 
 def split_by_role(listing: Listing) -> tuple[list[File], list[File]]:
     roles = {folders: role_of(folders) for folders in listing.folders}
-    rasters = listing.rasters()
+    rasters = listing.rasters
     if "label" in roles.values():
         labels = [
             file

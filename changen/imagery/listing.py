@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,13 +41,14 @@ class Listing:
     files: list[File]
     folders: dict[tuple[str, ...], str]  # folded parts to the relative path
 
+    @cached_property
     def rasters(self) -> list[File]:
-        return [file for file in self.files if file.is_raster]
+        return [file for file in self.files if file.suffix in RASTER_SUFFIXES]
 
 
 def list_files(root: Path) -> Listing:
-    """Follows links, each folder once. Hidden files and archive litter are left out."""
-    files: list[File] = []
+    """Follows links, but not in circles. Hidden files and archive litter are left out."""
+    files: dict[tuple[str, ...], list[File]] = defaultdict(list)
     folders: dict[tuple[str, ...], str] = {}
     pending: list[tuple[tuple[str, ...], str, frozenset[tuple[int, int]]]] = [((), "", frozenset())]
     while pending:
@@ -67,8 +69,10 @@ def list_files(root: Path) -> Listing:
                 pending.append(((*parts, name), f"{prefix}{entry.name}/", above | {identity}))
             else:
                 stem, dot, suffix = name.rpartition(".")
-                files.append(File(parts, stem, dot + suffix, prefix + entry.name))
-    return Listing(root, sorted(files), folders)
+                files[parts].append(File(parts, stem, dot + suffix, prefix + entry.name))
+    return Listing(
+        root, [file for parts in sorted(files) for file in sorted(files[parts])], folders
+    )
 
 
 Key = Callable[[File], Hashable]

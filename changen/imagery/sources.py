@@ -44,7 +44,9 @@ def open_source(settings: SourceSettings) -> Source:
             f"{listing.root} holds no usable image.{''.join(causes)}\n{_expected(layout)}"
         )
     _report_unpaired(source)
-    if settings.segmenter or not source.labelled:
+    if not source.labelled:
+        return source
+    if settings.segmenter:
         return replace(source, scenes=[s._replace(labels=None) for s in source.scenes], legend=None)
     listed = parse_classes(settings.classes) if settings.classes else _listed_beside(listing)
     if source.legend and not listed:

@@ -21,15 +21,15 @@ OTHER_PRODUCT = re.compile(r"(^|_)(mul|ms|pan|ps-ms|8band|mul-pansharpen)(_|$)")
 def recognise(listing: Listing) -> bool:
     if has_label_folder(listing):
         return False
-    rasters = listing.rasters()
+    rasters = listing.rasters
     polygons = any(file.suffix == ".geojson" for file in listing.files)
     return (polygons and any(file.suffix in (".tif", ".tiff", ".jp2") for file in rasters)) or any(
-        CHIP.search(file.stem) for file in rasters
+        "aoi_" in file.stem and CHIP.search(file.stem) for file in rasters
     )
 
 
 def read(listing: Listing) -> Source:
-    images = listing.rasters()
+    images = listing.rasters
     if any(CHIP.search(file.stem) and RGB_PRODUCT.search(file.stem) for file in images):
         images = [file for file in images if not OTHER_PRODUCT.search(file.stem)]
     labels = [

@@ -18,7 +18,7 @@ NOT_IMAGERY = re.compile(r"mask|label|change|target|seg|msrgb")
 def recognise(listing: Listing) -> bool:
     """A stray preview does not hide the tars, nor a stray archive a folder of images."""
     return sum(file.suffix == ".tar" for file in listing.files) > len(
-        [file for file in listing.rasters() if file.stem != "preview"]
+        [file for file in listing.rasters if file.stem != "preview"]
     )
 
 

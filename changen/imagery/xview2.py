@@ -14,7 +14,7 @@ MARK = "_pre_disaster"
 
 
 def recognise(listing: Listing) -> bool:
-    rasters = listing.rasters()
+    rasters = listing.rasters
     named = sum(MARK in file.stem or "_post_disaster" in file.stem for file in rasters)
     return 2 * named > len(rasters)
 
