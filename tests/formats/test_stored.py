@@ -1,0 +1,42 @@
+"""What earlier releases stored must open in this one. Never regenerate the files in v1/."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from builders import assert_exact_labels, read_samples
+from safetensors.torch import load_file
+
+SYNTH = (
+    "synth --source source --model model --size 32 --shard-size 2 --batch-size 2 --precision fp32"
+)
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parent / "v1", tmp_path / "v1")
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def test_shards_open_and_extend(changen, stored):
+    first = (stored / "shards/000000.tar").read_bytes()
+    changen("preview", "shards")
+    changen(*SYNTH.split(), "--out", "shards", "--n", 3)
+    assert (stored / "shards/000000.tar").read_bytes() == first
+    assert_exact_labels(read_samples(stored / "shards")[2])
+
+
+def test_a_model_gives_the_samples_that_it_gave(changen, stored):
+    changen(*SYNTH.split(), "--out", "again", "--n", 2)
+    for then, now in zip(*map(read_samples, (stored / "shards", stored / "again")), strict=True):
+        assert np.array_equal(then["t2_mask.png"], now["t2_mask.png"])
+        assert np.abs(then["t2.png"].astype(int) - now["t2.png"]).max() <= 1
+
+
+def test_a_checkpoint_resumes(changen, stored):
+    flags = ("--steps", 3, "--size", 32, "--batch-size", 2, "--precision", "fp32")
+    changen("train", "--source", "source", "--out", "model", *flags)
+    state = load_file(stored / "model/checkpoint.safetensors")
+    assert state["optimizer/x_embedder.proj.weight/step"] == 3
