@@ -1,5 +1,6 @@
 """The one reader of raster files. It knows formats, and nothing of what the values mean."""
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -36,6 +37,9 @@ GDAL_OPTIONS: dict[str, Any] = {
     "GDAL_PAM_ENABLED": False,
 }
 
+# A progressive JPEG is buffered whole, and libjpeg takes its allowance from here alone.
+os.environ.setdefault("JPEGMEM", "2500M")
+
 # EXIF orientation to (transpose, then flip rows, flip columns).
 ORIENTATIONS = {
     "2": (False, False, True),
@@ -70,7 +74,8 @@ class Raster:
             self.crs, self.transform = file.crs, file.transform
             self.palette = self._read_palette()
             tag = file.get_tag_item("EXIF_Orientation") if file.driver == "JPEG" else None
-            self.lossy: bool = file.driver in ("JPEG", "WEBP")
+            loss = file.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE")
+            self.lossy: bool = file.driver in ("JPEG", "WEBP") and loss != "LOSSLESS"
         self._transpose, *self._flips = ORIENTATIONS.get(tag or "", (False, False, False))
         self.height, self.width = file.shape[::-1] if self._transpose else file.shape
         decoded = self.width * self.height * self.count * self.dtype.itemsize

@@ -18,7 +18,7 @@ from changen.training.recipe import TrainSettings
 log = logging.getLogger(__name__)
 
 CODEC_FITTING_PIXELS = 256 * 128 * 128
-FLOW_SAMPLING = {"steps": 10, "margin": 2}
+FLOW_SAMPLING = {"steps": 10, "guidance_ratio": 0.8, "margin": 2}
 CONDITION_SCALE = 2.0
 
 

@@ -92,6 +92,16 @@ def test_binary_masks(tmp_path, form):
     assert np.array_equal(whole_tiles(tmp_path)[0].mask, MASK)
 
 
+def test_class_ids_survive_lossless_webp_and_are_refused_as_jpeg(tmp_path):
+    ids, path = land_cover(0), tmp_path / "masks/a.webp"
+    save(tmp_path / "images/a.png", IMAGE[:, :96])
+    save(path, ids, lossless=True)
+    assert np.array_equal(whole_tiles(tmp_path)[0].mask, ids)
+    save(path, ids, format="JPEG")
+    with pytest.raises(ChangenError, match="lossy format"):
+        whole_tiles(tmp_path)
+
+
 def test_255_beside_ids_is_ignore_in_every_file(tmp_path):
     for name, mask in [("a", MASK.copy()), ("b", MASK * 0)]:
         mask[-9:] = 255
