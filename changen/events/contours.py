@@ -21,7 +21,10 @@ def erase_objects(
     areas[0] = 0
     large_enough = areas >= MIN_OBJECT_PIXELS
     objects = np.flatnonzero(large_enough & (areas <= MAX_OBJECT_SHARE * valid.sum()))
-    picked = objects[pick_some(len(objects), generator.uniform(*REMOVAL_RATES), generator)]
+    count = len(pick_some(len(objects), generator.uniform(*REMOVAL_RATES), generator))
+    # Specks far outnumber real objects, so the odds grow with an object's side.
+    sides = np.sqrt(areas[objects])
+    picked = generator.choice(objects, count, False, sides / sides.sum()) if count else objects
     gone = np.isin(instances, picked) & valid
     # Neighbours outline a removed object too, so its surroundings are erased with it (Fig. 7).
     erased = cv2.dilate(gone.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
