@@ -5,7 +5,7 @@ classes: dubai
 learning_rate: 1.5e-3
 redraw_plain: 0.5
 zoom_out: 1
-steps: 1800
-cooldown_start: 900
-cooldown_steps: 900
+steps: 1400
+cooldown_start: 600
+cooldown_steps: 800
 cache_mb: 1500

@@ -14,7 +14,7 @@ from changen.generator.folder import load_model, save_model
 SAMPLING: dict[str, dict[str, Any]] = {
     "buildings": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 2.0, "margin": 2},
     "contours": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 1.0, "margin": 2},
-    "landcover": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 2.0, "margin": 2},
+    "landcover": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 1.5, "margin": 2},
 }
 
 
