@@ -4,18 +4,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.events.objects import find_instances, pick_some
-from changen.tiles import Mask
+from changen.tiles import IGNORE, Mask
 
 EDIT_RATE = 0.3
 MIN_REGION_PIXELS = 65
 
 
 def edit_attributes(
-    mask: Mask, odds: NDArray[np.float64], generator: np.random.Generator
+    mask: Mask, odds: NDArray[np.float64], generator: np.random.Generator, parcels: Mask
 ) -> tuple[Mask, int]:
     """`odds[a, b]` weighs the turning of class a into b. Returns how many regions changed."""
     leaving = odds.sum(axis=1) > odds.diagonal()
-    regions = find_instances(mask, np.flatnonzero(leaving).tolist(), MIN_REGION_PIXELS)
+    values = np.flatnonzero(leaving).tolist()
+    regions = [
+        region
+        for parcel in np.unique(parcels)
+        for region in find_instances(
+            np.where(parcels == parcel, mask, IGNORE), values, MIN_REGION_PIXELS
+        )
+    ]
     after, edited = mask.copy(), 0
     for number in pick_some(len(regions), EDIT_RATE, generator):
         region = regions[number]

@@ -60,9 +60,16 @@ class EventSimulator:
             model for mask in examples for model in self._whole(mask)[:MAX_MODELS_PER_EXAMPLE]
         ]
 
-    def __call__(self, mask: Mask, generator: np.random.Generator) -> Outcome:
-        """Runs a random selection of the events, and the rest too if nothing has changed."""
+    def __call__(
+        self, mask: Mask, generator: np.random.Generator, first: Mask | None = None
+    ) -> Outcome:
+        """Runs a random selection of the events, and the rest too if nothing has changed.
+
+        In a series, `first` is the first date's mask. Edits keep to its borders, or neighbours
+        that once took the same class would merge until one class filled the tile.
+        """
         mask = self._checked(mask)
+        parcels = mask if first is None else first
         order = generator.permutation(self.events).tolist()
         wanted = int(generator.integers(len(order))) + 1
         after, counts = mask, dict.fromkeys(EVENT_KINDS, 0)
@@ -71,14 +78,18 @@ class EventSimulator:
                 break
             # Hiding what has changed keeps one event from undoing another.
             touched = after != mask
-            changed, counts[kind] = self._run(kind, np.where(touched, IGNORE, mask), generator)
+            changed, counts[kind] = self._run(
+                kind, np.where(touched, IGNORE, mask), generator, parcels
+            )
             after = np.where(touched, after, changed)
         change = np.where(mask == IGNORE, IGNORE, after != mask).astype(np.uint8)
         return Outcome(after, change, counts["create"], counts["remove"], counts["edit"])
 
-    def _run(self, kind: str, mask: Mask, generator: np.random.Generator) -> tuple[Mask, int]:
+    def _run(
+        self, kind: str, mask: Mask, generator: np.random.Generator, parcels: Mask
+    ) -> tuple[Mask, int]:
         if kind == "edit":
-            return edit_attributes(mask, self.transitions, generator)
+            return edit_attributes(mask, self.transitions, generator, parcels)
         if kind == "remove":
             return remove_objects(mask, self._objects, self._ground, generator)
         # The tile's own objects suit its scale and street grid, so they make half the choice.

@@ -49,7 +49,7 @@ class Storyteller:
         mask, instances, outcomes = tile.mask, tile.instances, []
         for _ in range(self.frames - 1):
             if instances is None:
-                outcome = self.simulate(mask, generator)
+                outcome = self.simulate(mask, generator, tile.mask)
             else:
                 outcome, instances = erase_objects(mask, instances, generator)
             outcomes.append(outcome)
