@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
@@ -81,8 +82,9 @@ class TrainingState:
         for name, parameter in self.model.named_parameters():
             for slot, tensor in groups.get(f"optimizer/{name}", {}).items():
                 # Step counts stay on the host, where the optimiser reads them without waiting.
-                device = "cpu" if slot == "step" else parameter.device
-                self.optimizer.state[parameter][slot] = tensor.to(device, copy=True)
+                # The rest takes its parameter's memory layout, which fused kernels assume.
+                like = tensor if slot == "step" else parameter
+                self.optimizer.state[parameter][slot] = torch.empty_like(like).copy_(tensor)
 
     def _modules(self) -> dict[str, nn.Module]:
         return {"model": self.model, "average": self.average}

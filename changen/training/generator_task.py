@@ -1,10 +1,7 @@
 """RS-DiT as a task for the training loop."""
 
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-import PIL.Image
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -15,11 +12,9 @@ from changen.generator.folder import save_model
 from changen.generator.objectives import objective_of
 from changen.generator.pipeline import ChangenPipeline
 from changen.palette import colour_mask
-from changen.storage import atomic_path
 from changen.tiles import BUILDING_CLASSES, IGNORE, Image
+from changen.training.previews import PREVIEW_COUNT, save_preview
 from changen.training.recipe import TrainSettings
-
-PREVIEW_COUNT = 8
 
 
 class GeneratorTask:
@@ -36,6 +31,9 @@ class GeneratorTask:
     def hidden_matrices(self) -> list[nn.Parameter]:
         blocks = self.pipeline.transformer.blocks
         return [parameter for parameter in blocks.parameters() if parameter.ndim == 2]
+
+    def rate_factors(self) -> dict[nn.Parameter, float]:
+        return {}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
         images, masks = batch
@@ -57,12 +55,7 @@ class GeneratorTask:
         generator = torch.Generator().manual_seed(self.settings.seed)
         painted = pipeline.paint_batch(None, None, masks, generator).numpy()
         coloured = [colour_mask(mask, pipeline.classes) for mask in masks.numpy()]
-        grid = np.vstack([np.hstack(list(row)) for row in (images.numpy(), coloured, painted)])
-        folder = Path(self.settings.out, "previews")
-        folder.mkdir(exist_ok=True)
-        with atomic_path(folder / f"{step:07d}.png") as partial:
-            PIL.Image.fromarray(grid).save(partial, "PNG")
-        return grid
+        return save_preview([images.numpy(), coloured, painted], self.settings.out, step)
 
     def export(self, average: nn.Module, step: int) -> None:
         save_model(self._with(average, step), self.settings.out)

@@ -32,6 +32,9 @@ class Task(Protocol):
 
     def hidden_matrices(self) -> list[nn.Parameter]: ...
 
+    def rate_factors(self) -> dict[nn.Parameter, float]:
+        """For the weights that learn at a multiple of the learning rate."""
+
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor: ...
 
     def preview(self, average: nn.Module, step: int) -> Image: ...
@@ -74,7 +77,7 @@ class Loop:
         self.task, self.settings, self.accelerator, self.out = task, settings, accelerator, out
         model = task.model.to(accelerator.device).train()
         self.average = MovingAverage(model, settings.ema_decay)
-        optimizer = build_optimizer(model, task.hidden_matrices(), settings)
+        optimizer = build_optimizer(model, task.hidden_matrices(), task.rate_factors(), settings)
         self.state = TrainingState(model, self.average.model, optimizer, accelerator.scaler)
         if (out / CHECKPOINT_NAME).exists():
             self.state.load(out / CHECKPOINT_NAME)
@@ -148,7 +151,7 @@ class Loop:
             total += loss.detach()
         accelerator.clip_grad_norm_(self.model.parameters(), settings.clip_norm)
         for group in self.optimizer.param_groups:
-            group["lr"] = settings.learning_rate_at(step)
+            group["lr"] = settings.learning_rate_at(step) * group["rate_factor"]
         self.optimizer.step()
         self.optimizer.zero_grad()
         self.average.update(self.state.model, step)

@@ -1,12 +1,15 @@
 """The optimiser and the moving average of the weights."""
 
 import copy
+from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from changen.hardware import pick_precision
+from changen.training.muon import SinglePrecisionMuon
 from changen.training.settings import LoopSettings
 
 
@@ -25,18 +28,31 @@ class Combined(Optimizer):
 
 
 def build_optimizer(
-    model: nn.Module, hidden_matrices: list[nn.Parameter], settings: LoopSettings
+    model: nn.Module,
+    hidden_matrices: list[nn.Parameter],
+    rate_factors: dict[nn.Parameter, float],
+    settings: LoopSettings,
 ) -> Optimizer:
     """AdamW; or Muon for the hidden matrices, with AdamW for the rest."""
     rate, decay = settings.learning_rate, settings.weight_decay
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+    def groups(parameters: list[nn.Parameter]) -> list[dict[str, Any]]:
+        by_factor = defaultdict(list)
+        for parameter in parameters:
+            by_factor[rate_factors.get(parameter, 1.0)].append(parameter)
+        return [{"params": some, "rate_factor": factor} for factor, some in by_factor.items()]
+
     if settings.optimizer == "adamw":
-        return torch.optim.AdamW(trained, rate, weight_decay=decay)
+        fused = trained[0].device.type == "cpu" or None  # a CPU's default is a slow loop
+        return torch.optim.AdamW(groups(trained), rate, weight_decay=decay, fused=fused)
     hidden = set(hidden_matrices)
     rest = [parameter for parameter in trained if parameter not in hidden]
+    has_bf16 = pick_precision("auto", trained[0].device) == "bf16"
+    muon = torch.optim.Muon if has_bf16 else SinglePrecisionMuon
     return Combined(
-        torch.optim.Muon(hidden_matrices, rate, weight_decay=decay, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(rest, rate, betas=(0.9, 0.99), weight_decay=0.0),
+        muon(groups(hidden_matrices), rate, weight_decay=decay, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(groups(rest), rate, betas=(0.9, 0.99), weight_decay=0.0),
     )
 
 

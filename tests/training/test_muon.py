@@ -1,0 +1,19 @@
+import pytest
+import torch
+
+from changen.training.muon import SinglePrecisionMuon
+
+
+@pytest.mark.parametrize("shape", [(24, 8), (8, 24)])
+def test_it_moves_weights_as_pytorchs_muon_does(shape):
+    start, *gradients = torch.randn(4, *shape, generator=torch.Generator().manual_seed(0))
+    moves = []
+    for kind in (torch.optim.Muon, SinglePrecisionMuon):
+        weights = torch.nn.Parameter(start.clone())
+        optimizer = kind([weights], 0.1, weight_decay=0.2, adjust_lr_fn="match_rms_adamw")
+        for gradient in gradients:
+            weights.grad = gradient.clone()
+            optimizer.step()
+        moves.append(weights.detach() - start)
+        assert set(optimizer.state[weights]) == {"momentum_buffer"}
+    assert (moves[0] - moves[1]).norm() < 0.03 * moves[0].norm()
