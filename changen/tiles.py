@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 IGNORE = 255
 BUILDING_CLASSES = ("background", "building")
+CHANGE_CLASSES = ("unchanged", "changed")
 CONTOUR_CLASSES = ("interior", "contour")
 
 Image = NDArray[np.uint8]  # (height, width, 3), RGB

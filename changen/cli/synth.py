@@ -19,6 +19,10 @@ def synth(
     source: options.Source = None,
     n: Annotated[Text, option("COUNT", "How many samples: 40, 15k, 1.2M.")] = None,
     out: Annotated[Text, option("DIR", "Where the shards go. Default: shards.")] = None,
+    method: Annotated[
+        Text,
+        option("diffusion|copy-paste|pseudo-pair", "Default: diffusion. The others are baselines."),
+    ] = None,
     model: Annotated[
         Text, option("NAME|DIR|HUB_ID", "Default: the bundled model that fits the source.")
     ] = None,
@@ -26,6 +30,24 @@ def synth(
     steps: Annotated[Text, option("T", "Denoising steps. Default: the model's.")] = None,
     guidance_ratio: Annotated[
         Text, option("L", "1 keeps unchanged ground, 0 paints it anew. Default: the model's.")
+    ] = None,
+    guidance_spread: Annotated[
+        Text, option("D", "Each sample draws its ratio from L - D to L + D. Default: the model's.")
+    ] = None,
+    object_guidance: Annotated[
+        Text, option("L", "The least guidance ratio of objects that stay. Default: the model's.")
+    ] = None,
+    removal_limit: Annotated[
+        Text, option("SHARE", "The most of a tile's objects to remove. Default: the model's.")
+    ] = None,
+    creation_weight: Annotated[
+        Text, option("W", "Below 1, 'create' runs less often. Default: the model's.")
+    ] = None,
+    object_focus: Annotated[
+        Text, option("SHARE", "Of tiles, cut where their scene has most objects.")
+    ] = None,
+    zoom_out: Annotated[
+        Text, option("Z", "A tile covers 1 to Z times its side of the scene. 1 keeps the scale.")
     ] = None,
     condition_scale: Annotated[
         Text, option("W", "Above 1, images follow masks more closely. Default: the model's.")
@@ -89,8 +111,8 @@ def _print_plan(plan: "Plan", shards: "ShardSet", lacking: int) -> None:
     lines = {
         "source": f"{source.kind} at {source.root}" if source else "drawn layouts",
         "images": f"{len(source.scenes):,} ({len(source.unpaired):,} left out)" if source else "0",
-        "model": plan.match.model.name,
-        "events": ", ".join(plan.events),
+        "model": plan.match.model.name if plan.match else f"none ({settings.method})",
+        "events": ", ".join(plan.events) or "none",
         "samples": f"{settings.n:,} of {settings.frames} dates at {settings.size} px "
         f"({lacking:,} still to make)",
         "shards": f"{shards.shard_count:,} in {settings.out}",

@@ -15,14 +15,11 @@ def edit_attributes(
 ) -> tuple[Mask, int]:
     """`odds[a, b]` weighs the turning of class a into b. Returns how many regions changed."""
     leaving = odds.sum(axis=1) > odds.diagonal()
-    values = np.flatnonzero(leaving).tolist()
-    regions = [
-        region
-        for parcel in np.unique(parcels)
-        for region in find_instances(
-            np.where(parcels == parcel, mask, IGNORE), values, MIN_REGION_PIXELS
-        )
-    ]
+    regions = []
+    for parcel in np.unique(parcels):
+        inside = parcels == parcel
+        values = np.intersect1d(mask[inside], np.flatnonzero(leaving)).tolist()
+        regions += find_instances(np.where(inside, mask, IGNORE), values, MIN_REGION_PIXELS)
     after, edited = mask.copy(), 0
     for number in pick_some(len(regions), EDIT_RATE, generator):
         region = regions[number]

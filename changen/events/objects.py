@@ -9,7 +9,7 @@ import numpy as np
 from changen.tiles import IGNORE, Mask, Region, Window
 
 MIN_OBJECT_PIXELS = 24  # a codec cannot show anything smaller
-REMOVAL_RATES = (0.1, 0.6)
+LEAST_REMOVAL, REMOVAL_LIMIT = 0.1, 0.6  # shares of the objects of a tile
 PIXELS_PER_NEW_OBJECT = 60 * 60  # sets the most objects that a tile can gain
 PLACEMENT_TRIES = 40
 CLEARANCE = np.ones((7, 7), np.uint8)
@@ -46,11 +46,17 @@ def pick_some(count: int, rate: float, generator: np.random.Generator) -> list[i
 
 
 def remove_objects(
-    mask: Mask, objects: Sequence[int], ground: Sequence[int], generator: np.random.Generator
+    mask: Mask,
+    objects: Sequence[int],
+    ground: Sequence[int],
+    generator: np.random.Generator,
+    limit: float = REMOVAL_LIMIT,
 ) -> tuple[Mask, int]:
     """Turns some objects into the ground that most surrounds them. Returns how many."""
     instances = find_instances(mask, objects, MIN_OBJECT_PIXELS)
-    picked = pick_some(len(instances), generator.uniform(*REMOVAL_RATES), generator)
+    picked = pick_some(
+        len(instances), generator.uniform(min(LEAST_REMOVAL, limit), limit), generator
+    )
     after = mask.copy()
     for instance in (instances[number] for number in picked):
         x, y, width, height = instance.box

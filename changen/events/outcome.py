@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from changen.tiles import Mask
+import numpy as np
+
+from changen.tiles import IGNORE, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,3 +14,7 @@ class Outcome:
     created: int = 0
     removed: int = 0
     edited: int = 0
+
+
+def change_between(before: Mask, after: Mask) -> Mask:
+    return np.where(before == IGNORE, IGNORE, after != before).astype(np.uint8)

@@ -9,12 +9,13 @@ from changen.errors import ChangenError, require, require_choice
 from changen.events.attributes import edit_attributes
 from changen.events.objects import (
     MIN_OBJECT_PIXELS,
+    REMOVAL_LIMIT,
     Instance,
     create_objects,
     find_instances,
     remove_objects,
 )
-from changen.events.outcome import Outcome
+from changen.events.outcome import Outcome, change_between
 from changen.events.roles import default_odds, ground_classes, is_land_cover, object_classes
 from changen.tiles import BUILDING_CLASSES, IGNORE, Mask
 
@@ -34,6 +35,8 @@ class EventSimulator:
         events: Any of `create`, `remove` and `edit`; by default, what suits the classes.
         transitions: For `edit`, the odds that the class of a row turns into that of a column.
         examples: Masks whose objects may be copied, so that a mask without any can gain some.
+        removal_limit: The largest share of a mask's objects that a removal aims at.
+        creation_weight: Below 1, `create` sits out the other draws, unless nothing else happens.
     """
 
     def __init__(
@@ -42,7 +45,12 @@ class EventSimulator:
         events: Sequence[str] | None = None,
         transitions: Any = None,
         examples: Sequence[Mask] = (),
+        removal_limit: float = REMOVAL_LIMIT,
+        creation_weight: float = 1.0,
     ) -> None:
+        require(0 <= removal_limit <= 1, "removal_limit must be from 0 to 1.")
+        require(0 <= creation_weight <= 1, "creation_weight must be from 0 to 1.")
+        self.removal_limit, self.creation_weight = removal_limit, creation_weight
         self.classes = tuple(classes)
         wanted = default_kinds(classes) if events is None else events
         require(len(wanted) > 0, f"No event is chosen. Choose from: {', '.join(EVENT_KINDS)}.")
@@ -72,6 +80,13 @@ class EventSimulator:
         parcels = mask if first is None else first
         order = generator.permutation(self.events).tolist()
         wanted = int(generator.integers(len(order))) + 1
+        if (
+            self.creation_weight < 1
+            and "create" in order
+            and generator.random() >= self.creation_weight
+        ):
+            order.sort(key="create".__eq__)
+            wanted = min(wanted, len(order) - 1)
         after, counts = mask, dict.fromkeys(EVENT_KINDS, 0)
         for done, kind in enumerate(order):
             if done >= wanted and any(counts.values()):
@@ -82,7 +97,7 @@ class EventSimulator:
                 kind, np.where(touched, IGNORE, mask), generator, parcels
             )
             after = np.where(touched, after, changed)
-        change = np.where(mask == IGNORE, IGNORE, after != mask).astype(np.uint8)
+        change = change_between(mask, after)
         return Outcome(after, change, counts["create"], counts["remove"], counts["edit"])
 
     def _run(
@@ -91,7 +106,7 @@ class EventSimulator:
         if kind == "edit":
             return edit_attributes(mask, self.transitions, generator, parcels)
         if kind == "remove":
-            return remove_objects(mask, self._objects, self._ground, generator)
+            return remove_objects(mask, self._objects, self._ground, generator, self.removal_limit)
         # The tile's own objects suit its scale and street grid, so they make half the choice.
         own, models = self._whole(mask), self._models
         if own:

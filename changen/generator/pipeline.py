@@ -162,7 +162,8 @@ class ChangenPipeline(DiffusionPipeline):
         """Internal. Batches of 8-bit images in and out; here 255 in a mask is always ignore."""
         settings = self.defaults | {key: value for key, value in given.items() if value is not None}
         require(1 <= settings["steps"] <= TRAIN_TIMESTEPS, "steps must be from 1 to 1000.")
-        require(0 <= settings["guidance_ratio"] <= 1, "guidance_ratio must be from 0 to 1.")
+        ratios = np.asarray(settings["guidance_ratio"])
+        require(0 <= ratios.min() <= ratios.max() <= 1, "guidance_ratio must be from 0 to 1.")
         codec, device = Codec(self.vae), self._execution_device
         count, height, width = masks.shape
         token = codec.stride * self.transformer.patch
@@ -183,6 +184,9 @@ class ChangenPipeline(DiffusionPipeline):
                 F.pad(change, [margin] * 4), codec.stride + 2 * margin, codec.stride
             )
             change = change > 0
+        if ratios.ndim == 3:  # one for each pixel: a cell takes its highest
+            by_pixel = pad(torch.from_numpy(ratios)[:, None])
+            ratios = F.max_pool2d(by_pixel, codec.stride).numpy()
         denoise, steered = self._denoisers(condition, size, settings["condition_scale"])
         latent = sample(
             denoise,
@@ -191,7 +195,7 @@ class ChangenPipeline(DiffusionPipeline):
             settings["steps"],
             before,
             change,
-            settings["guidance_ratio"],
+            ratios,
             steered,
         )
         with torch.autocast(device.type, enabled=False):

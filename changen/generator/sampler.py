@@ -1,8 +1,8 @@
 """Masked change diffusion (Changen2, Eq. 5 and 6), on latents."""
 
-import math
-
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from changen.generator.objectives import Denoiser, Objective
@@ -18,22 +18,26 @@ def sample(
     steps: int,
     before: Tensor | None = None,
     change: Tensor | None = None,
-    guidance_ratio: float = 0.0,
+    guidance_ratio: ArrayLike = 0.0,
     steered: Denoiser | None = None,
 ) -> Tensor:
     """Denoises `noise`. For the first floor(ratio x steps), unchanged cells follow `before`.
 
     `before` is perturbed with the starting noise at every step, so that kept and painted cells
     lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
+    Each image, or each cell, may have a ratio of its own.
     """
     scheduler, levels = objective.schedule(steps)
-    guided_steps = math.floor(guidance_ratio * steps + 1e-9)
+    ratios = np.asarray(guidance_ratio)
+    guided_steps = np.floor(ratios.reshape(*ratios.shape, *[1] * (4 - ratios.ndim)) * steps + 1e-9)
+    released_at = torch.from_numpy(guided_steps).to(noise.device, torch.float32)
     # The scheduler indexes with the host's copy, so that no step waits for the device.
     on_device = scheduler.timesteps.to(noise.device)
     latent, previous = noise, None
     for step, (signal, noise_level) in enumerate(levels):
-        if step < guided_steps and before is not None and change is not None:
-            latent = torch.where(change, latent, signal * before + noise_level * noise)
+        if step < guided_steps.max() and before is not None and change is not None:
+            free = change | (released_at <= step)
+            latent = torch.where(free, latent, signal * before + noise_level * noise)
         early = noise_level > STEERED_NOISE_SHARE * (signal + noise_level)
         network = steered if steered and early else denoise
         output = network(latent, on_device[step].expand(len(latent)))

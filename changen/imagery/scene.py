@@ -1,10 +1,10 @@
 """An open scene: its image and labels, read together by window and at a chosen scale."""
 
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Protocol
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
 from changen.errors import UnreadableScene
 from changen.imagery.footprints import Footprints
@@ -50,13 +50,10 @@ class OpenScene:
             mask = self._labels.read(native, self.source.legend or BUILDINGS)
         else:
             mask = np.zeros(no_data.shape, np.uint8)
-        if self.rescale != 1:
-            image = _resize(image, window, cv2.INTER_AREA if self.rescale < 1 else cv2.INTER_CUBIC)
-            mask = _resize(mask, window, cv2.INTER_NEAREST_EXACT)
-            no_data = _resize(no_data.view(np.uint8), window, cv2.INTER_NEAREST_EXACT) > 0
         mask[no_data] = IGNORE
         conversion = self._photo.conversion.description
-        return Tile(self.scene.image, native, image, mask, no_data, conversion)
+        tile = Tile(self.scene.image, native, image, mask, no_data, conversion)
+        return resized(tile, window.width, window.height)
 
     def _open_labels(self, name: str) -> Labels:
         if name.lower().endswith(VECTOR_SUFFIXES):
@@ -71,5 +68,15 @@ class OpenScene:
         return MaskFile(labels)
 
 
-def _resize(pixels: NDArray[np.uint8], window: Window, interpolation: int) -> NDArray[Any]:
-    return cv2.resize(pixels, (window.width, window.height), interpolation=interpolation)
+def resized(tile: Tile, width: int, height: int | None = None) -> Tile:
+    size = (width, height or width)
+    if tile.mask.shape == size[::-1]:
+        return tile
+    assert tile.image is not None
+    smoothing = cv2.INTER_AREA if width * size[1] < tile.mask.size else cv2.INTER_CUBIC
+    mask, no_data = (
+        cv2.resize(layer.view(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
+        for layer in (tile.mask, tile.no_data)
+    )
+    image = cv2.resize(tile.image, size, interpolation=smoothing)
+    return replace(tile, image=image, mask=mask, no_data=no_data > 0)

@@ -1,14 +1,15 @@
 """Random tiles from a source, past its unreadable files."""
 
-from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from changen.errors import UnreadableScene
-from changen.imagery.scene import OpenScene
+from changen.imagery.held import HeldOpen
+from changen.imagery.scene import OpenScene, resized
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Source
 from changen.randomness import shuffled_index, stream
@@ -16,6 +17,7 @@ from changen.tiles import IGNORE, Instances, Mask, Tile, Window
 
 WINDOW_TRIES = 16
 SCENE_TRIES = 64
+FOCUS_TRIES = 5
 ENOUGH_USABLE = 0.75
 MIN_USABLE_PIXELS = 16 * 16
 
@@ -27,6 +29,17 @@ class Outliner(Protocol):
 
     def outline(self, scene: OpenScene, block: Window, part: Window) -> tuple[Mask, Instances]:
         """The contours and objects of one part of a block."""
+
+
+class Framing(NamedTuple):
+    """How a tile is chosen within its scene."""
+
+    objects: Sequence[int] = ()  # class ids
+    object_focus: float = 0.0  # the share of tiles that are moved to where objects are most
+    zoom_out: float = 1.0  # a tile covers up to this many times its side
+
+
+PLAIN_FRAMING = Framing()
 
 
 def cover(scene: OpenScene, side: int) -> list[Window]:
@@ -50,43 +63,44 @@ class TileReader:
         rescale: float = 1.0,
         outliner: Outliner | None = None,
         cache_bytes: int = 0,
+        framing: Framing = PLAIN_FRAMING,
     ) -> None:
         self.source, self.size, self.seed = source, size, seed
-        self.rescale, self.outliner, self.cache_bytes = rescale, outliner, cache_bytes
+        self.rescale, self.outliner, self.framing = rescale, outliner, framing
         self._skips = SkipList(source)
         self.skipped = self._skips.reasons
-        self._open: OrderedDict[int, OpenScene] = OrderedDict()
-        self._held_bytes = 0
+        self._open = HeldOpen(self._open_scene, cache_bytes)
 
     def scene_number(self, index: int) -> int:
         return shuffled_index(self.seed, index, len(self.source.scenes))
 
     def tile(self, index: int) -> Tile:
-        return self.draw(self.scene_number(index), stream(self.seed, "tile", index), self.size)
+        return self.framed(self.scene_number(index), stream(self.seed, "tile", index))
 
-    def draw(self, number: int, generator: np.random.Generator, size: int) -> Tile:
+    def framed(self, number: int, generator: np.random.Generator) -> Tile:
+        objects, focus, zoom_out = self.framing
+        zoom = zoom_out ** generator.random() if zoom_out > 1 else 1
+        tiles = [self.draw(number, generator, self.size, zoom)]
+        if objects and generator.random() < focus:
+            tiles += [self.draw(number, generator, self.size, zoom) for _ in range(FOCUS_TRIES)]
+        return max(tiles, key=lambda tile: _outline_length(tile.mask, objects))
+
+    def draw(self, number: int, generator: np.random.Generator, size: int, zoom: float = 1) -> Tile:
         """A tile of scene `number`, or of a random other one if that is unreadable."""
         for _ in range(SCENE_TRIES):
             with self._skips.guard(number):
-                return self._cut(self._scene(number), generator, size)
+                scene = self._open[number]
+                side = max(size, min(round(size * zoom), scene.width, scene.height))
+                return resized(self._cut(scene, generator, side), size)
             number = int(generator.integers(len(self.source.scenes)))
         raise self._skips.verdict()
 
     def close(self) -> None:
         """Forgets open scenes, which must not cross into a worker process."""
         self._open.clear()
-        self._held_bytes = 0
 
-    def _scene(self, number: int) -> OpenScene:
-        if number not in self._open:
-            # Room is made before the first read decodes it, so two huge scenes never coincide.
-            scene = OpenScene(self.source, self.source.scenes[number], self.rescale)
-            while self._open and self._held_bytes + scene.held_bytes > self.cache_bytes:
-                self._held_bytes -= self._open.popitem(last=False)[1].held_bytes
-            self._open[number] = scene
-            self._held_bytes += scene.held_bytes
-        self._open.move_to_end(number)
-        return self._open[number]
+    def _open_scene(self, number: int) -> OpenScene:
+        return OpenScene(self.source, self.source.scenes[number], self.rescale)
 
     def _cut(self, scene: OpenScene, generator: np.random.Generator, size: int) -> Tile:
         side = max(size, self.outliner.block) if self.outliner else None
@@ -112,6 +126,12 @@ class TileReader:
             contours, instances = self.outliner.outline(scene, block, inner)
             tile = replace(tile, mask=np.where(tile.no_data, IGNORE, contours), instances=instances)
         return _padded(tile, size)
+
+
+def _outline_length(mask: Mask, objects: Sequence[int]) -> int:
+    """Unlike their area, it is greater for a street of houses than for the middle of one hall."""
+    inside = np.isin(mask, objects)
+    return sum(int(np.count_nonzero(np.diff(inside, axis=axis))) for axis in range(2))
 
 
 def _padded(tile: Tile, size: int) -> Tile:

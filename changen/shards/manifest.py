@@ -15,6 +15,16 @@ from changen.storage import (
 
 MANIFEST_NAME = "manifest.json"
 SHARD_FORMAT = 1
+# What a manifest that lacks one of these settings was made with.
+UNSTATED_SETTINGS: dict[str, Any] = {
+    "method": "diffusion",
+    "guidance_spread": 0.0,
+    "object_focus": 0.0,
+    "zoom_out": 1.0,
+    "removal_limit": 0.6,
+    "creation_weight": 1.0,
+    "object_guidance": 0.0,
+}
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -119,9 +129,13 @@ class ShardSet:
 def _identity(description: dict[str, Any]) -> dict[str, Any]:
     """All that a sample depends on. `n` is not among it, so a set can be extended."""
     settings = {key: value for key, value in description["settings"].items() if key != "n"}
-    return settings | {
-        "model": description["model"]["fingerprint"],
-        "source": description["source"]["fingerprint"],
-        "classes": description["classes"],
-        "segmenter": description["segmenter"],
-    }
+    return (
+        UNSTATED_SETTINGS
+        | settings
+        | {
+            "model": description["model"]["fingerprint"],
+            "source": description["source"]["fingerprint"],
+            "classes": description["classes"],
+            "segmenter": description["segmenter"],
+        }
+    )

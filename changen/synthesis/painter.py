@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from changen.events.roles import object_classes
 from changen.generator.folder import load_model
 from changen.hardware import DTYPES, pick_device, pick_precision
-from changen.randomness import derived_seed
+from changen.randomness import derived_seed, stream
 from changen.shards.sample import Sample
 from changen.synthesis.plan import Plan
 from changen.synthesis.storyline import Storyline
@@ -26,13 +27,16 @@ Batch = NDArray[Any]
 class Painter:
     def __init__(self, plan: Plan) -> None:
         settings = plan.settings
-        self.seed, self.sampling = settings.seed, plan.sampling
+        assert plan.match is not None
+        self.seed, self.tuning = settings.seed, plan.tuning
+        self.sampling = {name: plan.tuning[name] for name in ("steps", "condition_scale")}
         self.device = pick_device(settings.device)
         self.precision = pick_precision(settings.precision, self.device)
         self.pipeline = load_model(plan.match.model.folder).to(self.device)
         self.pipeline.transformer.use_attention(settings.attention)
         pixels = CPU_BATCH_PIXELS if self.device.type == "cpu" else GPU_BATCH_PIXELS
         self.batch_size = settings.batch_size or max(1, min(pixels // settings.size**2, 64))
+        self._objects = object_classes(plan.classes)
         self._model_ids = np.full(256, IGNORE, np.uint8)
         self._model_ids[: len(plan.match.painted_as)] = plan.match.painted_as
 
@@ -46,13 +50,7 @@ class Painter:
         full = [by_place.get(place, stories[0]) for place in range(self.batch_size)]
         dates = self._dates(full)
         return [
-            Sample(
-                [images[place] for images in dates],
-                [story.tile.mask, *(outcome.mask for outcome in story.outcomes)],
-                [outcome.change for outcome in story.outcomes],
-                story.facts,
-            )
-            for place, story in by_place.items()
+            story.sample([images[place] for images in dates]) for place, story in by_place.items()
         ]
 
     def paint(
@@ -73,6 +71,16 @@ class Painter:
             )
         return painted.numpy()
 
+    def _guidance_ratio(self, index: int) -> float:
+        middle, spread = self.tuning["guidance_ratio"], self.tuning["guidance_spread"]
+        drawn = middle + spread * stream(self.seed, "guidance", index).uniform(-1, 1)
+        return min(1.0, max(0.0, drawn))
+
+    def _by_pixel(self, ratios: list[float], masks: Batch) -> Batch:
+        """Objects that stay may follow the earlier date for longer than the ground does."""
+        least = self.tuning["object_guidance"] * np.isin(masks, self._objects)
+        return np.maximum(np.reshape(ratios, (-1, 1, 1)), least)
+
     def _dates(self, stories: list[Storyline]) -> list[Batch]:
         # On the CPU, so that a sample's noise is the same on every device.
         noise = [
@@ -83,11 +91,13 @@ class Painter:
         masks = np.stack([story.tile.mask for story in stories])
         dates = [np.stack(real) if real else self.paint(None, masks, None, noise)]
         no_data = np.stack([story.tile.no_data for story in stories])
-        guide = dates[0]
+        guide, ratios = dates[0], [self._guidance_ratio(story.index) for story in stories]
         for outcomes in zip(*(story.outcomes for story in stories), strict=True):
             masks = np.stack([outcome.mask for outcome in outcomes])
             change = np.stack([outcome.change == 1 for outcome in outcomes])
-            painted = self.paint(guide, masks, change, noise)
+            painted = self.paint(
+                guide, masks, change, noise, guidance_ratio=self._by_pixel(ratios, masks)
+            )
             painted[no_data] = 0
             dates.append(painted)
             # A copy of a copy loses detail at each date. So ground guides the next date as it

@@ -1,68 +1,84 @@
 """Everything about a run that is settled before the model is loaded."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from changen import __version__
-from changen.errors import require
+from changen.errors import ChangenError, require
+from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator, default_kinds
 from changen.imagery.layouts import LayoutReader
 from changen.imagery.legend import BUILDINGS, Legend
 from changen.imagery.photo import CONVERSION_RULE
 from changen.imagery.source import Source
 from changen.imagery.sources import LAYOUTS, open_source
-from changen.imagery.tiling import TileReader
+from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.choice import open_segments
 from changen.shards.manifest import ShardSet
 from changen.synthesis.matching import Match, match_model
-from changen.synthesis.settings import SynthSettings
+from changen.synthesis.settings import DIFFUSION, DIFFUSION_ONLY, SynthSettings
 from changen.synthesis.transitions import read_transitions
+from changen.synthesis.tuning import choose_tuning
 
 log = logging.getLogger(__name__)
-
-SAMPLING = ("steps", "guidance_ratio", "condition_scale")
 
 
 @dataclass(frozen=True)
 class Plan:
     settings: SynthSettings
     source: Source | None  # None for drawn layouts
-    match: Match
-    segments: SegmentCache | None
-    events: tuple[str, ...]
-    transitions: NDArray[np.float64] | None
+    classes: tuple[str, ...]
+    match: Match | None  # None for a method without a model
+    segments: SegmentCache | None = None
+    events: tuple[str, ...] = ()
+    transitions: NDArray[np.float64] | None = None
 
-    @property
-    def sampling(self) -> dict[str, Any]:
-        chosen = {name: getattr(self.settings, name) for name in SAMPLING}
-        defaults = self.match.model.defaults
-        return {name: defaults[name] if value is None else value for name, value in chosen.items()}
+    @cached_property
+    def tuning(self) -> dict[str, Any]:
+        return choose_tuning(self.settings, self.match.model if self.match else None)
 
     def reader(self, contours: bool = True) -> TileReader | LayoutReader:
-        settings = self.settings
         if self.source is None:
-            return LayoutReader(settings.size, settings.seed)
-        segments = self.segments if contours else None
-        return TileReader(self.source, settings.size, settings.seed, settings.rescale, segments)
+            return LayoutReader(self.settings.size, self.settings.seed)
+        return self.tile_reader(self.settings.seed, contours)
+
+    def tile_reader(self, seed: int, contours: bool = True) -> TileReader:
+        assert self.source is not None
+        framing = Framing(
+            object_classes(self.classes), self.tuning["object_focus"], self.tuning["zoom_out"]
+        )
+        return TileReader(
+            self.source,
+            self.settings.size,
+            seed,
+            self.settings.rescale,
+            self.segments if contours else None,
+            framing=PLAIN_FRAMING if self.segments else framing,
+        )
 
     def open_shards(self) -> ShardSet:
-        settings, source, model = self.settings, self.source, self.match.model
-        stored = ("n", "size", "frames", "seed", "shard_size", "image_format", "rescale")
+        settings, source = self.settings, self.source
+        model = self.match.model if self.match else None
+        stored = ("n", "method", "size", "frames", "seed", "shard_size", "image_format", "rescale")
         description = {
             "changen_version": __version__,
             "settings": {name: getattr(settings, name) for name in stored}
-            | self.sampling
+            | self.tuning
             | {
-                "margin": model.defaults["margin"],
                 "events": self.events,
                 "transitions": None if self.transitions is None else self.transitions.tolist(),
             },
-            "model": {"name": model.name, "fingerprint": model.fingerprint()},
+            "model": {
+                "name": model.name if model else None,
+                "fingerprint": model.fingerprint() if model else None,
+            },
             "source": {
                 "name": settings.source,
                 "kind": source.kind if source else LAYOUTS,
@@ -71,7 +87,7 @@ class Plan:
                 "conversion": CONVERSION_RULE,
             },
             "condition": "contours" if self.segments else "classes",
-            "classes": self.match.classes,
+            "classes": self.classes,
             "segmenter": self.segments.segmenter.record if self.segments else None,
         }
         shards = ShardSet(settings.out, description)
@@ -81,6 +97,8 @@ class Plan:
 
 def make_plan(settings: SynthSettings) -> Plan:
     source = None if settings.source.lower() == LAYOUTS else open_source(settings)
+    if settings.method != DIFFUSION:
+        return _baseline_plan(settings, source)
     legend = source.legend if source else BUILDINGS
     match = match_model(settings.model, legend, str(source.root) if source else LAYOUTS)
     log.info("Using the %smodel '%s'.", "" if settings.model else "bundled ", match.model.name)
@@ -91,10 +109,23 @@ def make_plan(settings: SynthSettings) -> Plan:
             "and no free ground to build on.",
         )
         segments = open_segments(settings, match.model.segmenter, settings.device)
-        return Plan(settings, source, match, segments, ("remove",), None)
+        return Plan(settings, source, match.classes, match, segments, ("remove",))
     if legend.guessed_from and len(match.classes) > 2:
         log.info("No class list, so the ids are read as %s.", Legend(match.classes).describe())
-    return Plan(settings, source, match, None, *_class_events(settings, match))
+    return Plan(settings, source, match.classes, match, None, *_class_events(settings, match))
+
+
+def _baseline_plan(settings: SynthSettings, source: Source | None) -> Plan:
+    if source is None or source.legend is None:
+        raise ChangenError(f"--method {settings.method} needs a source of images with masks.")
+    if unused := [name for name in DIFFUSION_ONLY if getattr(settings, name) is not None]:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in unused)
+        log.warning("--method %s has no use for %s.", settings.method, flags)
+    classes = source.legend.names
+    if source.legend.guessed_from:
+        with suppress(ChangenError):  # the names that diffusion would give these ids
+            classes = match_model(None, source.legend, str(source.root)).classes
+    return Plan(settings, source, classes, None)
 
 
 def _class_events(

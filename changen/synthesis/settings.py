@@ -8,12 +8,32 @@ from changen.errors import require, require_choice
 from changen.imagery.settings import SourceSettings
 from changen.shards.sample import IMAGE_FORMATS
 
+DIFFUSION = "diffusion"
+METHODS = (DIFFUSION, "copy-paste", "pseudo-pair")
+DIFFUSION_ONLY = (
+    "model",
+    "steps",
+    "guidance_ratio",
+    "guidance_spread",
+    "object_guidance",
+    "condition_scale",
+    "removal_limit",
+    "creation_weight",
+    "events",
+    "transitions",
+)
 MAX_SHARDS = 1_000_000  # their names have six digits
 RANGES = {
     "n": (1, 10**9),  # keys have nine digits
     "size": (32, 4096),
     "steps": (1, 1000),
     "guidance_ratio": (0, 1),
+    "guidance_spread": (0, 1),
+    "object_guidance": (0, 1),
+    "removal_limit": (0, 1),
+    "creation_weight": (0, 1),
+    "object_focus": (0, 1),
+    "zoom_out": (1, 4),
     "condition_scale": (0, 20),
     "frames": (2, 1000),
     "seed": (0, 2**63),
@@ -28,11 +48,18 @@ class SynthSettings(SourceSettings):
 
     n: int
     out: Path = Path("shards")
+    method: Choice = DIFFUSION
     model: str | None = None
     size: int = 256
     steps: int | None = None
     guidance_ratio: float | None = None
+    guidance_spread: float | None = None
     condition_scale: float | None = None
+    object_guidance: float | None = None
+    removal_limit: float | None = None
+    creation_weight: float | None = None
+    object_focus: float | None = None
+    zoom_out: float | None = None
     events: tuple[str, ...] | None = None
     transitions: Path | None = None
     frames: int = 2
@@ -56,6 +83,7 @@ class SynthSettings(SourceSettings):
             self.n <= MAX_SHARDS * self.shard_size,
             f"That would be more than {MAX_SHARDS:,} shards. Raise --shard-size.",
         )
+        require_choice("method", self.method, METHODS)
         require_choice("image format", self.image_format, IMAGE_FORMATS)
         require_choice("precision", self.precision, PRECISIONS)
         require_choice("attention", self.attention, ATTENTIONS)

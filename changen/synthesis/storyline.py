@@ -12,8 +12,9 @@ from changen.events.simulator import EventSimulator
 from changen.imagery.layouts import LayoutReader, draw_layout
 from changen.imagery.tiling import TileReader
 from changen.randomness import stream
+from changen.shards.sample import Sample
 from changen.synthesis.plan import Plan
-from changen.tiles import Mask, Tile
+from changen.tiles import Image, Mask, Tile
 
 EXAMPLE_SIDE, EXAMPLES_WANTED, EXAMPLES_TRIED = 256, 32, 128
 
@@ -37,12 +38,23 @@ class Storyline:
             "edited": sum(outcome.edited for outcome in self.outcomes),
         }
 
+    def sample(self, images: list[Image]) -> Sample:
+        masks = [self.tile.mask, *(outcome.mask for outcome in self.outcomes)]
+        return Sample(images, masks, [outcome.change for outcome in self.outcomes], self.facts)
+
 
 class Storyteller:
     def __init__(self, plan: Plan, reader: TileReader | LayoutReader) -> None:
         self.seed, self.frames = plan.settings.seed, plan.settings.frames
         examples = _example_masks(plan, reader) if "create" in plan.events else []
-        self.simulate = EventSimulator(plan.match.classes, plan.events, plan.transitions, examples)
+        self.simulate = EventSimulator(
+            plan.classes,
+            plan.events,
+            plan.transitions,
+            examples,
+            plan.tuning["removal_limit"],
+            plan.tuning["creation_weight"],
+        )
 
     def __call__(self, index: int, tile: Tile) -> Storyline:
         generator = stream(self.seed, "events", index)
@@ -59,7 +71,7 @@ class Storyteller:
 
 def _example_masks(plan: Plan, reader: TileReader | LayoutReader) -> list[Mask]:
     """Masks from all over the source whose objects can be copied; drawn ones if it has none."""
-    objects, seed, masks = object_classes(plan.match.classes), plan.settings.seed, []
+    objects, seed, masks = object_classes(plan.classes), plan.settings.seed, []
     if isinstance(reader, TileReader):
         # A scene is decoded only once for this, so a small source gives one large tile a scene.
         scenes = min(EXAMPLES_TRIED, len(reader.source.scenes))

@@ -1,9 +1,9 @@
 """The generator's training crops."""
 
-import cv2
 import numpy as np
 from torch.utils.data import Dataset
 
+from changen.imagery.scene import resized
 from changen.imagery.tiling import TileReader
 from changen.randomness import stream
 from changen.tiles import Image, Mask
@@ -31,9 +31,8 @@ class Crops(Dataset[tuple[Image, Mask]]):
             if tile.mask.min() != tile.mask.max() or generator.random() >= self.redraw_plain:
                 break
             tile = tiles.draw(int(generator.integers(len(tiles.source.scenes))), generator, side)
-        assert tile.image is not None
-        size = (tiles.size, tiles.size)
-        image = cv2.resize(tile.image, size, interpolation=cv2.INTER_AREA)
-        mask = cv2.resize(tile.mask, size, interpolation=cv2.INTER_NEAREST_EXACT)
+        tile = resized(tile, tiles.size)
+        image, mask = tile.image, tile.mask
+        assert image is not None
         turns, direction = int(generator.integers(4)), int(generator.choice([1, -1]))
         return np.rot90(image[::direction], turns).copy(), np.rot90(mask[::direction], turns).copy()

@@ -114,3 +114,14 @@ def test_unknown_events_and_classes_are_named():
         EventSimulator(events=["creat"])
     with pytest.raises(ChangenError, match="holds 9"):
         EventSimulator()(np.full((4, 4), 9), rng(0))
+
+
+def test_edits_in_a_series_keep_to_the_first_dates_borders():
+    first = np.repeat(np.uint8([[0, 1]]), 16, axis=1).repeat(16, axis=0)
+    simulate = EventSimulator(("land", "water", "vegetation"), ["edit"])
+    merged = np.zeros_like(first)
+    shares = {
+        simulate(merged, np.random.default_rng(seed), first).change.mean() for seed in range(40)
+    }
+    assert shares == {0.5, 1}
+    assert simulate(merged, np.random.default_rng(0)).change.all()

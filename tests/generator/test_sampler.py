@@ -71,6 +71,17 @@ def test_the_first_steps_follow_the_earlier_date_outside_the_change(objective, r
     torch.testing.assert_close(result * change, free * change)
 
 
+def test_each_image_may_have_its_own_ratio():
+    flow, ratios = RectifiedFlow(), [0.2, 0.9]
+    noise, before, change = normal(2, 4, 8, 8), normal(2, 4, 8, 8, seed=1), normal(2, 1, 8, 8) > 0
+    mixed, *alike = (
+        sample(exact_denoiser(flow), flow, noise, 10, before, change, ratio)
+        for ratio in (ratios, *ratios)
+    )
+    assert not torch.equal(*alike)
+    torch.testing.assert_close(mixed, torch.stack([alike[0][0], alike[1][1]]))
+
+
 def test_extrapolation_keeps_the_variance_that_plain_euler_steps_lose():
     plain, noise = RectifiedFlow(), normal(2, 4, 8, 8)
     plain.extrapolates = False

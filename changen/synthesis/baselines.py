@@ -1,0 +1,129 @@
+"""Samples made without a generator, to measure diffusion against."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from changen.events.objects import MIN_OBJECT_PIXELS, find_instances, pick_some
+from changen.events.outcome import Outcome, change_between
+from changen.events.roles import object_classes
+from changen.imagery.tiling import TileReader
+from changen.randomness import derived_seed, stream
+from changen.shards.sample import Sample
+from changen.synthesis.plan import Plan
+from changen.synthesis.storyline import Storyline
+from changen.synthesis.tile_order import tiles_in_order
+from changen.tiles import IGNORE, Image, Mask, Tile
+
+SCALE_JITTER = (0.5, 1.5)
+PASTE_RATES = (0.3, 1.0)
+DONOR_TRIES = 16
+FEATHER = 0.8  # pixels
+
+
+class Baseline:
+    """Date 1 is the tile that diffusion starts from. Each later date draws on a tile of its own."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.settings, self.objects = plan.settings, object_classes(plan.classes)
+        self.reader = plan.tile_reader(plan.settings.seed)
+        self.reader.tile(0)  # a source that cannot be read leaves no folder behind
+        self.others = [
+            plan.tile_reader(derived_seed(plan.settings.seed, "date", date))
+            for date in range(1, plan.settings.frames)
+        ]
+
+    @property
+    def skipped(self) -> dict[str, str]:
+        readers = [self.reader, *self.others]
+        return {name: why for reader in readers for name, why in reader.skipped.items()}
+
+    def batches(self, indices: range, scratch: Path) -> Iterator[list[Sample]]:
+        dates = (tiles_in_order(reader, indices, scratch) for reader in [self.reader, *self.others])
+        for index, tiles in zip(indices, zip(*dates, strict=True), strict=True):
+            images, story = self.compose(index, tiles)
+            yield [story.sample(images)]
+
+    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
+        raise NotImplementedError
+
+
+class PseudoPairs(Baseline):
+    """STAR (Zheng et al., 2021): unrelated tiles, changed where their masks differ."""
+
+    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
+        ignored = np.any([tile.mask == IGNORE for tile in tiles], axis=0)
+        masks = [np.where(ignored, IGNORE, tile.mask) for tile in tiles]
+        counts = [len(find_instances(mask, self.objects, MIN_OBJECT_PIXELS)) for mask in masks]
+        outcomes = [
+            Outcome(mask, change_between(masks[date], mask), counts[date + 1], counts[date])
+            for date, mask in enumerate(masks[1:])
+        ]
+        story = Storyline(index, replace(tiles[0], mask=masks[0]), outcomes)
+        return [_pixels(tile) for tile in tiles], story
+
+
+class CopyPaste(Baseline):
+    """Simple Copy-Paste (Ghiasi et al., 2021): objects of another tile, at a jittered scale."""
+
+    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
+        generator = stream(self.settings.seed, "events", index)
+        images, mask, outcomes = [_pixels(tiles[0])], tiles[0].mask, []
+        for donor, reader in zip(tiles[1:], self.others, strict=True):
+            image, outcome = self._paste(images[-1], mask, donor, reader, generator)
+            images.append(image)
+            outcomes.append(outcome)
+            mask = outcome.mask
+        return images, Storyline(index, tiles[0], outcomes)
+
+    def _paste(
+        self,
+        image: Image,
+        mask: Mask,
+        donor: Tile,
+        reader: TileReader,
+        generator: np.random.Generator,
+    ) -> tuple[Image, Outcome]:
+        for _ in range(DONOR_TRIES):
+            pixels, labels = _jittered(donor, generator)
+            instances = find_instances(labels, self.objects, MIN_OBJECT_PIXELS)
+            picked = pick_some(len(instances), generator.uniform(*PASTE_RATES), generator)
+            pasted = np.zeros(mask.shape, bool)
+            for instance in (instances[number] for number in picked):
+                pasted[instance.box.slices] |= instance.shape
+            pasted &= mask != IGNORE
+            after = np.where(pasted, labels, mask)
+            if np.count_nonzero(after != mask) >= MIN_OBJECT_PIXELS:
+                break
+            donor = reader.framed(int(generator.integers(len(reader.source.scenes))), generator)
+        alpha = cv2.GaussianBlur(pasted.astype(np.float32), (0, 0), FEATHER) * (mask != IGNORE)
+        blended = cv2.blendLinear(pixels, image, alpha, 1 - alpha)
+        return blended, Outcome(after, change_between(mask, after), created=len(picked))
+
+
+def _jittered(tile: Tile, generator: np.random.Generator) -> tuple[Image, Mask]:
+    """Flipped, turned, resized and moved, on a canvas of the same size."""
+    size, scale = len(tile.mask), np.exp(generator.uniform(*np.log(SCALE_JITTER)))
+    turns, direction = int(generator.integers(4)), int(generator.choice([1, -1]))
+    shift = generator.random(2) * size * (1 - scale) + (scale - 1) / 2
+    matrix = np.column_stack([np.eye(2) * scale, shift])
+
+    def moved(pixels: Image, interpolation: int, border: int) -> Image:
+        turned = np.rot90(pixels[::direction], turns).copy()
+        return cv2.warpAffine(turned, matrix, (size, size), None, interpolation, border, IGNORE)
+
+    return (
+        moved(_pixels(tile), cv2.INTER_CUBIC, cv2.BORDER_REPLICATE),
+        moved(tile.mask, cv2.INTER_NEAREST, cv2.BORDER_CONSTANT),
+    )
+
+
+def _pixels(tile: Tile) -> Image:
+    assert tile.image is not None
+    return tile.image
+
+
+BASELINES = {"copy-paste": CopyPaste, "pseudo-pair": PseudoPairs}

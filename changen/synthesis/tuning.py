@@ -1,0 +1,34 @@
+"""The settings of `synth` whose defaults follow the model."""
+
+from typing import Any
+
+from changen.generator.catalog import ModelEntry
+from changen.shards.manifest import MANIFEST_NAME, UNSTATED_SETTINGS, read_manifest
+from changen.synthesis.settings import SynthSettings
+
+TUNED = (
+    "steps",
+    "guidance_ratio",
+    "guidance_spread",
+    "condition_scale",
+    "margin",
+    "object_focus",
+    "zoom_out",
+    "removal_limit",
+    "creation_weight",
+    "object_guidance",
+)
+# Baselines start from the same tiles as the bundled buildings model, so that they compare fairly.
+BASELINE_DEFAULTS = {"object_focus": 1.0, "zoom_out": 1.0}
+
+
+def choose_tuning(settings: SynthSettings, model: ModelEntry | None) -> dict[str, Any]:
+    defaults = UNSTATED_SETTINGS | model.defaults if model else BASELINE_DEFAULTS
+    if settings.guidance_ratio is not None and model:
+        defaults = defaults | {"guidance_spread": 0.0}  # a ratio given alone is meant exactly
+    if model and (settings.out / MANIFEST_NAME).is_file():
+        stored = read_manifest(settings.out)["settings"]
+        if "method" not in stored:  # begun before these defaults changed, and resumed as begun
+            defaults = defaults | UNSTATED_SETTINGS | {"guidance_ratio": stored["guidance_ratio"]}
+    given = {name: getattr(settings, name, None) for name in TUNED if name in defaults}
+    return {name: defaults[name] if value is None else value for name, value in given.items()}
