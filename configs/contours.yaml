@@ -3,7 +3,7 @@ preset: tiny
 init: buildings
 segmenter: regions
 learning_rate: 1.5e-3
-steps: 2200
-cooldown_start: 1200
-cooldown_steps: 1000
+steps: 5600
+cooldown_start: 4200
+cooldown_steps: 1400
 cache_mb: 1500

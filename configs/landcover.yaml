@@ -5,7 +5,7 @@ classes: dubai
 learning_rate: 1.5e-3
 redraw_plain: 0.5
 zoom_out: 1
-steps: 1400
-cooldown_start: 600
-cooldown_steps: 800
+steps: 5800
+cooldown_start: 4200
+cooldown_steps: 1600
 cache_mb: 1500

@@ -12,6 +12,7 @@ import pytest
 import rasterio
 import torch
 
+from changen.detectors.detector import Prediction
 from changen.generator.objectives import OBJECTIVES
 from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
@@ -85,6 +86,31 @@ def land_cover_folder(root, count=3):
         save(root / "images" / f"s{number}.png", scene(number, 96, 96)[0])
         save(root / "masks" / f"s{number}.png", land_cover(number))
     return root
+
+
+def change_pair(seed, height=96, width=112):
+    """Two dates between which roofs come and go, and the 0/1 change."""
+    (before, then), (roofs, now) = (scene(seed + 100 * date, height, width) for date in (0, 1))
+    ground = cv2.inpaint(before, then, 2, cv2.INPAINT_TELEA)
+    return before, np.where(now[..., None], roofs, ground), then ^ now
+
+
+def pair_folder(root, names=("one", "two"), folders=("A", "B", "label"), first_seed=0):
+    for seed, name in enumerate(names, first_seed):
+        before, after, change = change_pair(seed)
+        for folder, pixels in zip(folders, (before, after, change * 255), strict=True):
+            save(root / folder / f"{name}.png", pixels)
+    return root
+
+
+class Differences:
+    """A detector whose answer for a pixel depends on that pixel alone."""
+
+    classes, tile, overlap = (), 64, 16
+
+    def predict(self, before, after):
+        changed = (before.min(-1) >= 180) != (after.min(-1) >= 180)
+        return Prediction(changed.astype(np.uint8), None)
 
 
 def source_at(root, /, **settings):

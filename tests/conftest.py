@@ -66,6 +66,20 @@ def synth(changen, source, model):
     return run
 
 
+@pytest.fixture
+def train_detector(changen):
+    """`changen train-detector` with a small network that needs no download."""
+
+    def run(data, out, *flags, code=0):
+        small = ("--backbone", "test_resnet", "--backbone-weights", "random", "--width", 8)
+        brief = ("--steps", 2, "--batch-size", 2, "--size", 64, "--precision", "fp32")
+        return changen(
+            "train-detector", "--data", data, "--out", out, *small, *brief, *flags, code=code
+        )
+
+    return run
+
+
 @pytest.fixture(scope="session")
 def small_vae(tmp_path_factory):
     folder = tmp_path_factory.mktemp("vae")

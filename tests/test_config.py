@@ -7,6 +7,7 @@ from changen import ChangenError
 from changen.config import gather
 from changen.synthesis.settings import SynthSettings
 from changen.textfile import parse_count
+from changen.training.detector_recipe import DetectorSettings
 from changen.training.recipe import TrainSettings
 
 CLEAN = """\
@@ -91,6 +92,12 @@ def test_flags_override_the_file(tmp_path):
 def test_mistakes_are_named(tmp_path, text, message):
     with pytest.raises(ChangenError, match=message):
         read(tmp_path, text)
+
+
+def test_the_papers_detector_recipe_reads(tmp_path):
+    flags = {"data": tmp_path, "out": tmp_path}
+    chosen = gather(DetectorSettings, PROJECT / "configs/detector-paper.yaml", flags)
+    assert DetectorSettings(**chosen).learning_rate_at(0) == 1e-4
 
 
 def test_the_recipes_in_configs_are_the_presets_defaults():

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from changen import __version__
-from changen.cli import convert, preview, segment, synth, train
+from changen.cli import convert, detect, evaluate, preview, segment, synth, train, train_detector
 from changen.cli.console import say, show_logs
 from changen.errors import ChangenError
 
@@ -22,6 +22,9 @@ app = typer.Typer(
 )
 for command in (synth.synth, preview.preview, train.train, segment.segment, convert.convert):
     app.command()(command)
+app.command()(train_detector.train_detector)
+app.command("eval")(evaluate.evaluate)
+app.command()(detect.detect)
 
 
 def _print_version(wanted: bool) -> None:

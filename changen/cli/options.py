@@ -41,6 +41,10 @@ Seed = Annotated[Text, option("S", "Default: 0.")]
 Device = Annotated[Text, option("NAME", "cpu, cuda, cuda:1, mps. Default: the best at hand.")]
 Precision = Annotated[Text, option("fp32|bf16|fp16", "Default: bf16 where the hardware has it.")]
 Attention = Annotated[Text, option("torch|xformers", "Default: torch.")]
+Accumulation = Annotated[Text, option("N", "Micro-batches in a step. Default: 1.")]
+Detector = Annotated[str, option("DIR", "A folder from train-detector.")]
+Tile = Annotated[int | None, option("PX", "The side of a window. Default: the detector's.")]
+Overlap = Annotated[int | None, option("PX", "Between windows. Default: the detector's.")]
 Config = Annotated[Path | None, option("FILE", "YAML with these settings. Flags override it.")]
 
 

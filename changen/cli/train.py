@@ -1,12 +1,15 @@
 """`changen train`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from changen.cli import options
 from changen.cli.console import progress
 from changen.cli.options import Text, option
+
+if TYPE_CHECKING:
+    from changen.training.loop import Loop
 
 
 def train(
@@ -22,7 +25,7 @@ def train(
     objective: Annotated[Text, option("flow|noise", "Rectified flow, or the paper's.")] = None,
     size: Annotated[Text, option("PX", "The side of a crop.")] = None,
     batch_size: Annotated[Text, option("N", "Crops in a step, over all processes.")] = None,
-    accumulation: Annotated[Text, option("N", "Micro-batches in a step. Default: 1.")] = None,
+    accumulation: options.Accumulation = None,
     learning_rate: Annotated[Text, option("RATE", "Default: the preset's.")] = None,
     seed: options.Seed = None,
     root: options.Root = None,
@@ -44,10 +47,13 @@ def train(
 
     from changen.training.generator_run import prepare_training
 
-    loop = prepare_training(settings)
+    run_loop(prepare_training(settings))
+
+
+def run_loop(loop: "Loop") -> None:
     main = loop.accelerator.is_main_process
-    with progress("steps", settings.steps, loop.state.step, shown=main) as advance:
+    with progress("steps", loop.settings.steps, loop.state.step, shown=main) as advance:
         loop.run(lambda loss: advance(1, None if loss is None else f"loss {loss:.4f}"))
     loop.accelerator.end_training()
     if main:
-        print(f"{loop.state.step:,} steps trained: {settings.out}")
+        print(f"{loop.state.step:,} steps trained: {loop.out}")

@@ -74,6 +74,10 @@ class MaskFile:
             mask[codes == code] = table[code]
         return mask
 
+    def levels(self, window: Window) -> NDArray[Any]:
+        """The values of a grey file as they are stored."""
+        return self._values(self.raster.read(window), self.survey.grey)
+
     def _is_coloured_as(self, legend: Legend) -> bool:
         """A palette may be mere decoration for ids; it counts when the legend knows it."""
         colours, known = self.survey.colours or frozenset(), set(legend.colours)

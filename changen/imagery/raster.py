@@ -72,6 +72,7 @@ class Raster:
             self.nodata_by_band: tuple[float | None, ...] = file.nodatavals
             self.roles: tuple[ColorInterp, ...] = file.colorinterp
             self.crs, self.transform = file.crs, file.transform
+            self.georeferencing = _georeferencing(file)
             self.palette = self._read_palette()
             tag = file.get_tag_item("EXIF_Orientation") if file.driver == "JPEG" else None
             loss = file.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE")
@@ -149,3 +150,13 @@ class Raster:
             raise UnreadableScene(
                 f"{self.name} is truncated, damaged or not an image: {detail}."
             ) from error
+
+
+def _georeferencing(file: Any) -> dict[str, Any]:
+    """What a new file of the same grid must be given to lie in the same place."""
+    if not file.transform.is_identity:
+        return {"crs": file.crs, "transform": file.transform}
+    points, crs = file.gcps
+    return ({"gcps": points, "crs": crs} if points else {}) | (
+        {"rpcs": file.rpcs} if file.rpcs else {}
+    )

@@ -13,11 +13,10 @@ from changen.shards.manifest import read_manifest
 from changen.shards.sample import Sample
 from changen.shards.tar import read_shard
 from changen.storage import atomic_path
-from changen.tiles import Image
+from changen.tiles import CHANGE_CLASSES, Image
 
 MAX_CELL, MAX_DATES = 256, 16
 GAP, LABEL_WIDTH, PAIRS_ACROSS = 4, 76, 8
-CHANGE_CLASSES = ("unchanged", "changed")
 
 Row = tuple[str, Sequence[Image | None]]
 

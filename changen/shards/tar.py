@@ -2,6 +2,7 @@
 
 import tarfile
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -34,9 +35,11 @@ def write_shard(path: Path, samples: Iterable[Sample], image_format: str) -> dic
     return {"name": path.name, "count": count, "bytes": size, "sha256": digest}
 
 
-def read_shard(path: Path) -> Iterator[Sample]:
-    try:
-        with tarfile.open(path, "r:") as tar:
+def read_shard(path: Path, offset: int = 0) -> Iterator[Sample]:
+    """From the sample whose first member starts at byte `offset`."""
+    with reporting_damage(path), path.open("rb") as shard:
+        shard.seek(offset)
+        with tarfile.open(fileobj=shard, mode="r:") as tar:
             for _, members in groupby(tar, lambda member: member.name.partition(".")[0]):
                 yield from_members(
                     {
@@ -45,6 +48,12 @@ def read_shard(path: Path) -> Iterator[Sample]:
                         if (file := tar.extractfile(member))
                     }
                 )
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (tarfile.TarError, OSError, KeyError, ValueError, SyntaxError) as error:
         raise ChangenError(
             f"{path} is damaged or not a changen shard ({error}). To rebuild it, move it away "

@@ -13,7 +13,7 @@ RECORD_NAME = "training.json"
 
 # These say where things are, how long to go on or how to use the machine.
 FREE = {
-    *("out", "source", "root", "classes", "segmenter", "checkpoint", "points_per_side"),
+    *("out", "data", "source", "root", "classes", "segmenter", "checkpoint", "points_per_side"),
     *("steps", "log_every", "checkpoint_every", "preview_every", "cache_dir", "cache_mb"),
     *("workers", "accumulation", "precision", "gradient_checkpointing", "attention"),
 }

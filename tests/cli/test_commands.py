@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import subprocess
@@ -5,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from builders import PROJECT, assert_exact_labels, read_samples
+from builders import PROJECT, assert_exact_labels, pair_folder, read_samples
 
 from changen import load_model
 
@@ -21,7 +22,7 @@ def run(*command, **options):
     return result
 
 
-@pytest.mark.parametrize("command", [(), ("synth",), ("train",)])
+@pytest.mark.parametrize("command", [(), ("synth",), ("train",), ("eval",)])
 def test_help_imports_nothing_heavy(command):
     result = run(sys.executable, "-X", "importtime", "-m", "changen", *command, "--help")
     assert "Usage: changen" in result.stdout
@@ -59,6 +60,15 @@ def test_a_bundled_model_is_rebuilt_by_one_command(source, tmp_path):
     run(PROJECT / "pipelines/rebuild_model.sh", "contours", tmp_path, *flags, env=places)
     rebuilt = load_model(tmp_path / "models/contours")
     assert (rebuilt.segmenter["name"], rebuilt.config["training_steps"]) == ("regions", 1)
+
+
+def test_one_command_goes_from_images_to_a_scored_detector(source, tmp_path):
+    small = ("--backbone", "test_resnet", "--backbone-weights", "random", "--steps", 2)
+    folders = (source, pair_folder(tmp_path / "real pairs"), tmp_path / "my run")
+    result = run(PROJECT / "pipelines/zero_shot.sh", *folders, *small, env={"N": "4", "SIZE": "64"})
+    scores = json.loads(result.stdout)
+    assert scores == json.loads((tmp_path / "my run/scores.json").read_text())
+    assert sum(map(sum, scores["confusion"])) == 2 * 96 * 112
 
 
 def test_the_readmes_python_runs(synth, tmp_path, monkeypatch):

@@ -1,0 +1,122 @@
+"""Trains a detector on each method's pairs alone, and scores it on real change.
+
+python benchmarks/zero_shot.py DATA     (DATA holds buildings-open/, levir-cd/ and dsifn-cd/)
+
+It needs `pip install '.[benchmarks]'`. Running it again resumes.
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+from functools import cache
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from changen.evaluation.distances import Features, frechet_distance, kernel_distance
+from changen.hardware import pick_device
+from changen.shards.tar import read_shard
+from changen.storage import read_json, write_json
+from changen.synthesis.plan import make_plan
+from changen.synthesis.settings import SynthSettings
+from changen.tiles import Image
+
+ROWS: dict[str, dict[str, Any]] = {
+    "diffusion": {},
+    "copy-paste": {"method": "copy-paste"},
+    "pseudo-pair": {"method": "pseudo-pair"},
+    "ratio-0": {"guidance_ratio": 0},
+    "ratio-0.5": {"guidance_ratio": 0.5},
+    "ratio-1": {"guidance_ratio": 1},
+    "self-supervised": {"segmenter": "regions"},
+}
+SCORED_SETS = {"levir-cd": "test", "dsifn-cd": "all"}
+ENCODER, ENCODER_PATCH = "facebook/dinov2-small", 14
+IMAGENET_MEAN, IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+COMPARED_IMAGES, REFERENCE_SEED = 1000, 1_000_000
+
+
+def changen(command: str, *switches: str, **flags: Any) -> str:
+    pairs = ((f"--{name.replace('_', '-')}", str(value)) for name, value in flags.items())
+    line = [sys.executable, "-m", "changen", command, *switches, *chain.from_iterable(pairs)]
+    return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+@cache
+def encoder() -> Any:
+    from transformers import AutoModel
+
+    return AutoModel.from_pretrained(ENCODER, use_safetensors=True).to(pick_device()).eval()
+
+
+@torch.inference_mode()
+def features(images: list[Image]) -> Features:
+    """Class tokens, at the nearest size that the encoder's patches divide."""
+    side, found = round(len(images[0]) / ENCODER_PATCH) * ENCODER_PATCH, []
+    normalised = (np.stack(images) / np.float32(255) - IMAGENET_MEAN) / IMAGENET_DEVIATION
+    for batch in torch.from_numpy(normalised).float().permute(0, 3, 1, 2).split(16):
+        pixels = F.interpolate(batch.to(pick_device()), side, mode="bicubic")
+        found.append(encoder()(pixels).pooler_output)
+    return torch.cat(found).cpu().numpy()
+
+
+def image_quality(shards: Path, synth: dict[str, Any]) -> dict[str, float]:
+    """The later dates against other real tiles, cut from the source in the same way."""
+    samples = chain.from_iterable(map(read_shard, sorted(shards.glob("*.tar"))))
+    later = [sample.images[1] for sample in islice(samples, COMPARED_IMAGES)]
+    reader = make_plan(SynthSettings(**synth)).tile_reader(REFERENCE_SEED, contours=False)
+    tiles = (reader.tile(index) for index in range(len(later)))
+    made, real = features(later), features([tile.image for tile in tiles if tile.image is not None])
+    return {"frechet": frechet_distance(made, real), "kernel": kernel_distance(made, real)}
+
+
+def run(row: str, seed: int, options: argparse.Namespace) -> dict[str, Any]:
+    folder = options.work / f"{options.n}-pairs-{options.size}-px" / row / f"seed-{seed}"
+    shards, detector = folder / "shards", folder / f"detector-{options.steps}"
+    scores = folder / f"scores-{options.steps}.json"
+    source = str(options.data / "buildings-open")
+    synth = {"source": source, "n": options.n, "size": options.size, "seed": seed} | ROWS[row]
+    changen("synth", out=shards, **synth)  # refuses shards that other defaults made
+    if not scores.exists():
+        changen("train-detector", data=shards, out=detector, steps=options.steps, seed=seed)
+        found = {
+            name: json.loads(
+                changen("eval", "--json", detector=detector, data=options.data / name, split=split)
+            )
+            for name, split in SCORED_SETS.items()
+        }
+        write_json(scores, found | {"images": image_quality(shards, synth)})
+    return read_json(scores)
+
+
+def summary(runs: list[dict[str, Any]], part: str, name: str, digits: int = 3) -> str:
+    values = [scores[part][name] for scores in runs]
+    spread = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
+    return f"{statistics.mean(values):.{digits}f}{spread}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--work", type=Path, default=Path("runs/zero-shot"))
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    for name, default in {"n": 1000, "size": 128, "steps": 1000, "seeds": 3}.items():
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
+    options = parser.parse_args()
+    print("| Pairs | LEVIR-CD F1 | Precision | Recall | DSIFN-CD F1 | Fréchet | Kernel |")
+    print("|---" * 7 + "|")
+    for row in options.rows:
+        runs = [run(row, seed, options) for seed in range(options.seeds)]
+        cells = [summary(runs, "levir-cd", name) for name in ("f1", "precision", "recall")]
+        cells += [summary(runs, "dsifn-cd", "f1"), summary(runs, "images", "frechet", 0)]
+        print("", row, *cells, summary(runs, "images", "kernel", 2), "", sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    main()

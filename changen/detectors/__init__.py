@@ -1,0 +1,1 @@
+"""Models that find change. They know nothing of the generator."""

@@ -1,0 +1,73 @@
+"""`changen eval`: a detector's scores on real pairs, pooled over all their pixels."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from changen.detectors.windows import Sweep
+from changen.errors import require
+from changen.evaluation.metrics import (
+    CHANGE_TYPES,
+    change_scores,
+    change_types,
+    confusion,
+    semantic_scores,
+)
+from changen.imagery.pairs import OpenPair
+from changen.imagery.second import SECOND, class_map
+from changen.imagery.splits import PairSet
+
+log = logging.getLogger(__name__)
+
+
+def score(
+    sweep: Sweep,
+    data: PairSet,
+    class_map_file: Path | None = None,
+    advance: Callable[[int], None] = lambda _: None,
+) -> dict[str, Any]:
+    """An unreadable pair is an error, as a score without it would be of other data."""
+    mapping = _class_map(sweep.detector.classes, data, class_map_file)
+    to_second = np.array([SECOND.names.index(name) for name in mapping.values()], np.uint8)
+    if data.leaked and "train" not in data.split and data.split != "all":
+        log.warning("Pairs that are in the training split too: %d.", len(data.leaked))
+    change, types, dates = (
+        np.zeros((side, side), np.int64) for side in (2, CHANGE_TYPES, len(SECOND.names))
+    )
+    for pair in data.pairs:
+        opened = OpenPair(data.root, pair)
+        for window, _, _, prediction in sweep(opened.dates):
+            truth, found = opened.truth(window), (prediction.change == 1).view(np.uint8)
+            change += confusion(truth.change, found, len(change))
+            if mapping and truth.classes is not None and prediction.classes is not None:
+                classes = to_second[prediction.classes] * found
+                types += confusion(change_types(truth.classes), change_types(classes), len(types))
+                dates += confusion(truth.classes, classes, len(dates))
+        advance(1)
+    require(change.sum() > 0, f"Every pixel of {data.root} is marked as ignored.")
+    if not change[1].any():
+        log.warning("The labels hold no change, so F1 is 0 whatever the detector does.")
+    return {
+        **change_scores(change),
+        **(semantic_scores(change, types, dates) | {"class_map": mapping} if mapping else {}),
+        "split": data.split,
+        "tile": sweep.tile,
+        "overlap": sweep.overlap,
+        "pairs": len(data.pairs),
+        "left_out": len(data.left_out),
+        "changed_share": float(change[1].sum() / change.sum()),
+        "confusion": change.tolist(),
+    }
+
+
+def _class_map(classes: tuple[str, ...], data: PairSet, file: Path | None) -> dict[str, str]:
+    """Empty where semantic change cannot be scored."""
+    if data.semantic and (len(classes) > 2 or (classes and file)):
+        return class_map(classes, file)
+    require(file is None, "--class-map needs semantic labels, and a detector that knows classes.")
+    if data.semantic:
+        log.info("The detector knows no land cover, so only binary change is scored.")
+    return {}

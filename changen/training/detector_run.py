@@ -1,0 +1,92 @@
+"""`changen train-detector`: from pairs to a detector folder."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+import torch
+
+from changen.detectors.changestar import ChangeStar
+from changen.detectors.trained import CARD_NAME, Card, load_network, read_card
+from changen.errors import require
+from changen.tiles import IGNORE
+from changen.training.checkpoint import CHECKPOINT_NAME
+from changen.training.detector_recipe import DetectorSettings
+from changen.training.detector_task import DetectorTask
+from changen.training.loop import Loop, start_accelerator
+from changen.training.pair_examples import USUAL_SIZE, PairCrops, open_training_pairs
+from changen.training.run_record import check_folder, record_run
+
+log = logging.getLogger(__name__)
+
+SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
+SURVEYED_CROPS = 64
+
+
+def prepare_training(settings: DetectorSettings) -> Loop:
+    """Nothing is written until the data, the settings and the folder have passed their checks."""
+    accelerator, out = start_accelerator(settings), settings.out
+    cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
+    pairs = open_training_pairs(settings)
+    size = settings.size or max(SMALLEST_SIZE, min(pairs.size, USUAL_SIZE))
+    examples = PairCrops(pairs, size, settings)
+    data = {"data_fingerprint": pairs.fingerprint}
+    step = check_folder(out, settings, data)
+    require(
+        bool(step) or not (out / CARD_NAME).exists(),
+        f"{out} holds a trained detector but no {CHECKPOINT_NAME}, so it cannot resume. "
+        f"Go on from it with --init {out} and another --out.",
+    )
+    change = np.stack([examples[index][1][0] for index in range(SURVEYED_CROPS)])
+    share = int((change == 1).sum()) / max(1, int((change != IGNORE).sum()))
+    if step and (out / CARD_NAME).exists():
+        card = read_card(out)
+        network = card.build()  # the loop loads the checkpoint into it
+    else:
+        card, network = _new_detector(settings, pairs.classes, size)
+    task = DetectorTask(card, network, examples, settings)
+    pairs.close()
+    accelerator.wait_for_everyone()
+    if accelerator.is_main_process:
+        record_run(out, settings, data)
+        log.info(
+            "Training on %s pairs (%s), %s. Changed share: %.1f%%, in %d crops.",
+            f"{pairs.count:,}",
+            pairs.kind,
+            f"resuming after step {step:,}" if step else "from the start",
+            100 * share,
+            SURVEYED_CROPS,
+        )
+        if not share:
+            log.warning("Check the labels: without change, the detector learns to find none.")
+    return Loop(task, settings, accelerator, out)
+
+
+def _new_detector(
+    settings: DetectorSettings, classes: tuple[str, ...], size: int
+) -> tuple[Card, ChangeStar]:
+    torch.manual_seed(settings.seed)
+    tile = min(2 * size, 1024)
+    if settings.init is None:
+        card = Card(
+            arch=settings.arch,
+            backbone=settings.backbone,
+            width=settings.width,
+            classes=classes,
+            tile=tile,
+            overlap=tile // 4,
+        )
+        network = card.build(settings.backbone_weights)
+        return replace(card, backbone_scale=network.backbone.scale()), network
+    start, trained = load_network(Path(settings.init).expanduser())
+    log.info("The architecture, backbone and width are those of %s.", settings.init)
+    card = replace(start, classes=classes, tile=tile, overlap=tile // 4)
+    network, weights = card.build(), trained.state_dict()
+    if classes != start.classes:
+        weights = {
+            key: value for key, value in weights.items() if not key.startswith("class_head.")
+        }
+    network.load_state_dict(weights, strict=False)
+    return card, network
