@@ -13,9 +13,18 @@ if TYPE_CHECKING:
     from changen.generator.folder import load_model
     from changen.generator.pipeline import ChangenPipeline
     from changen.generator.rsdit import RSDiT
+    from changen.shards.loader import ChangeSample, load_shards
 
 __version__ = "0.1.0"
-__all__ = ["ChangenError", "ChangenPipeline", "EventSimulator", "RSDiT", "load_model"]
+__all__ = [
+    "ChangeSample",
+    "ChangenError",
+    "ChangenPipeline",
+    "EventSimulator",
+    "RSDiT",
+    "load_model",
+    "load_shards",
+]
 
 _HOMES = {
     "ChangenError": "errors",
@@ -23,6 +32,8 @@ _HOMES = {
     "EventSimulator": "events.simulator",
     "RSDiT": "generator.rsdit",
     "load_model": "generator.folder",
+    "load_shards": "shards.loader",
+    "ChangeSample": "shards.loader",
 }
 
 

@@ -14,10 +14,14 @@ from changen.errors import ChangenError
 PARTIAL_SUFFIX = ".partial"
 
 
+def partial_path(final: Path) -> Path:
+    return final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+
+
 @contextmanager
 def atomic_path(final: Path) -> Iterator[Path]:
     """Yields a temporary path beside `final`, and renames it if the block succeeds."""
-    partial = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    partial = partial_path(final)
     try:
         yield partial
         with partial.open("rb+") as file:
@@ -30,6 +34,23 @@ def atomic_path(final: Path) -> Iterator[Path]:
 def write_json(path: Path, content: Any) -> None:
     with atomic_path(path) as partial:
         partial.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def create_json(path: Path, content: Any) -> bool:
+    """Writes the file unless it exists, and tells whether it did. Of two at once, one wins."""
+    if path.exists():
+        return False
+    draft = partial_path(path)
+    try:
+        write_json(draft, content)
+        os.link(draft, path)
+    except FileExistsError:
+        return False
+    except OSError:
+        write_json(path, content)  # a file system without links, or an error that recurs
+    finally:
+        draft.unlink(missing_ok=True)
+    return True
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -2,7 +2,11 @@
 
 import io
 import json
+import os
+import subprocess
+import sys
 import tarfile
+import time
 from pathlib import Path
 
 import cv2
@@ -179,3 +183,43 @@ def snapshot(folder):
 
 def manifest(folder):
     return json.loads((folder / "manifest.json").read_text())
+
+
+def start(*command, env=None, **options):
+    """A real process, which finds this environment's programs first."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    environment = os.environ | {"PATH": path} | (env or {})
+    return subprocess.Popen(list(map(str, command)), env=environment, **pipes, **options)
+
+
+def finish(process, code=0):
+    try:
+        out, err = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    assert process.returncode == code, err
+    return subprocess.CompletedProcess(process.args, code, out, err)
+
+
+def run(*command, **options):
+    return finish(start(*command, **options))
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+
+
+TWO_RANKS = (
+    "torchrun",
+    "--nproc-per-node",
+    2,
+    "--rdzv-backend",
+    "c10d",
+    "--rdzv-endpoint",
+    "127.0.0.1:0",
+    "--local-addr",
+    "127.0.0.1",
+)

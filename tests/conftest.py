@@ -1,11 +1,14 @@
 import logging
+from functools import partial
 from typing import NamedTuple
 
 import pytest
+import torch
 from accelerate.state import AcceleratorState
 from builders import labelled_folder, small_pipeline
 from diffusers import AutoencoderKL
 from hypothesis import settings
+from segment_anything import modeling
 
 from changen.cli.app import main
 from changen.generator.folder import save_model
@@ -89,3 +92,30 @@ def small_vae(tmp_path_factory):
     }
     AutoencoderKL(**blocks, block_out_channels=(8,) * 4, norm_num_groups=4).save_pretrained(folder)
     return folder
+
+
+@pytest.fixture
+def small_sam(tmp_path):
+    torch.manual_seed(0)
+    encoder = modeling.ImageEncoderViT(
+        64,
+        16,
+        embed_dim=16,
+        depth=2,
+        num_heads=2,
+        out_chans=32,
+        use_rel_pos=True,
+        window_size=2,
+        global_attn_indexes=[1],
+        norm_layer=partial(torch.nn.LayerNorm, eps=1e-6),
+    )
+    decoder = modeling.MaskDecoder(
+        transformer_dim=32, transformer=modeling.TwoWayTransformer(2, 32, 8, 32)
+    )
+    sam = modeling.Sam(encoder, modeling.PromptEncoder(32, (4, 4), (64, 64), 4), decoder).eval()
+    # Confident and sharp, so that its random masks pass SAM's own quality filters.
+    decoder.iou_prediction_head.layers[-1].bias.data += 2
+    for head in decoder.output_hypernetworks_mlps:
+        head.layers[-1].weight.data *= 1e5
+    torch.save(sam.state_dict(), tmp_path / "sam.pth")
+    return sam, tmp_path / "sam.pth"

@@ -7,9 +7,21 @@ from typing import Annotated
 import typer
 
 from changen import __version__
-from changen.cli import convert, detect, evaluate, preview, segment, synth, train, train_detector
+from changen.cli import (
+    convert,
+    detect,
+    evaluate,
+    export,
+    preview,
+    segment,
+    synth,
+    train,
+    train_detector,
+    verify,
+)
 from changen.cli.console import say, show_logs
 from changen.errors import ChangenError
+from changen.signals import Stopped
 
 USER_ERROR = 2
 
@@ -22,6 +34,8 @@ app = typer.Typer(
 )
 for command in (synth.synth, preview.preview, train.train, segment.segment, convert.convert):
     app.command()(command)
+app.command()(verify.verify)
+app.command()(export.export)
 app.command()(train_detector.train_detector)
 app.command("eval")(evaluate.evaluate)
 app.command()(detect.detect)
@@ -52,6 +66,9 @@ def main(arguments: list[str] | None = None) -> None:
         # A data loader's worker sends its error with the traceback in front.
         say(f"Error: {str(error).rpartition('ChangenError: ')[2].rstrip()}")
         sys.exit(USER_ERROR)
+    except Stopped as stop:
+        say(str(stop))
+        sys.exit(stop.exit_code)
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         say(f"Error: {place}{error.strerror or error}. What was finished is kept.")

@@ -37,6 +37,7 @@ PointsPerSide = Annotated[Text, option("N", "The side of SAM's grid of prompts. 
 CacheDir = Annotated[
     Text, option("DIR", "Where segmentations are kept. Default: $CHANGEN_CACHE, ~/.cache/changen.")
 ]
+Part = Annotated[Text, option("I/N", "Do part I of N, from 0. Parts run in any order.")]
 Seed = Annotated[Text, option("S", "Default: 0.")]
 Device = Annotated[Text, option("NAME", "cpu, cuda, cuda:1, mps. Default: the best at hand.")]
 Precision = Annotated[Text, option("fp32|bf16|fp16", "Default: bf16 where the hardware has it.")]

@@ -16,6 +16,7 @@ def segment(
     rescale: options.Rescale = None,
     cache_dir: options.CacheDir = None,
     device: options.Device = None,
+    part: options.Part = None,
 ) -> None:
     """Segment a source's images into the cache that train and synth read. It resumes."""
     from changen.config import gather
@@ -24,16 +25,20 @@ def segment(
     from changen.imagery.skips import SkipList
     from changen.imagery.sources import open_source
     from changen.segmenters.choice import open_segments
+    from changen.shares import own_share
 
-    chosen = gather(SourceSettings, None, options.flags(context, "device"))
+    chosen = gather(SourceSettings, None, options.flags(context, "device", "part"))
     chosen.setdefault("segmenter", "sam" if checkpoint else "regions")
     settings = SourceSettings(**chosen)
-    cache, imagery = open_segments(settings, device=device or "auto"), open_source(settings)
+    share = own_share(part)
+    cache = open_segments(settings, device=share.device(device or "auto"))
+    imagery = open_source(settings)
+    numbers = share.of(len(imagery.scenes))
     skips, made, found = SkipList(imagery), 0, 0
-    with progress("images", len(imagery.scenes)) as advance:
-        for number, scene in enumerate(imagery.scenes):
+    with progress("images", len(numbers)) as advance:
+        for number in numbers:
             with skips.guard(number):
-                fresh = cache.fill(OpenScene(imagery, scene, settings.rescale))
+                fresh = cache.fill(OpenScene(imagery, imagery.scenes[number], settings.rescale))
                 made, found = made + sum(fresh), found + fresh.count(False)
             advance(1)
     print(

@@ -10,7 +10,7 @@ from changen.cli.console import progress, say
 from changen.cli.options import Text, option
 
 if TYPE_CHECKING:
-    from changen.shards.manifest import ShardSet
+    from changen.shards.shard_set import ShardSet
     from changen.synthesis.plan import Plan
 
 
@@ -33,9 +33,6 @@ def synth(
     ] = None,
     guidance_spread: Annotated[
         Text, option("D", "Each sample draws its ratio from L - D to L + D. Default: the model's.")
-    ] = None,
-    object_guidance: Annotated[
-        Text, option("L", "The least guidance ratio of objects that stay. Default: the model's.")
     ] = None,
     removal_limit: Annotated[
         Text, option("SHARE", "The most of a tile's objects to remove. Default: the model's.")
@@ -71,6 +68,20 @@ def synth(
     device: options.Device = None,
     precision: options.Precision = None,
     attention: options.Attention = None,
+    workers: Annotated[Text, option("N", "Reading threads. Default: 1, or 4 beside a GPU.")] = None,
+    part: options.Part = None,
+    missing: Annotated[
+        Text,
+        option(
+            "keep|rebuild",
+            "Finished shards that are not in the folder. Default: keep, until the set is done.",
+        ),
+    ] = None,
+    rebuild: Annotated[Text, option("3,17", "Make these shards again, and no others.")] = None,
+    skip_space_check: Annotated[
+        bool | None,
+        typer.Option("--skip-space-check", help="Start even if the disk seems too small."),
+    ] = None,
     config: options.Config = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the plan, and write nothing.")
@@ -78,26 +89,36 @@ def synth(
 ) -> None:
     """Synthesise change pairs or series into WebDataset shards. Run it again to resume."""
     from changen.config import gather
+    from changen.signals import on_stop, stop_now
+    from changen.synthesis.estimate import require_space
     from changen.synthesis.plan import make_plan
+    from changen.synthesis.run import open_method, shards_to_make, synthesise
     from changen.synthesis.settings import SynthSettings
 
     settings = SynthSettings(**gather(SynthSettings, config, options.flags(context, "dry_run")))
     plan = make_plan(settings)
     shards = plan.open_shards()
-    lacking = sum(len(shards.indices(number)) for number in shards.pending())
+    numbers = shards_to_make(plan, shards)
+    lacking = sum(len(shards.indices(number)) for number in numbers)
     if dry_run:
         _print_plan(plan, shards, lacking)
         return
-    if lacking:
-        from changen.synthesis.run import synthesise
-
-        with progress("samples", settings.n, settings.n - lacking) as advance:
-            synthesise(plan, shards, advance)
+    if numbers:
+        if not settings.skip_space_check:
+            require_space(plan, lacking)
+        own = sum(len(shards.indices(number)) for number in settings.share.of(shards.shard_count))
+        with on_stop(stop_now):
+            maker = open_method(plan)
+            with progress("samples", own, own - lacking) as advance:
+                synthesise(maker, shards, numbers, advance)
     else:
-        shards.save()  # a lower --n may have completed the set
-    if shards.skipped:
-        say(f"Files skipped: {len(shards.skipped):,}. manifest.json lists them with the causes.")
-    print(f"{settings.n:,} samples in {shards.shard_count:,} shards: {settings.out}")
+        shards.begin()  # a lower --n may have completed the set
+    if skipped := shards.records.skipped:
+        say(f"Files skipped: {len(skipped):,}. manifest.json lists them with the causes.")
+    done = (
+        f"{settings.n:,}" if shards.count >= settings.n else f"{shards.count:,} of {settings.n:,}"
+    )
+    print(f"{done} samples in {len(shards.records.entries):,} shards: {settings.out}")
 
 
 def _print_plan(plan: "Plan", shards: "ShardSet", lacking: int) -> None:

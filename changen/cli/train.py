@@ -27,6 +27,9 @@ def train(
     batch_size: Annotated[Text, option("N", "Crops in a step, over all processes.")] = None,
     accumulation: options.Accumulation = None,
     learning_rate: Annotated[Text, option("RATE", "Default: the preset's.")] = None,
+    cached_crops: Annotated[
+        Text, option("COUNT", "Encode so many crops once, and train on them.")
+    ] = None,
     seed: options.Seed = None,
     root: options.Root = None,
     classes: options.Classes = None,

@@ -46,6 +46,14 @@ class Codec:
             encoded = encoded.latents
         return (encoded.float() - self.shift) * self.scale
 
+    def moments(self, pixels: Tensor) -> Tensor:
+        """(batch, 2, channels, rows, columns): the mean and deviation of the latent."""
+        if not isinstance(self.autoencoder, AutoencoderKL):
+            mean = self.encode(pixels)
+            return torch.stack([mean, torch.zeros_like(mean)], 1)
+        posterior = self.autoencoder.encode(pixels.to(self.autoencoder.dtype)).latent_dist
+        return torch.stack([posterior.mean - self.shift, posterior.std], 1).float() * self.scale
+
     def decode(self, latent: Tensor) -> Tensor:
         unscaled = latent / self.scale + self.shift
         decoded = self.autoencoder.decode(unscaled.to(self.autoencoder.dtype))

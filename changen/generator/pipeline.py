@@ -184,9 +184,6 @@ class ChangenPipeline(DiffusionPipeline):
                 F.pad(change, [margin] * 4), codec.stride + 2 * margin, codec.stride
             )
             change = change > 0
-        if ratios.ndim == 3:  # one for each pixel: a cell takes its highest
-            by_pixel = pad(torch.from_numpy(ratios)[:, None])
-            ratios = F.max_pool2d(by_pixel, codec.stride).numpy()
         denoise, steered = self._denoisers(condition, size, settings["condition_scale"])
         latent = sample(
             denoise,

@@ -25,11 +25,10 @@ def sample(
 
     `before` is perturbed with the starting noise at every step, so that kept and painted cells
     lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
-    Each image, or each cell, may have a ratio of its own.
+    Each image may have a ratio of its own.
     """
     scheduler, levels = objective.schedule(steps)
-    ratios = np.asarray(guidance_ratio)
-    guided_steps = np.floor(ratios.reshape(*ratios.shape, *[1] * (4 - ratios.ndim)) * steps + 1e-9)
+    guided_steps = np.floor(np.reshape(guidance_ratio, (-1, 1, 1, 1)) * steps + 1e-9)
     released_at = torch.from_numpy(guided_steps).to(noise.device, torch.float32)
     # The scheduler indexes with the host's copy, so that no step waits for the device.
     on_device = scheduler.timesteps.to(noise.device)

@@ -19,6 +19,9 @@ class LayoutReader:
         self.size, self.seed = size, seed
         self.skipped: dict[str, str] = {}
 
+    def twin(self) -> "LayoutReader":
+        return self
+
     def scene_number(self, index: int) -> int:
         return index
 

@@ -1,6 +1,7 @@
 """The one reader of raster files. It knows formats, and nothing of what the values mean."""
 
 import os
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -40,6 +41,8 @@ GDAL_OPTIONS: dict[str, Any] = {
 # A progressive JPEG is buffered whole, and libjpeg takes its allowance from here alone.
 os.environ.setdefault("JPEGMEM", "2500M")
 
+_OPENING = threading.Lock()  # warning filters are shared among threads
+
 # EXIF orientation to (transpose, then flip rows, flip columns).
 ORIENTATIONS = {
     "2": (False, False, True),
@@ -62,7 +65,8 @@ class Raster:
     def __init__(self, path: Path | str, name: Path | str | None = None) -> None:
         self.name = str(name or path)
         self._pixels: NDArray[Any] | None = None
-        with self._reporting():
+        with self._reporting(), _OPENING, warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
             file = self._file = rasterio.DatasetReader(
                 path if isinstance(path, str) else str(path.absolute()), driver=DRIVERS
             )
@@ -139,8 +143,7 @@ class Raster:
     @contextmanager
     def _reporting(self) -> Iterator[None]:
         try:
-            with rasterio.Env(**GDAL_OPTIONS), warnings.catch_warnings():
-                warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            with rasterio.Env(**GDAL_OPTIONS):
                 yield
         except (RasterioError, UnicodeError) as error:
             cause: BaseException = error

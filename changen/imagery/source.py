@@ -2,11 +2,18 @@
 
 import hashlib
 import os
+from array import array
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from changen.errors import ChangenError
 from changen.imagery.legend import Legend
+
+ABSENT = (-1, -1)
 
 
 class Scene(NamedTuple):
@@ -32,14 +39,35 @@ class Source:
     def fingerprint(self) -> str:
         """Of names and sizes: it survives a copy to another disk, and opens no file."""
         digest = hashlib.sha256()
-        for scene in self.scenes:
-            for name in filter(None, (scene.image, scene.labels)):
-                size = scene.archive[2] if scene.archive else self._size(name)
+        for number, scene in enumerate(self.scenes):
+            for place, name in enumerate(filter(None, (scene.image, scene.labels))):
+                size = scene.archive[2] if scene.archive else self._stamps[4 * number + 2 * place]
                 digest.update(os.fsencode(f"{name}\0{size}\0"))
         return digest.hexdigest()
 
-    def _size(self, name: str) -> int:
-        try:
-            return os.stat(f"{self.root}/{name}").st_size
-        except OSError:
-            return -1  # reported as unreadable when its turn comes
+    def require_unchanged(self, number: int) -> None:
+        """Skipping such a scene would give shards that no rerun could give again."""
+        for place, name in enumerate(_files(self.scenes[number])):
+            start, now = 4 * number + 2 * place, self._stamp(name)
+            if tuple(self._stamps[start : start + 2]) != now:
+                raise ChangenError(
+                    f"{self.root / str(name)} has {'vanished' if now == ABSENT else 'changed'} "
+                    "since the run began. Restore it, and run the same command to go on."
+                )
+
+    @cached_property
+    def _stamps(self) -> "array[int]":
+        """The size and time of each scene's two files, when first asked for."""
+        names = chain.from_iterable(map(_files, self.scenes))
+        return array("q", chain.from_iterable(map(lru_cache(2)(self._stamp), names)))
+
+    def _stamp(self, name: str | None) -> tuple[int, int]:
+        if name is not None:
+            with suppress(OSError):  # reported as unreadable when its turn comes
+                status = os.stat(f"{self.root}/{name}")
+                return status.st_size, status.st_mtime_ns
+        return ABSENT
+
+
+def _files(scene: Scene) -> tuple[str, str | None]:
+    return scene.archive[0] if scene.archive else scene.image, scene.labels

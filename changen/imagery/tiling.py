@@ -1,5 +1,6 @@
 """Random tiles from a source, past its unreadable files."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
@@ -64,12 +65,20 @@ class TileReader:
         outliner: Outliner | None = None,
         cache_bytes: int = 0,
         framing: Framing = PLAIN_FRAMING,
+        watched: bool = False,
     ) -> None:
+        self.watched = watched  # whether a file that changes is an error, not a scene to skip
         self.source, self.size, self.seed = source, size, seed
         self.rescale, self.outliner, self.framing = rescale, outliner, framing
         self._skips = SkipList(source)
         self.skipped = self._skips.reasons
         self._open = HeldOpen(self._open_scene, cache_bytes)
+
+    def twin(self) -> "TileReader":
+        """For another thread: it opens scenes of its own, and shares the list of skipped ones."""
+        twin = copy.copy(self)
+        twin._open = HeldOpen(twin._open_scene, 0)
+        return twin
 
     def scene_number(self, index: int) -> int:
         return shuffled_index(self.seed, index, len(self.source.scenes))
@@ -89,9 +98,13 @@ class TileReader:
         """A tile of scene `number`, or of a random other one if that is unreadable."""
         for _ in range(SCENE_TRIES):
             with self._skips.guard(number):
-                scene = self._open[number]
-                side = max(size, min(round(size * zoom), scene.width, scene.height))
-                return resized(self._cut(scene, generator, side), size)
+                try:
+                    scene = self._open[number]
+                    side = max(size, min(round(size * zoom), scene.width, scene.height))
+                    return resized(self._cut(scene, generator, side), size)
+                finally:
+                    if self.watched:
+                        self.source.require_unchanged(number)
             number = int(generator.integers(len(self.source.scenes)))
         raise self._skips.verdict()
 

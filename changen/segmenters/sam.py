@@ -1,5 +1,6 @@
 """The paper's segmenter: SAM's automatic masks, from a grid of point prompts."""
 
+import threading
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from changen.tiles import Image, Instances
 
 POINTS_PER_SIDE = 32
 DECODER_HEADS = 8  # the one size that the weights do not show; all released models share it
+_IN_USE = threading.Lock()  # SAM's predictor holds the image that it works on
 
 
 class SamSegmenter:
@@ -28,7 +30,8 @@ class SamSegmenter:
         }
 
     def __call__(self, image: Image) -> Instances:
-        masks = [found["segmentation"] for found in self._automatic.generate(image)]
+        with _IN_USE:
+            masks = [found["segmentation"] for found in self._automatic.generate(image)]
         return flatten(masks, image.shape[:2])
 
     @cached_property

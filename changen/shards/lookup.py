@@ -2,14 +2,14 @@
 
 import tarfile
 from bisect import bisect_right
-from itertools import accumulate, groupby
+from itertools import accumulate
 from pathlib import Path
 
 from changen.errors import require
 from changen.randomness import derived_seed, shuffled_index
 from changen.shards.manifest import read_manifest
 from changen.shards.sample import Sample
-from changen.shards.tar import read_shard, reporting_damage
+from changen.shards.tar import read_shard, reporting_damage, sample_headers
 
 # Samples are mixed among this many shards at a time, so a reader need not index a whole set.
 SHARDS_MIXED = 8
@@ -62,8 +62,7 @@ class ShuffledSamples:
 
 def _sample_offsets(path: Path, count: int) -> list[int]:
     with reporting_damage(path), tarfile.open(path, "r:") as tar:
-        samples = groupby(tar, lambda member: member.name.partition(".")[0])
-        offsets = [next(members).offset for _, members in samples]
+        offsets = [next(headers).offset for _, headers in sample_headers(tar)]
         if len(offsets) != count:
             raise tarfile.ReadError(f"{len(offsets)} samples, not {count}")
     return offsets

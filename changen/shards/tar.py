@@ -1,38 +1,43 @@
-"""Writes and reads one shard."""
+"""Reads one shard."""
 
+import hashlib
+import os
+import re
 import tarfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from changen.errors import ChangenError
-from changen.shards.sample import Sample, from_members, to_members
-from changen.storage import atomic_path, sha256_of
+from changen.shards.sample import Sample, from_members
+
+SHARD_NAME = re.compile(r"\d{6}\.tar")
+DAMAGE = (tarfile.TarError, OSError, KeyError, ValueError, SyntaxError)
 
 
 def shard_name(number: int) -> str:
     return f"{number:06d}.tar"
 
 
-def write_shard(path: Path, samples: Iterable[Sample], image_format: str) -> dict[str, Any]:
-    """Returns the shard's entry for the manifest. The same samples give the same bytes."""
-    from webdataset import TarWriter
+def describe_shard(path: Path, name: str, count: int) -> tuple[dict[str, Any], int]:
+    """Its entry for the manifest, and the inode of the file that the entry is true of."""
+    with path.open("rb") as file:
+        status, digest = os.fstat(file.fileno()), hashlib.file_digest(file, "sha256").hexdigest()
+    return {"name": name, "count": count, "bytes": status.st_size, "sha256": digest}, status.st_ino
 
-    count = 0
-    with atomic_path(path) as partial:
-        # An open file, because webdataset runs a name that starts with 'pipe:' as a command.
-        with (
-            partial.open("wb") as file,
-            TarWriter(file, "changen", "changen", encoder=False, mtime=0) as tar,
-        ):
-            for sample in samples:
-                key = f"{sample.facts['index']:09d}"
-                tar.write({"__key__": key} | to_members(sample, image_format))
-                count += 1
-        size, digest = partial.stat().st_size, sha256_of(partial)
-    return {"name": path.name, "count": count, "bytes": size, "sha256": digest}
+
+def sample_headers(tar: tarfile.TarFile) -> Iterator[tuple[str, Iterator[tarfile.TarInfo]]]:
+    return groupby(tar, lambda member: member.name.partition(".")[0])
+
+
+def read_members(tar: tarfile.TarFile, headers: Iterator[tarfile.TarInfo]) -> dict[str, bytes]:
+    return {
+        header.name.partition(".")[2]: file.read()
+        for header in headers
+        if (file := tar.extractfile(header))
+    }
 
 
 def read_shard(path: Path, offset: int = 0) -> Iterator[Sample]:
@@ -40,22 +45,16 @@ def read_shard(path: Path, offset: int = 0) -> Iterator[Sample]:
     with reporting_damage(path), path.open("rb") as shard:
         shard.seek(offset)
         with tarfile.open(fileobj=shard, mode="r:") as tar:
-            for _, members in groupby(tar, lambda member: member.name.partition(".")[0]):
-                yield from_members(
-                    {
-                        member.name.partition(".")[2]: file.read()
-                        for member in members
-                        if (file := tar.extractfile(member))
-                    }
-                )
+            for _, headers in sample_headers(tar):
+                yield from_members(read_members(tar, headers))
 
 
 @contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
+def reporting_damage(path: Path | str) -> Iterator[None]:
     try:
         yield
-    except (tarfile.TarError, OSError, KeyError, ValueError, SyntaxError) as error:
+    except DAMAGE as error:
         raise ChangenError(
-            f"{path} is damaged or not a changen shard ({error}). To rebuild it, move it away "
-            "and run the command that made it again."
+            f"{path} is damaged or not a changen shard ({error}). 'changen verify' tells how "
+            "to rebuild it."
         ) from error

@@ -1,6 +1,6 @@
 """Samples made without a generator, to measure diffusion against."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,13 +39,14 @@ class Baseline:
     @property
     def skipped(self) -> dict[str, str]:
         readers = [self.reader, *self.others]
-        return {name: why for reader in readers for name, why in reader.skipped.items()}
+        return {name: why for reader in readers for name, why in reader.skipped.copy().items()}
 
-    def batches(self, indices: range, scratch: Path) -> Iterator[list[Sample]]:
-        dates = (tiles_in_order(reader, indices, scratch) for reader in [self.reader, *self.others])
-        for index, tiles in zip(indices, zip(*dates, strict=True), strict=True):
-            images, story = self.compose(index, tiles)
-            yield [story.sample(images)]
+    def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
+        for indices in shards:
+            dates = (tiles_in_order(one, indices, scratch) for one in [self.reader, *self.others])
+            for index, tiles in zip(indices, zip(*dates, strict=True), strict=True):
+                images, story = self.compose(index, tiles)
+                yield [story.sample(images)]
 
     def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
         raise NotImplementedError

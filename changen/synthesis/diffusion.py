@@ -1,14 +1,18 @@
 """Samples by Changen2's method: tiles, then events, then painted dates."""
 
-from collections.abc import Iterator
-from itertools import groupby
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from itertools import chain, groupby
 from pathlib import Path
 
+from changen.overlap import ahead
 from changen.shards.sample import Sample
 from changen.synthesis.painter import Painter
 from changen.synthesis.plan import Plan
-from changen.synthesis.storyline import Storyteller
+from changen.synthesis.storyline import Storyline, Storyteller
 from changen.synthesis.tile_order import tiles_in_order
+
+GPU_WORKERS = 4
 
 
 class Diffusion:
@@ -16,12 +20,29 @@ class Diffusion:
         self.reader = plan.reader()
         self.reader.tile(0)  # a source that cannot be read leaves no folder behind
         self.tell, self.paint = Storyteller(plan, self.reader), Painter(plan)
+        on_cpu = self.paint.device.type == "cpu"
+        self.workers = plan.settings.workers or (1 if on_cpu else GPU_WORKERS)
 
     @property
     def skipped(self) -> dict[str, str]:
         return self.reader.skipped
 
-    def batches(self, indices: range, scratch: Path) -> Iterator[list[Sample]]:
-        stories = map(self.tell, indices, tiles_in_order(self.reader, indices, scratch))
-        for _, batch in groupby(stories, lambda story: story.index // self.paint.batch_size):
-            yield self.paint(list(batch))
+    def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
+        size = self.paint.batch_size
+        with ExitStack() as threads:
+            queues = [
+                threads.enter_context(ahead(self._stories(worker, shards, scratch), 2 * size))
+                for worker in range(self.workers)
+            ]
+            for _, batch in groupby(chain.from_iterable(shards), lambda index: index // size):
+                yield self.paint([next(queues[self._worker_of(index)]) for index in batch])
+
+    def _worker_of(self, index: int) -> int:
+        """By scene, so that no two workers decode the same one."""
+        return self.reader.scene_number(index) % self.workers
+
+    def _stories(self, worker: int, shards: list[range], scratch: Path) -> Iterator[Storyline]:
+        reader = self.reader.twin() if worker else self.reader
+        for indices in shards:
+            own = [index for index in indices if self._worker_of(index) == worker]
+            yield from map(self.tell, own, tiles_in_order(reader, own, scratch))

@@ -1,15 +1,17 @@
 """The disk and time that a run will take, from a few real tiles and model steps."""
 
+import shutil
 import time
 from dataclasses import dataclass, replace
 from tarfile import BLOCKSIZE
 
 import numpy as np
+from rich.filesize import decimal
 
+from changen.errors import require
 from changen.shards.sample import Sample, to_members
-from changen.synthesis.painter import Painter
 from changen.synthesis.plan import Plan
-from changen.tiles import Tile
+from changen.tiles import Image, Tile
 
 TRIAL_TILES, TRIAL_SECONDS = 8, 2.0
 
@@ -23,15 +25,36 @@ class Estimate:
     device: str
 
 
-def estimate(plan: Plan) -> Estimate:
-    settings, reader = plan.settings, plan.reader(contours=False)
+def require_space(plan: Plan, samples: int) -> None:
+    settings = plan.settings
+    nearest = next(path for path in (settings.out, *settings.out.parents) if path.exists())
+    free = shutil.disk_usage(nearest).free
+    if free > samples * settings.frames * (5 * settings.size**2 + 8 * BLOCKSIZE):
+        return  # enough even without compression
+    needed = round(samples * _size(plan, _trial_tiles(plan)[0]))
+    require(
+        needed < free,
+        f"{samples:,} samples need about {decimal(needed)}, and {nearest} has {decimal(free)} "
+        "free. Make room, or use --image-format jpg. If you will move finished shards away, add "
+        "--skip-space-check.",
+    )
+
+
+def _trial_tiles(plan: Plan) -> tuple[list[Tile], float]:
+    """With the seconds that one takes to read."""
+    reader, start = plan.reader(contours=False), time.perf_counter()
     tiles: list[Tile] = []
-    start = time.perf_counter()
     while len(tiles) < TRIAL_TILES and (not tiles or time.perf_counter() - start < TRIAL_SECONDS):
         tiles.append(reader.tile(len(tiles)))
-    reading = (time.perf_counter() - start) / len(tiles)
+    return tiles, (time.perf_counter() - start) / len(tiles)
+
+
+def estimate(plan: Plan) -> Estimate:
+    settings, (tiles, reading) = plan.settings, _trial_tiles(plan)
     if plan.match is None:
         return Estimate(_size(plan, tiles), reading * settings.frames, "cpu")
+
+    from changen.synthesis.painter import Painter
 
     painter = Painter(plan)
     masks = np.stack([tiles[0].mask] * painter.batch_size)
@@ -52,8 +75,13 @@ def estimate(plan: Plan) -> Estimate:
 def _size(plan: Plan, tiles: list[Tile]) -> float:
     frames, sizes = plan.settings.frames, []
     for tile in tiles:
-        assert tile.image is not None
-        sample = Sample([tile.image] * frames, [tile.mask] * frames, [tile.mask] * (frames - 1), {})
+        image = _stand_in(plan.settings.size) if tile.image is None else tile.image
+        sample = Sample([image] * frames, [tile.mask] * frames, [tile.mask] * (frames - 1), {})
         members = to_members(sample, plan.settings.image_format).values()
         sizes.append(sum(len(data) + 1.5 * BLOCKSIZE for data in members))
     return float(np.mean(sizes))
+
+
+def _stand_in(size: int) -> Image:
+    """Grain that compresses about as imagery does."""
+    return np.random.default_rng(0).integers(112, 128, (size, size, 3), np.uint8)

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from changen.events.roles import object_classes
 from changen.generator.folder import load_model
 from changen.hardware import DTYPES, pick_device, pick_precision
 from changen.randomness import derived_seed, stream
@@ -30,13 +29,12 @@ class Painter:
         assert plan.match is not None
         self.seed, self.tuning = settings.seed, plan.tuning
         self.sampling = {name: plan.tuning[name] for name in ("steps", "condition_scale")}
-        self.device = pick_device(settings.device)
+        self.device = pick_device(settings.own_device)
         self.precision = pick_precision(settings.precision, self.device)
         self.pipeline = load_model(plan.match.model.folder).to(self.device)
         self.pipeline.transformer.use_attention(settings.attention)
         pixels = CPU_BATCH_PIXELS if self.device.type == "cpu" else GPU_BATCH_PIXELS
         self.batch_size = settings.batch_size or max(1, min(pixels // settings.size**2, 64))
-        self._objects = object_classes(plan.classes)
         self._model_ids = np.full(256, IGNORE, np.uint8)
         self._model_ids[: len(plan.match.painted_as)] = plan.match.painted_as
 
@@ -76,11 +74,6 @@ class Painter:
         drawn = middle + spread * stream(self.seed, "guidance", index).uniform(-1, 1)
         return min(1.0, max(0.0, drawn))
 
-    def _by_pixel(self, ratios: list[float], masks: Batch) -> Batch:
-        """Objects that stay may follow the earlier date for longer than the ground does."""
-        least = self.tuning["object_guidance"] * np.isin(masks, self._objects)
-        return np.maximum(np.reshape(ratios, (-1, 1, 1)), least)
-
     def _dates(self, stories: list[Storyline]) -> list[Batch]:
         # On the CPU, so that a sample's noise is the same on every device.
         noise = [
@@ -95,9 +88,7 @@ class Painter:
         for outcomes in zip(*(story.outcomes for story in stories), strict=True):
             masks = np.stack([outcome.mask for outcome in outcomes])
             change = np.stack([outcome.change == 1 for outcome in outcomes])
-            painted = self.paint(
-                guide, masks, change, noise, guidance_ratio=self._by_pixel(ratios, masks)
-            )
+            painted = self.paint(guide, masks, change, noise, guidance_ratio=ratios)
             painted[no_data] = 0
             dates.append(painted)
             # A copy of a copy loses detail at each date. So ground guides the next date as it

@@ -21,7 +21,7 @@ from changen.imagery.sources import LAYOUTS, open_source
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.choice import open_segments
-from changen.shards.manifest import ShardSet
+from changen.shards.shard_set import ShardSet
 from changen.synthesis.matching import Match, match_model
 from changen.synthesis.settings import DIFFUSION, DIFFUSION_ONLY, SynthSettings
 from changen.synthesis.transitions import read_transitions
@@ -61,6 +61,7 @@ class Plan:
             self.settings.rescale,
             self.segments if contours else None,
             framing=PLAIN_FRAMING if self.segments else framing,
+            watched=True,
         )
 
     def open_shards(self) -> ShardSet:
@@ -91,7 +92,7 @@ class Plan:
             "segmenter": self.segments.segmenter.record if self.segments else None,
         }
         shards = ShardSet(settings.out, description)
-        shards.skipped |= source.unpaired if source else {}
+        shards.records.skipped |= source.unpaired if source else {}
         return shards
 
 
@@ -108,7 +109,7 @@ def make_plan(settings: SynthSettings) -> Plan:
             "Without labels the only event is 'remove': a contour map has no classes to edit "
             "and no free ground to build on.",
         )
-        segments = open_segments(settings, match.model.segmenter, settings.device)
+        segments = open_segments(settings, match.model.segmenter, settings.own_device)
         return Plan(settings, source, match.classes, match, segments, ("remove",))
     if legend.guessed_from and len(match.classes) > 2:
         log.info("No class list, so the ids are read as %s.", Legend(match.classes).describe())

@@ -1,21 +1,32 @@
-"""Fills a folder with the shards that it still lacks."""
+"""Fills a folder with this process's share of the shards that it still lacks."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Generator
+from contextlib import closing
 from pathlib import Path
 from typing import Protocol
 
-from changen.shards.manifest import ShardSet
+import cv2
+
+from changen.errors import require
+from changen.overlap import behind
 from changen.shards.sample import Sample
-from changen.shards.tar import shard_name, write_shard
+from changen.shards.shard_set import ShardSet
 from changen.synthesis.baselines import BASELINES
 from changen.synthesis.plan import Plan
+
+log = logging.getLogger(__name__)
+
+BATCHES_WAITING = 4
 
 
 class Method(Protocol):
     @property
     def skipped(self) -> dict[str, str]: ...
 
-    def batches(self, indices: range, scratch: Path) -> Iterator[list[Sample]]: ...
+    def batches(
+        self, shards: list[range], scratch: Path
+    ) -> Generator[list[Sample], None, None]: ...
 
 
 def open_method(plan: Plan) -> Method:
@@ -26,18 +37,40 @@ def open_method(plan: Plan) -> Method:
     return Diffusion(plan)
 
 
-def synthesise(plan: Plan, shards: ShardSet, advance: Callable[[int], None]) -> None:
+def shards_to_make(plan: Plan, shards: ShardSet) -> list[int]:
+    settings, own = plan.settings, plan.settings.share.of(shards.shard_count)
+    if settings.rebuild:
+        require(
+            max(settings.rebuilt) < shards.shard_count,
+            f"--rebuild: the shards of this set are numbered from 0 to {shards.shard_count - 1}.",
+        )
+        return [number for number in own if number in settings.rebuilt]
+    if not own:
+        log.warning("There are more processes than shards. A lower --shard-size would use all.")
+    states = {number: shards.state(number) for number in own}
+    remake = settings.missing == "rebuild" or (settings.missing == "auto" and shards.was_complete)
+    if moved := list(states.values()).count("moved"):
+        action, other = ("made again", "keep") if remake else ("taken as moved away", "rebuild")
+        log.info(
+            "Finished shards not in the folder: %d, %s. See --missing %s.", moved, action, other
+        )
+    wanted = ("lacking", "moved") if remake else ("lacking",)
+    return [number for number, state in states.items() if state in wanted]
+
+
+def synthesise(
+    method: Method, shards: ShardSet, numbers: list[int], advance: Callable[[int], None]
+) -> None:
     """`advance` is told of each batch of finished samples."""
-    method = open_method(plan)
+    from changen.shards.writer import ShardWriter  # webdataset imports PyTorch
 
-    def samples(indices: range) -> Iterator[Sample]:
-        for batch in method.batches(indices, shards.folder):
-            yield from batch
+    cv2.setNumThreads(0)  # its threads would compete with the model's, in every process
+    shards.begin()
+    with (
+        closing(ShardWriter(shards, lambda: dict(method.skipped))) as writer,
+        behind(writer.write, BATCHES_WAITING) as write,
+        closing(method.batches(list(map(shards.indices, numbers)), shards.folder)) as batches,
+    ):
+        for batch in batches:
+            write(batch)
             advance(len(batch))
-
-    shards.save()
-    for number in shards.pending():
-        path = shards.folder / shard_name(number)
-        entry = write_shard(path, samples(shards.indices(number)), plan.settings.image_format)
-        shards.skipped |= method.skipped
-        shards.add(entry)

@@ -1,5 +1,6 @@
 """Settings of `changen synth`."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from changen.config import ATTENTIONS, PRECISIONS, Choice
 from changen.errors import require, require_choice
 from changen.imagery.settings import SourceSettings
 from changen.shards.sample import IMAGE_FORMATS
+from changen.shares import Share, own_share
 
 DIFFUSION = "diffusion"
 METHODS = (DIFFUSION, "copy-paste", "pseudo-pair")
@@ -15,7 +17,6 @@ DIFFUSION_ONLY = (
     "steps",
     "guidance_ratio",
     "guidance_spread",
-    "object_guidance",
     "condition_scale",
     "removal_limit",
     "creation_weight",
@@ -29,7 +30,6 @@ RANGES = {
     "steps": (1, 1000),
     "guidance_ratio": (0, 1),
     "guidance_spread": (0, 1),
-    "object_guidance": (0, 1),
     "removal_limit": (0, 1),
     "creation_weight": (0, 1),
     "object_focus": (0, 1),
@@ -39,6 +39,7 @@ RANGES = {
     "seed": (0, 2**63),
     "shard_size": (1, 100_000),
     "batch_size": (1, 4096),
+    "workers": (1, 256),
 }
 
 
@@ -55,7 +56,6 @@ class SynthSettings(SourceSettings):
     guidance_ratio: float | None = None
     guidance_spread: float | None = None
     condition_scale: float | None = None
-    object_guidance: float | None = None
     removal_limit: float | None = None
     creation_weight: float | None = None
     object_focus: float | None = None
@@ -70,6 +70,11 @@ class SynthSettings(SourceSettings):
     device: Choice = "auto"
     precision: Choice = "auto"
     attention: Choice = "torch"
+    workers: int | None = None  # threads that read and simulate
+    part: str | None = None
+    missing: Choice = "auto"  # what becomes of finished shards that are not in the folder
+    rebuild: tuple[str, ...] | None = None
+    skip_space_check: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,3 +92,21 @@ class SynthSettings(SourceSettings):
         require_choice("image format", self.image_format, IMAGE_FORMATS)
         require_choice("precision", self.precision, PRECISIONS)
         require_choice("attention", self.attention, ATTENTIONS)
+        require_choice("--missing", self.missing, ("auto", "keep", "rebuild"))
+        own_share(self.part)
+        require(
+            all(re.fullmatch(r"\d{1,6}(\.tar)?", name) for name in self.rebuild or ()),
+            "--rebuild takes shard numbers, such as 3,17.",
+        )
+
+    @property
+    def share(self) -> Share:
+        return own_share(self.part)
+
+    @property
+    def own_device(self) -> str:
+        return self.share.device(self.device)
+
+    @property
+    def rebuilt(self) -> set[int]:
+        return {int(name.removesuffix(".tar")) for name in self.rebuild or ()}

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -17,7 +17,7 @@ ARRAYS = ("image", "mask", "no_data", "instances")
 
 
 def tiles_in_order(
-    reader: TileReader | LayoutReader, indices: range, scratch: Path
+    reader: TileReader | LayoutReader, indices: Sequence[int], scratch: Path
 ) -> Iterator[Tile]:
     """When a scene first comes up, its later tiles are cut too, and wait on disk."""
     scene_of = {index: reader.scene_number(index) for index in indices}

@@ -16,7 +16,6 @@ TUNED = (
     "zoom_out",
     "removal_limit",
     "creation_weight",
-    "object_guidance",
 )
 # Baselines start from the same tiles as the bundled buildings model, so that they compare fairly.
 BASELINE_DEFAULTS = {"object_focus": 1.0, "zoom_out": 1.0}

@@ -4,6 +4,7 @@ No random state is stored: data order and noise are functions of the seed and th
 """
 
 import json
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from changen.errors import ChangenError, require
-from changen.storage import atomic_path
+from changen.storage import PARTIAL_SUFFIX, atomic_path
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
 CHECKPOINT_FORMAT = 1
@@ -38,6 +39,15 @@ def read_progress(path: Path) -> dict[str, Any]:
         f"{path} was written by a newer changen. Upgrade changen.",
     )
     return progress
+
+
+def remove_litter(folder: Path) -> None:
+    """What a killed run left half-written, which can be gigabytes each time."""
+    for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
 
 
 @dataclass
@@ -66,7 +76,12 @@ class TrainingState:
         }
         packed = {name: tensor.contiguous() for name, tensor in tensors.items()}
         with atomic_path(path) as partial:
-            save_file(packed, partial, {"changen": json.dumps(progress)})
+            try:
+                save_file(packed, partial, {"changen": json.dumps(progress)})
+            except SafetensorError as error:
+                raise ChangenError(
+                    f"{path} cannot be written ({error}). The last checkpoint is intact."
+                ) from error
 
     def load(self, path: Path) -> None:
         progress = read_progress(path)

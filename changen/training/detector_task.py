@@ -23,6 +23,8 @@ class DetectorTask:
     ) -> None:
         self.card, self.network, self.examples, self.settings = card, network, examples, settings
         self.model: nn.Module = network
+        if settings.backbone_pace == 0:
+            network.backbone.body.requires_grad_(False)
         self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
 
     def hidden_matrices(self) -> list[nn.Parameter]:

@@ -8,17 +8,22 @@ from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.folder import load_model, save_model
 from changen.imagery.sources import open_source
 from changen.imagery.tiling import TileReader
+from changen.segmenters.cache import default_cache_folder
 from changen.segmenters.choice import open_segments, record_for_model
+from changen.storage import sha256_of
 from changen.tiles import CONTOUR_CLASSES
 from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.examples import Crops
 from changen.training.generator_task import GeneratorTask
+from changen.training.latent_cache import LatentCache
 from changen.training.loop import Loop, start_accelerator
 from changen.training.new_model import new_model
 from changen.training.recipe import TrainSettings
 from changen.training.run_record import check_folder, record_run
 
 log = logging.getLogger(__name__)
+
+CROP_SETTINGS = ("size", "seed", "rescale", "redraw_plain", "zoom_out")
 
 
 def prepare_training(settings: TrainSettings) -> Loop:
@@ -70,4 +75,11 @@ def prepare_training(settings: TrainSettings) -> Loop:
         pipeline.transformer.enable_gradient_checkpointing()
     task = GeneratorTask(pipeline, examples, settings)
     tiles.close()
+    if settings.cached_crops:
+        identity = data | {name: getattr(settings, name) for name in CROP_SETTINGS}
+        identity["legend"] = source.legend and source.legend.describe()
+        identity["codec"] = [sha256_of(path) for path in sorted(out.glob("vae/*.*"))]
+        root = settings.cache_dir or default_cache_folder()
+        task.examples = cache = LatentCache(root, identity, settings.cached_crops, settings.seed)
+        cache.fill(examples, task.codec, accelerator, settings.workers_on(accelerator.device.type))
     return Loop(task, settings, accelerator, out)

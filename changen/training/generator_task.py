@@ -36,9 +36,14 @@ class GeneratorTask:
         return {}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
-        images, masks = batch
-        with torch.no_grad():
-            clean = self.codec.encode(to_pixels(images), generator)
+        images, masks = batch  # from a cache, the moments of latents stand in for images
+        if self.settings.cached_crops:
+            mean, deviation = images.unbind(1)
+            noise = torch.randn(mean.shape, generator=generator, device=mean.device)
+            clean = mean + deviation * noise
+        else:
+            with torch.no_grad():
+                clean = self.codec.encode(to_pixels(images), generator)
         draws = torch.rand(len(masks), 1, 1, 1, generator=generator, device=masks.device)
         condition = self.pipeline.encode_condition(masks) * (
             draws >= self.settings.condition_dropout

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -15,12 +15,14 @@ from torch.utils.data import DataLoader, Dataset
 from torch.utils.tensorboard import SummaryWriter
 
 from changen.errors import ChangenError, require
-from changen.hardware import pick_precision
+from changen.hardware import pick_device, pick_precision
 from changen.randomness import derived_seed
+from changen.signals import Stopped, obey_only_the_parent, on_stop
 from changen.tiles import Image
-from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState
+from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState, remove_litter
 from changen.training.optimizers import MovingAverage, build_optimizer
 from changen.training.settings import LoopSettings
+from changen.training.stopping import StopRequest
 
 # Called after each step, with the mean loss when a fresh one is at hand.
 Report = Callable[[float | None], None]
@@ -44,7 +46,8 @@ class Task(Protocol):
 
 def start_accelerator(settings: LoopSettings) -> Accelerator:
     """With precision `auto`, a choice made by `accelerate launch --mixed_precision` stands."""
-    cpu = parse_flag_from_env("ACCELERATE_USE_CPU")
+    # Told of no CPU, Accelerate would let each of torchrun's ranks train alone.
+    cpu = parse_flag_from_env("ACCELERATE_USE_CPU") or pick_device().type == "cpu"
     launched = parse_choice_from_env("ACCELERATE_MIXED_PRECISION", "no")
     wanted = launched if settings.precision == "auto" and launched != "no" else settings.precision
     precision = pick_precision(wanted, PartialState(cpu).device)
@@ -88,12 +91,16 @@ class Loop:
         state, settings = self.state, self.settings
         main = self.accelerator.is_main_process
         logs = SummaryWriter(str(self.out / "logs"), purge_step=state.step + 1) if main else None
+        if main:
+            remove_litter(self.out)
         batches, losses, clock = self._batches(), [], time.monotonic()
-        with logs or nullcontext():
+        stop = StopRequest(self.accelerator.num_processes)
+        with logs or nullcontext(), on_stop(stop.hear), closing(batches):
             while state.step < settings.steps:
                 losses.append(self._step(batches))
                 state.step += 1
-                saving, mean = self._due(settings.checkpoint_every), None
+                stopped_by = stop.agreed()
+                saving, mean = stopped_by or self._due(settings.checkpoint_every), None
                 if saving or self._due(settings.log_every):
                     mean = self._mean_loss(losses)
                     elapsed, clock = time.monotonic() - clock, time.monotonic()
@@ -108,6 +115,9 @@ class Loop:
                 if main and saving:
                     state.save(self.out / CHECKPOINT_NAME)
                     self.task.export(state.average, state.step)
+                if stopped_by:
+                    self.accelerator.wait_for_everyone()
+                    raise Stopped(stopped_by, f"Step {state.step:,} is saved.")
                 if logs and self._due(settings.preview_every):
                     with self.accelerator.autocast():
                         grid = self.task.preview(state.average, state.step)
@@ -121,9 +131,8 @@ class Loop:
     def _due(self, every: int) -> bool:
         return self.state.step % every == 0 or self.state.step == self.settings.steps
 
-    def _batches(self) -> Iterator[Any]:
-        accelerator, workers = self.accelerator, self.settings.workers
-        on_cpu = accelerator.device.type == "cpu"
+    def _batches(self) -> Generator[Any, None, None]:
+        accelerator = self.accelerator
         numbers = example_numbers(
             self.settings, self.state.step, accelerator.process_index, accelerator.num_processes
         )
@@ -131,8 +140,9 @@ class Loop:
         loader = DataLoader(
             self.task.examples,
             batch_sampler=(list(batch) for batch in numbers),
-            num_workers=(0 if on_cpu else 4) if workers is None else workers,
+            num_workers=self.settings.workers_on(accelerator.device.type),
             pin_memory=accelerator.device.type == "cuda",
+            worker_init_fn=obey_only_the_parent,
         )
         for batch in loader:
             yield [tensor.to(accelerator.device, non_blocking=True) for tensor in batch]

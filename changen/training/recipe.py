@@ -47,6 +47,7 @@ class TrainSettings(LoopSettings, SourceSettings):
     zoom_out: float = 1.0  # for labelled sources; contours are traced at one scale
     gradient_checkpointing: bool = False
     attention: Choice = "torch"
+    cached_crops: int = 0  # above 0, so many crops are encoded once, and training draws on them
     cache_mb: int = 256  # of decoded scenes, for each data process
 
     def __post_init__(self) -> None:
@@ -63,6 +64,7 @@ class TrainSettings(LoopSettings, SourceSettings):
             require(0 <= getattr(self, name) <= 1, f"{name} must be from 0 to 1.")
         require(1 <= self.zoom_out <= 4, "zoom_out must be from 1 to 4.")
         require(self.object_weight > 0, "object_weight must be above 0.")
+        require(self.cached_crops >= 0, "cached_crops cannot be negative.")
         require(self.cache_mb >= 0, "cache_mb cannot be negative.")
 
     @classmethod

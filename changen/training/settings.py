@@ -41,6 +41,9 @@ class LoopSettings:
             "cooldown_start and cooldown_steps go together.",
         )
 
+    def workers_on(self, device_type: str) -> int:
+        return (0 if device_type == "cpu" else 4) if self.workers is None else self.workers
+
     def learning_rate_at(self, step: int) -> float:
         """Linear warm-up, a plateau, then a linear fall to a hundredth."""
         factor = min(1.0, (step + 1) / (self.warmup_steps + 1))

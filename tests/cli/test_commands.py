@@ -1,25 +1,11 @@
 import json
-import os
 import re
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-from builders import PROJECT, assert_exact_labels, pair_folder, read_samples
+from builders import PROJECT, assert_exact_labels, pair_folder, read_samples, run
 
 from changen import load_model
-
-ENVIRONMENT = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-
-
-def run(*command, **options):
-    environment = os.environ | ENVIRONMENT | options.pop("env", {})
-    result = subprocess.run(
-        list(map(str, command)), env=environment, capture_output=True, text=True, **options
-    )
-    assert result.returncode == 0, result.stderr
-    return result
 
 
 @pytest.mark.parametrize("command", [(), ("synth",), ("train",), ("eval",)])

@@ -1,12 +1,11 @@
 import itertools
 import pickle
-from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from builders import manifest, read_samples, save, scene
-from segment_anything import modeling, sam_model_registry
+from segment_anything import sam_model_registry
 
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.instances import contours_of, flatten
@@ -60,33 +59,6 @@ def test_the_cache_resumes_mends_and_serves_synth(changen, source, tmp_path, mon
 def test_the_cache_can_be_sent_to_a_worker(tmp_path):
     cache = SegmentCache(RegionSegmenter(), tmp_path)
     assert pickle.loads(pickle.dumps(cache)).folder == cache.folder
-
-
-@pytest.fixture
-def small_sam(tmp_path):
-    torch.manual_seed(0)
-    encoder = modeling.ImageEncoderViT(
-        64,
-        16,
-        embed_dim=16,
-        depth=2,
-        num_heads=2,
-        out_chans=32,
-        use_rel_pos=True,
-        window_size=2,
-        global_attn_indexes=[1],
-        norm_layer=partial(torch.nn.LayerNorm, eps=1e-6),
-    )
-    decoder = modeling.MaskDecoder(
-        transformer_dim=32, transformer=modeling.TwoWayTransformer(2, 32, 8, 32)
-    )
-    sam = modeling.Sam(encoder, modeling.PromptEncoder(32, (4, 4), (64, 64), 4), decoder).eval()
-    # Confident and sharp, so that its random masks pass SAM's own quality filters.
-    decoder.iou_prediction_head.layers[-1].bias.data += 2
-    for head in decoder.output_hypernetworks_mlps:
-        head.layers[-1].weight.data *= 1e5
-    torch.save(sam.state_dict(), tmp_path / "sam.pth")
-    return sam, tmp_path / "sam.pth"
 
 
 def test_sam_is_rebuilt_from_its_weights(small_sam):

@@ -29,7 +29,7 @@ def test_exactly_n_samples_with_exact_labels_and_a_true_manifest(synth, out):
         (name, count, hashlib.sha256((out / name).read_bytes()).hexdigest())
         for name, count in [("000000.tar", 4), ("000001.tar", 2)]
     ]
-    assert sorted(snapshot(out)) == ["000000.tar", "000001.tar", "manifest.json"]
+    assert [path.name for path in sorted(out.glob("*.tar*"))] == ["000000.tar", "000001.tar"]
 
 
 def test_the_first_date_is_real_and_none_of_it_is_pasted_into_the_second(synth, out):
@@ -72,7 +72,7 @@ def test_a_broken_run_resumes_to_the_same_bytes(synth, tmp_path, out, monkeypatc
     with monkeypatch.context() as patch:
         patch.setattr(Painter, "__call__", failing)
         synth(out, "--n", 8, code=code)
-    assert sorted(snapshot(out)) == ["000000.tar", "manifest.json"]
+    assert [path.name for path in out.glob("*.tar*")] == ["000000.tar"]
     assert not manifest(out)["complete"]
     synth(out, "--n", 4)
     assert manifest(out)["complete"]

@@ -27,7 +27,7 @@ def test_each_sample_draws_its_ratio_unless_one_is_given(synth, tuned, tmp_path,
     ratios, paint = [], Painter.paint
 
     def watching(*arguments, guidance_ratio):
-        ratios.extend(guidance_ratio[:, 0, 0])
+        ratios.extend(guidance_ratio)
         return paint(*arguments, guidance_ratio=guidance_ratio)
 
     monkeypatch.setattr(Painter, "paint", watching)

@@ -1,15 +1,20 @@
 import numpy as np
 import pytest
 import torch
+from accelerate import PartialState
 from builders import land_cover_folder, read_samples, scene, snapshot, source_at
+from safetensors import SafetensorError
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from changen import load_model
+from changen.generator.codec import Codec, load_autoencoder, to_pixels
 from changen.generator.rsdit import PRESETS
 from changen.imagery.tiling import TileReader
+from changen.randomness import shuffled_index
 from changen.training.examples import Crops
 from changen.training.generator_task import GeneratorTask
+from changen.training.latent_cache import LatentCache
 from changen.training.loop import example_numbers
 from changen.training.settings import LoopSettings
 
@@ -105,6 +110,49 @@ def test_a_diverged_run_keeps_its_last_checkpoint(train, tmp_path, monkeypatch):
     monkeypatch.setattr(GeneratorTask, "loss", lambda *arguments: loss(*arguments) * torch.nan)
     assert "loss became nan" in train("m", 4, code=2).err
     assert (tmp_path / "m/checkpoint.safetensors").read_bytes() == before
+
+
+def test_a_checkpoint_that_is_cut_off_leaves_the_last_one(train, tmp_path, monkeypatch):
+    train("m", 2)
+    before = (tmp_path / "m/checkpoint.safetensors").read_bytes()
+    (tmp_path / "m/.checkpoint.safetensors.0123abcd.partial").write_text("left by a killed run")
+
+    def full(tensors, path, metadata):
+        path.write_bytes(before[:99])
+        raise SafetensorError("No space left on device")
+
+    monkeypatch.setattr("changen.training.checkpoint.save_file", full)
+    assert "No space left" in train("m", 4, code=2).err
+    assert (tmp_path / "m/checkpoint.safetensors").read_bytes() == before
+    assert not list((tmp_path / "m").glob(".*"))
+
+
+def test_cached_crops_are_encoded_once_and_resume_exactly(train, small_vae, tmp_path, monkeypatch):
+    keys = {"codec": small_vae, "cached_crops": 5, "cache_dir": tmp_path / "cache"}
+    monkeypatch.setattr("changen.training.latent_cache.CROPS_A_FILE", 3)
+    assert "Encoding 2 files" in train("unbroken", 4, **keys).err
+    assert "Encoding" not in train("resumed", 2, **keys).err
+    next((tmp_path / "cache").rglob("000001.safetensors")).write_bytes(b"damaged")
+    assert "Encoding 1 files" in train("resumed", 4, **keys).err
+    states = [
+        load_file(tmp_path / run / "checkpoint.safetensors") for run in ("unbroken", "resumed")
+    ]
+    torch.testing.assert_close(*states, rtol=0, atol=0)
+    assert "Encoding 2 files" in train("other", 1, **keys, zoom_out=1).err
+
+
+def test_the_cache_gives_each_crops_latent_and_mask(source, small_vae, tmp_path):
+    crops, codec = (
+        Crops(TileReader(source_at(source), 32, seed=0)),
+        Codec(load_autoencoder(small_vae)),
+    )
+    cache = LatentCache(tmp_path, {}, 20, seed=0)
+    cache.fill(crops, codec, PartialState(cpu=True), workers=0)
+    for index in range(20):
+        (moments, mask), (image, truth) = cache[index], crops[shuffled_index(0, index, 20)]
+        latent = codec.encode(to_pixels(torch.from_numpy(image)[None]))[0]
+        torch.testing.assert_close(moments[0], latent, rtol=2e-3, atol=1e-4)
+        assert np.array_equal(mask, truth)
 
 
 def test_ranks_share_each_step_without_gap_or_overlap():

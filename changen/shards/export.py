@@ -1,0 +1,145 @@
+"""`changen export`: shards as the folders of PNG files that other tools read."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from changen.config import Choice
+from changen.errors import require, require_choice
+from changen.imagery.second import SECOND, class_map
+from changen.shards.manifest import read_with_records
+from changen.shards.sample import Sample, encode_image, encode_mask
+from changen.shards.tar import read_shard
+from changen.storage import (
+    atomic_path,
+    holds_files,
+    read_json,
+    refuse_other_settings,
+    sha256_of,
+    write_json,
+)
+from changen.tiles import Mask
+
+RECORD_NAME = "export.json"
+FOLDERS = {"levir": ("A", "B", "label"), "second": ("im1", "im2", "label1", "label2")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportSettings:
+    out: Path
+    layout: Choice = "levir"
+    split: Choice = "train"
+    val_share: float = 0.0
+    class_map: Path | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("layout", self.layout, FOLDERS)
+        require_choice("split", self.split, ("train", "val", "test"))
+        require(0 <= self.val_share < 1, "--val-share must be at least 0 and below 1.")
+        require(not self.val_share or self.split == "train", "--val-share goes with --split train.")
+        require(
+            self.class_map is None or self.layout == "second",
+            "--class-map goes with --layout second.",
+        )
+
+
+class Export:
+    """Opening checks the set and the folder, and writes nothing."""
+
+    def __init__(self, folder: Path, settings: ExportSettings) -> None:
+        self.folder, self.settings = folder, settings
+        manifest = read_with_records(folder)
+        self.entries: list[dict[str, Any]] = manifest["shards"]
+        self.count: int = sum(entry["count"] for entry in self.entries)
+        require(
+            self.count == manifest["settings"]["n"],
+            f"{folder} is unfinished. Run the command that made it again, or with a lower --n.",
+        )
+        self.class_map: dict[str, str] = {}
+        if settings.layout == "second":
+            require(
+                manifest["condition"] != "contours",
+                f"{folder} has contours, and SECOND needs classes.",
+            )
+            self.class_map = class_map(manifest["classes"], settings.class_map)
+        self._colours = np.zeros((256, 3), np.uint8)
+        for value, name in enumerate(self.class_map.values()):
+            assert SECOND.colours is not None
+            self._colours[value] = list(SECOND.colours[SECOND.names.index(name)].to_bytes(3))
+        digest = hashlib.sha256(json.dumps([entry["sha256"] for entry in self.entries]).encode())
+        origin = {
+            "shards": digest.hexdigest(),
+            "val_share": settings.val_share,
+            "class_map": self.class_map,
+        }
+        self.splits = (settings.split, "val") if settings.val_share else (settings.split,)
+        self._record = {"layout": settings.layout} | dict.fromkeys(self.splits, origin)
+        if (settings.out / RECORD_NAME).is_file():
+            stored = read_json(settings.out / RECORD_NAME)
+            refuse_other_settings(settings.out, stored, self._record)
+            self._record = stored | self._record
+        else:
+            require(
+                not holds_files(settings.out), f"{settings.out} is not empty. Choose another --out."
+            )
+
+    def run(self, advance: Callable[[int], None]) -> dict[str, int]:
+        """Returns the pairs in each split."""
+        out, folders = self.settings.out, FOLDERS[self.settings.layout]
+        out.mkdir(parents=True, exist_ok=True)
+        write_json(out / RECORD_NAME, self._record)
+        for folder in (*folders, "list"):
+            (out / folder).mkdir(exist_ok=True)
+        names: dict[str, list[str]] = {split: [] for split in self.splits}
+        draft = out / f".{os.getpid()}.partial"
+        for sample in self._samples():
+            split, series = self._split_of(sample), len(sample.changes) > 1
+            for date in range(len(sample.changes)):
+                name = f"{split}_{sample.facts['index']:09d}{f'_{date + 1:03d}' * series}.png"
+                names[split].append(name)
+                if all((out / folder / name).exists() for folder in folders):
+                    continue
+                for folder, data in zip(folders, self._files(sample, date), strict=True):
+                    draft.write_bytes(data)
+                    draft.replace(out / folder / name)
+            advance(1)
+        for split, listed in names.items():
+            with atomic_path(out / "list" / f"{split}.txt") as partial:
+                partial.write_text("".join(f"{name}\n" for name in listed))
+        return {split: len(listed) for split, listed in names.items()}
+
+    def _samples(self) -> Iterator[Sample]:
+        for entry in self.entries:
+            path = self.folder / entry["name"]
+            require(
+                path.is_file() and sha256_of(path) == entry["sha256"],
+                f"{path} is missing or damaged. 'changen verify' tells how to rebuild it.",
+            )
+            yield from read_shard(path)
+
+    def _split_of(self, sample: Sample) -> str:
+        """By source image, so that no ground is in both splits."""
+        drawn = sample.facts["source"] == "layouts"
+        place = json.dumps(sample.facts["index" if drawn else "source"]).encode()
+        lot = int.from_bytes(hashlib.sha256(place).digest()[:4]) / 2**32
+        return "val" if lot < self.settings.val_share else self.settings.split
+
+    def _files(self, sample: Sample, date: int) -> list[bytes]:
+        """Neither layout has an ignore value, so ignored pixels are written as unchanged."""
+        changed, dates = sample.changes[date] == 1, slice(date, date + 2)
+
+        def coloured(mask: Mask) -> bytes:
+            return encode_image(
+                np.where(changed[..., None], self._colours[mask], np.uint8(255)), "png"
+            )
+
+        files = [encode_image(image, "png") for image in sample.images[dates]]
+        if self.class_map:
+            return [*files, *map(coloured, sample.masks[dates])]
+        return [*files, encode_mask(changed * np.uint8(255))]

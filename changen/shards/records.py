@@ -1,0 +1,53 @@
+"""One small file for each finished shard. Many processes can add them without a lock."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from changen.errors import require
+from changen.shards.tar import SHARD_NAME
+from changen.storage import read_json, write_json
+
+RECORDS_NAME = ".records"
+ENTRY_KEYS = ("name", "count", "bytes", "sha256")
+
+
+class Records:
+    """What a manifest lists, overridden by the records, which are never older."""
+
+    def __init__(self, folder: Path, manifest: dict[str, Any] | None = None) -> None:
+        self.folder = folder / RECORDS_NAME
+        self.entries = {entry["name"]: entry for entry in (manifest or {}).get("shards", ())}
+        self.skipped = {one["file"]: one["reason"] for one in (manifest or {}).get("skipped", ())}
+        self._versions: dict[str, tuple[int, int]] = {}
+
+    def shards(self) -> list[dict[str, Any]]:
+        return [self.entries[name] for name in sorted(self.entries)]
+
+    def refresh(self) -> bool:
+        """Reads what is new, and tells whether there was any."""
+        found = []
+        with suppress(FileNotFoundError), os.scandir(self.folder) as files:
+            found = [
+                file for file in files if SHARD_NAME.fullmatch(file.name.removesuffix(".json"))
+            ]
+        versions = {file.name: (file.inode(), file.stat().st_mtime_ns) for file in found}
+        fresh = sorted(name for name in versions if versions[name] != self._versions.get(name))
+        for name in fresh:
+            record = read_json(self.folder / name)
+            require(
+                {*ENTRY_KEYS, "skipped"} <= record.keys() and f"{record['name']}.json" == name,
+                f"{self.folder / name} is damaged. Delete it, and run the command again.",
+            )
+            self.entries[record["name"]] = {key: record[key] for key in ENTRY_KEYS}
+            self.skipped |= record["skipped"]
+        self._versions = versions
+        return bool(fresh)
+
+    def add(self, entry: dict[str, Any], skipped: dict[str, str]) -> None:
+        self.folder.mkdir(exist_ok=True)
+        unlisted = {name: why for name, why in skipped.items() if name not in self.skipped}
+        write_json(self.folder / f"{entry['name']}.json", entry | {"skipped": unlisted})
+        self.entries[entry["name"]] = entry
+        self.skipped |= unlisted

@@ -1,0 +1,147 @@
+"""A run's folder, which any number of processes may fill at once."""
+
+import shutil
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from changen.errors import require
+from changen.shards.manifest import (
+    MANIFEST_NAME,
+    SHARD_FORMAT,
+    identity,
+    read_manifest,
+    shard_count,
+    shard_indices,
+)
+from changen.shards.records import Records
+from changen.shards.side_files import CARD_NAME, SIZES_NAME, write_card, write_sizes
+from changen.shards.tar import describe_shard, shard_name
+from changen.storage import PARTIAL_SUFFIX, create_json, refuse_other_settings, write_json
+
+LITTER_SECONDS = 60  # no small file takes this long to write
+
+
+class ShardSet:
+    """Opening checks that the folder is empty or holds this very run, and writes nothing.
+
+    Args:
+        description: The manifest's `settings`, `model`, `source`, `classes` and `segmenter`.
+    """
+
+    def __init__(self, folder: Path, description: dict[str, Any]) -> None:
+        self.folder, self.description = folder, description
+        self.settings = description["settings"]
+        self.shard_count = shard_count(self.settings)
+        self.records, self.was_complete = Records(folder), False
+        require(
+            folder.is_dir() or not folder.exists(),
+            f"{folder} is a file, not a folder. Choose another --out.",
+        )
+        # Listed first, as another process may be starting. A checkout's shards/ has a README.
+        ours = (CARD_NAME, SIZES_NAME) if self.records.folder.is_dir() else (CARD_NAME,)
+        others = [path for path in folder.glob("[!.]*") if path.name not in ours]
+        if (folder / MANIFEST_NAME).is_file():
+            self._resume()
+        else:
+            require(
+                not others,
+                f"{folder} is not empty, and has no {MANIFEST_NAME}. Choose another --out.",
+            )
+
+    @property
+    def count(self) -> int:
+        return sum(entry["count"] for entry in self.records.entries.values())
+
+    def indices(self, number: int) -> range:
+        return shard_indices(self.settings, number)
+
+    def state(self, number: int) -> str:
+        """`whole`, `moved` (finished, but not here) or `lacking`."""
+        entry = self.records.entries.get(shard_name(number))
+        if entry is None or entry["count"] < len(self.indices(number)):
+            return "lacking"
+        try:
+            size = (self.folder / entry["name"]).stat().st_size
+        except FileNotFoundError:
+            return "moved"
+        return "whole" if size == entry["bytes"] else "lacking"
+
+    def begin(self) -> None:
+        """Of processes that start together, the first decides what the folder holds."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if not (self.folder / MANIFEST_NAME).exists():
+            shutil.rmtree(self.records.folder, ignore_errors=True)  # of a set that was cleared out
+        first = create_json(self.folder / MANIFEST_NAME, self._manifest())
+        if not first:
+            self._resume()
+        write_card(self.folder, self.description, first)
+        for folder in (self.folder, self.records.folder):
+            for litter in folder.glob(f".*.json.*{PARTIAL_SUFFIX}"):
+                with suppress(FileNotFoundError):
+                    if time.time() - litter.stat().st_mtime > LITTER_SECONDS:
+                        litter.unlink()
+        self.save()
+
+    def add(self, number: int, partial: Path, skipped: dict[str, str]) -> None:
+        """Gives a written shard its name and its record."""
+        final, count = self.folder / shard_name(number), len(self.indices(number))
+        try:
+            entry, inode = describe_shard(partial, final.name, count)
+            partial.replace(final)
+        except OSError:
+            self.records.refresh()
+            if partial.exists() or self.state(number) == "lacking":
+                raise
+            return  # another copy of this command finished the shard, and cleared up
+        self.records.add(entry, skipped)
+        with suppress(FileNotFoundError):  # moved away already
+            # Another copy may have replaced the file meanwhile, with pixels rounded otherwise.
+            while final.stat().st_ino != inode:
+                entry, inode = describe_shard(final, final.name, count)
+                self.records.add(entry, skipped)
+        for litter in self.folder.glob(f".{final.name}.*{PARTIAL_SUFFIX}"):
+            litter.unlink(missing_ok=True)
+        self.save()
+
+    def save(self) -> None:
+        """Whoever writes last looks once more, so a stale manifest never stands."""
+        self.records.refresh()
+        while True:
+            write_sizes(self.folder, self.records.shards())
+            write_json(self.folder / MANIFEST_NAME, self._manifest())
+            if not self.records.refresh():
+                return
+
+    def _manifest(self) -> dict[str, Any]:
+        skipped = self.records.skipped
+        # Another job may be extending the set.
+        settings = self.settings | {"n": max(self.settings["n"], self._reach())}
+        return {
+            "format_version": SHARD_FORMAT,
+            **self.description | {"settings": settings},
+            "count": self.count,
+            "complete": self.count == settings["n"],
+            "shards": self.records.shards(),
+            "skipped_count": len(skipped),
+            "skipped": [{"file": name, "reason": why} for name, why in sorted(skipped.items())],
+        }
+
+    def _reach(self) -> int:
+        last = max(self.records.entries, default=None)
+        if last is None:
+            return 0
+        return int(last[:-4]) * self.settings["shard_size"] + self.records.entries[last]["count"]
+
+    def _resume(self) -> None:
+        stored, unpaired = read_manifest(self.folder), self.records.skipped
+        refuse_other_settings(self.folder, identity(stored), identity(self.description))
+        self.records, self.was_complete = Records(self.folder, stored), stored["complete"]
+        self.records.skipped |= unpaired
+        self.records.refresh()
+        require(
+            self._reach() <= self.settings["n"],
+            f"{self.folder} already holds {self._reach():,} samples, more than --n "
+            f"{self.settings['n']:,}, and nothing is deleted. Raise --n, or choose another --out.",
+        )

@@ -1,0 +1,55 @@
+import numpy as np
+import PIL.Image
+from builders import land_cover_folder, read_samples, snapshot
+
+from changen.imagery.splits import open_pairs
+
+
+def test_torchgeo_reads_the_export(synth, changen, tmp_path):
+    from torchgeo.datasets import LEVIRCD
+
+    synth(tmp_path / "shards")
+    changen("export", tmp_path / "shards", "--out", tmp_path / "out")
+    theirs = LEVIRCD(tmp_path / "out", split="train")
+    assert len(theirs) == 6
+    for number, stored in enumerate(read_samples(tmp_path / "shards")):
+        assert np.array_equal(theirs[number]["image"][1].permute(1, 2, 0), stored["t2.png"])
+        assert np.array_equal(theirs[number]["mask"].squeeze(), stored["change.png"])
+
+
+def test_a_series_gives_a_pair_a_step_and_splits_share_no_scene(synth, changen, tmp_path):
+    shards, out = tmp_path / "shards", tmp_path / "out"
+    synth(shards, "--frames", 3, "--n", 8)
+    changen("export", shards, "--out", out, "--val-share", 0.5)
+    samples = read_samples(shards)
+    train, val = (open_pairs(out, (split,), ()).pairs for split in ("train", "val"))
+    assert len(train) + len(val) == 16
+    scenes = [
+        {samples[int(p.stem.split("_")[1])]["json"]["source"] for p in one} for one in (train, val)
+    ]
+    assert not scenes[0] & scenes[1]
+
+    whole = snapshot(out)
+    (out / val[0].after).unlink()
+    changen("export", shards, "--out", out, "--val-share", 0.5)
+    assert "other settings" in changen("export", shards, "--out", out, code=2).err
+    assert snapshot(out) == whole
+    assert "not empty" in changen("export", shards, "--out", shards, code=2).err
+
+
+def test_seconds_layout_colours_changed_pixels_by_the_class_map(changen, tmp_path):
+    shards, out, names = tmp_path / "shards", tmp_path / "out", "void,building,sand,road,tree,water"
+    flags = ("--classes", names, "--method", "pseudo-pair", "--n", 3, "--size", 64)
+    changen("synth", "--source", land_cover_folder(tmp_path / "cover"), "--out", shards, *flags)
+    command = ("export", shards, "--out", out, "--layout", "second")
+    assert "void, sand" in changen(*command, code=2).err
+    (tmp_path / "map.yaml").write_text("void: ground\nsand: playground\n")
+    assert "sand as playground" in changen(*command, "--class-map", tmp_path / "map.yaml").err
+    grey = (128, 128, 128)
+    colours = np.array([grey, (128, 0, 0), (255, 0, 0), grey, (0, 255, 0), (0, 0, 255)])
+    stored = read_samples(shards)[1]
+    for date in (1, 2):
+        expected = np.where(
+            stored["change.png"][..., None], colours[stored[f"t{date}_mask.png"]], 255
+        )
+        assert np.array_equal(PIL.Image.open(out / f"label{date}/train_000000001.png"), expected)
