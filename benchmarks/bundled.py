@@ -14,7 +14,7 @@ import numpy as np
 from changen.shards.sample import Sample
 from changen.shards.tar import read_shard, shard_name
 from changen.synthesis.plan import make_plan
-from changen.synthesis.run import synthesise
+from changen.synthesis.run import open_method, synthesise
 from changen.synthesis.settings import SynthSettings
 
 SOURCES = {
@@ -28,7 +28,9 @@ def make(source: Path, **settings: Any) -> tuple[list[Sample], float]:
     """The samples, and the median seconds between batches."""
     with tempfile.TemporaryDirectory() as out:
         plan, ends = make_plan(SynthSettings(source=str(source), out=Path(out), **settings)), []
-        synthesise(plan, plan.open_shards(), lambda _: ends.append(time.perf_counter()))
+        synthesise(
+            open_method(plan), plan.open_shards(), [0], lambda _: ends.append(time.perf_counter())
+        )
         return list(read_shard(Path(out, shard_name(0)))), float(np.median(np.diff(ends)))
 
 

@@ -42,8 +42,8 @@ for stage; do
         --out "$out/model" ${TRAIN_FLAGS:-}
       ;;
     synth)
-      "${launch[@]}" -m changen synth "${source[@]}" --model "$out/model" --n "$count" --size 512 \
-        --out "$out/shards" ${SYNTH_FLAGS:-}
+      "${launch[@]}" -m changen synth "${source[@]}" --model "$out/model" --count "$count" \
+        --size 512 --out "$out/shards" ${SYNTH_FLAGS:-}
       ;;
     verify) python -m changen verify "$out/shards" ${VERIFY_FLAGS:-} ;;
   esac

@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 def synth(
     context: typer.Context,
     source: options.Source = None,
-    n: Annotated[Text, option("COUNT", "How many samples: 40, 15k, 1.2M.")] = None,
+    n: Annotated[
+        Text,
+        typer.Option(
+            "--n",
+            "--count",  # torchrun refuses --n, as it could be short for several of its own flags
+            metavar="COUNT",
+            help="How many samples: 40, 15k, 1.2M.",
+        ),
+    ] = None,
     out: Annotated[Text, option("DIR", "Where the shards go. Default: shards.")] = None,
     method: Annotated[
         Text,

@@ -24,7 +24,8 @@ def cluster(tmp_path, small_sam, changen, monkeypatch):
     publish(tmp_path / "data")
     monkeypatch.setenv("CHANGEN_DATA", str(tmp_path / "data"))
     (tmp_path / "bin").mkdir()
-    noting = f'printf "%q " "$@" >> {shlex.quote(str(tmp_path / "noted"))}; echo >> {shlex.quote(str(tmp_path / "noted"))}'
+    noted = shlex.quote(str(tmp_path / "noted"))
+    noting = f'printf "%q " "$@" >> {noted}; echo >> {noted}'
     stand_ins = dict.fromkeys(("accelerate", "python", "srun"), noting) | {
         "scontrol": "echo a; echo b"
     }

@@ -43,12 +43,12 @@ def before_sample(monkeypatch, index, action):
 def test_parts_out_of_order_give_the_same_folder(synth, out, whole):
     for part in (2, 0, 1):
         assert not out.exists() or not manifest(out)["complete"]
-        synth(out, "--n", 18, "--part", f"{part}/3", "--workers", part + 1)
+        synth(out, "--count", 18, "--part", f"{part}/3", "--workers", part + 1)
     assert snapshot(out) == whole
 
 
 def test_killed_twice_then_finished_by_two_ranks(synth, changen, source, model, tmp_path, out):
-    flags = ("--source", source, "--model", model, "--n", 90, "--size", 64, "--shard-size", 6)
+    flags = ("--source", source, "--model", model, "--count", 90, "--size", 64, "--shard-size", 6)
     flags += ("--batch-size", 2, "--precision", "fp32", "--steps", 10)
     command, threads = ("-m", "changen", "synth", *flags, "--out", out), torch.get_num_threads()
     for stop, code in [(signal.SIGKILL, -9), (signal.SIGKILL, -9), (signal.SIGTERM, 143)]:
