@@ -36,6 +36,9 @@ def synth(
     ] = None,
     size: Annotated[Text, option("PX", "The side of a sample. Default: 256.")] = None,
     steps: Annotated[Text, option("T", "Denoising steps. Default: the model's.")] = None,
+    fast: Annotated[
+        bool | None, typer.Option("--fast", help="Few steps, with the solver that suits them.")
+    ] = None,
     guidance_ratio: Annotated[
         Text, option("L", "1 keeps unchanged ground, 0 paints it anew. Default: the model's.")
     ] = None,
@@ -74,8 +77,13 @@ def synth(
     cache_dir: options.CacheDir = None,
     batch_size: Annotated[Text, option("N", "Default: by device and size.")] = None,
     device: options.Device = None,
-    precision: options.Precision = None,
+    precision: Annotated[
+        Text, option("fp32|tf32|bf16|fp16", "Default: bf16 where the hardware has it.")
+    ] = None,
     attention: options.Attention = None,
+    compile: Annotated[
+        bool | None, typer.Option("--compile", help="Use torch.compile. It pays on long runs.")
+    ] = None,
     workers: Annotated[Text, option("N", "Reading threads. Default: 1, or 4 beside a GPU.")] = None,
     part: options.Part = None,
     missing: Annotated[

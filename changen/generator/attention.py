@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from changen.config import ATTENTIONS
 from changen.errors import ChangenError, require_choice
+from changen.generator.linear import Linear
 
 SMALL_GRID = 256
 
@@ -49,8 +50,8 @@ class Attention(nn.Module):
         self.heads = heads
         self.window = window
         self.kernel: Kernel = fused_kernel
-        self.qkv = nn.Linear(width, 3 * width)
-        self.proj = nn.Linear(width, width)
+        self.qkv = Linear(width, 3 * width)
+        self.proj = Linear(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
         _, rows, columns, _ = x.shape

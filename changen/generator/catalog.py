@@ -20,6 +20,11 @@ PAPER_SAMPLING: dict[str, Any] = {
     "condition_scale": 1.0,
     "margin": 0,
 }
+FAST_STEPS = 8
+
+
+def fast_steps(usual_steps: int) -> int:
+    return min(FAST_STEPS, -(-usual_steps // 2))
 
 
 @dataclass(frozen=True)

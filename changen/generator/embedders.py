@@ -1,6 +1,7 @@
 """What goes into RS-DiT: latent patches, the diffusion time and the dense condition."""
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -54,7 +55,16 @@ class ConditionEmbedder(nn.Module):
         self.convs = nn.Sequential(*layers[:-1])
 
     def forward(self, condition: Tensor, grid: tuple[int, int]) -> Tensor:
-        features = self.convs(condition.contiguous(memory_format=torch.channels_last))
+        layers: list[Any] = list(self.convs)
+        *early, last, norm = layers
+        features = condition.contiguous(memory_format=torch.channels_last)
+        for layer in early:
+            features = layer(features)
+        if features.shape[-2:] == (2 * grid[0], 2 * grid[1]) and last.padding_mode == "zeros":
+            # The resize would keep just the cells that a stride of 2 computes.
+            features = norm(F.conv2d(features, last.weight, last.bias, stride=2, padding=1))
+        else:
+            features = norm(last(features))
         if features.shape[-2:] != grid:
             features = F.interpolate(features, size=grid, mode="nearest")
         return features.permute(0, 2, 3, 1).contiguous()

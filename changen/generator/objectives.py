@@ -2,20 +2,31 @@
 
 import copy
 import math
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
-from diffusers import DDIMScheduler, FlowMatchEulerDiscreteScheduler
+from diffusers import DDIMScheduler, DPMSolverMultistepScheduler, FlowMatchEulerDiscreteScheduler
 from torch import Tensor
 
 from changen.errors import ChangenError
+from changen.generator.catalog import PAPER_SAMPLING
 
 TRAIN_TIMESTEPS = 1000
 
 
 class Denoiser(Protocol):
     def __call__(self, latent: Tensor, timestep: Tensor, /) -> Tensor: ...
+
+
+class Schedule(NamedTuple):
+    scheduler: Any  # a fresh one
+    levels: list[tuple[float, float]]  # the weights of signal and noise at each step
+    guided_from: list[float]  # the least guidance ratio at which each step is guided
+
+
+def _even_shares(steps: int) -> list[float]:
+    return [(step + 1) / steps for step in range(steps)]
 
 
 class Objective(Protocol):
@@ -26,8 +37,8 @@ class Objective(Protocol):
     def loss(self, denoise: Denoiser, clean: Tensor, generator: torch.Generator) -> Tensor:
         """The loss of each latent element, at times and noise drawn from `generator`."""
 
-    def schedule(self, steps: int) -> tuple[Any, list[tuple[float, float]]]:
-        """A fresh scheduler, and the weights of signal and noise at each of its timesteps."""
+    def schedule(self, steps: int, fast: bool = False) -> Schedule:
+        """`fast` asks for the solver that does best in few steps."""
 
 
 def _noise_like(clean: Tensor, generator: torch.Generator) -> Tensor:
@@ -60,12 +71,13 @@ class RectifiedFlow:
         noisy = torch.lerp(clean, noise, sigma[:, None, None, None])
         return (denoise(noisy, sigma * TRAIN_TIMESTEPS).float() - (noise - clean)).square()
 
-    def schedule(self, steps: int) -> tuple[Any, list[tuple[float, float]]]:
+    def schedule(self, steps: int, fast: bool = False) -> Schedule:
         scheduler = copy.deepcopy(self.scheduler)
         # The scheduler's own grid ends at 1/1000, which wastes one of a few steps.
         scheduler.set_timesteps(sigmas=np.linspace(1, 1 / steps, steps).tolist())
         scheduler.set_begin_index(0)
-        return scheduler, [(1 - sigma, sigma) for sigma in scheduler.sigmas[:-1].tolist()]
+        levels = [(1 - sigma, sigma) for sigma in scheduler.sigmas[:-1].tolist()]
+        return Schedule(scheduler, levels, _even_shares(steps))
 
 
 class NoisePrediction:
@@ -73,6 +85,7 @@ class NoisePrediction:
 
     learns_variance = True
     extrapolates = False
+    FAST_CURVE = 1.5  # above 1, the steps crowd toward low noise, where the path bends most
 
     def __init__(self, scheduler: Any = None) -> None:
         self.scheduler = scheduler or DDIMScheduler(
@@ -98,11 +111,26 @@ class NoisePrediction:
         spread = torch.where(timestep[:, None, None, None] == 0, last_step, divergence)
         return error + (spread + misfit) / (2 * math.log(2))
 
-    def schedule(self, steps: int) -> tuple[Any, list[tuple[float, float]]]:
-        scheduler = copy.deepcopy(self.scheduler)
-        scheduler.set_timesteps(steps)
+    def schedule(self, steps: int, fast: bool = False) -> Schedule:
+        if fast and 1 < steps < PAPER_SAMPLING["steps"]:
+            scheduler, guided_from = self._multistep(steps)
+        else:
+            scheduler, guided_from = copy.deepcopy(self.scheduler), _even_shares(steps)
+            scheduler.set_timesteps(steps)
         kept = scheduler.alphas_cumprod[scheduler.timesteps].tolist()
-        return scheduler, [(math.sqrt(share), math.sqrt(1 - share)) for share in kept]
+        levels = [(math.sqrt(share), math.sqrt(1 - share)) for share in kept]
+        return Schedule(scheduler, levels, guided_from)
+
+    def _multistep(self, steps: int) -> tuple[Any, list[float]]:
+        """DPM-Solver++ (2M) over the times of the paper's 50 steps, guided wherever they are."""
+        scheduler = DPMSolverMultistepScheduler(
+            len(self._table), trained_betas=self.scheduler.betas.tolist()
+        )
+        last = 1 / PAPER_SAMPLING["steps"]
+        times = last + (1 - last) * np.linspace(1, 0, steps) ** self.FAST_CURVE
+        scheduler.set_timesteps(timesteps=(np.rint(times * len(self._table)) - 1).tolist())
+        scheduler.set_begin_index(0)
+        return scheduler, (1 + last - times).tolist()
 
 
 def _posterior_table(betas: Tensor) -> Tensor:

@@ -11,8 +11,9 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from changen.errors import ChangenError, require, require_choice
-from changen.generator.catalog import PAPER_SAMPLING
+from changen.generator.catalog import PAPER_SAMPLING, fast_steps
 from changen.generator.codec import Codec, to_images, to_pixels
+from changen.generator.context import shared_context
 from changen.generator.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
 from changen.generator.rsdit import RSDiT
 from changen.generator.sampler import sample
@@ -111,6 +112,7 @@ class ChangenPipeline(DiffusionPipeline):
         condition_scale: float | None = None,
         generator: Generators = None,
         output_type: str = "pil",
+        fast: bool = False,
     ) -> ImagePipelineOutput:
         """Each input is a PIL image, an array or a tensor, or a batch of them.
 
@@ -125,6 +127,7 @@ class ChangenPipeline(DiffusionPipeline):
             condition_scale: Above 1, classifier-free guidance toward `next_mask`.
             generator: The source of noise; one for each image makes it independent of the batch.
             output_type: `pil`, `uint8` (an array), or diffusers' 0..1 floats, `np` and `pt`.
+            fast: Take few steps, with the solver that suits them.
         """
         require_choice("output type", output_type, ("pil", "uint8", "np", "pt"))
         after = _as_batch(next_mask, 2, "next_mask", None)
@@ -147,6 +150,7 @@ class ChangenPipeline(DiffusionPipeline):
             steps=steps,
             guidance_ratio=guidance_ratio,
             condition_scale=condition_scale,
+            fast=fast,
         )
         return ImagePipelineOutput(images=_as_output(painted, output_type))
 
@@ -157,10 +161,12 @@ class ChangenPipeline(DiffusionPipeline):
         changed: Tensor | None,
         masks: Tensor,
         generator: Generators,
+        fast: bool = False,
         **given: Any,
     ) -> Tensor:
         """Internal. Batches of 8-bit images in and out; here 255 in a mask is always ignore."""
-        settings = self.defaults | {key: value for key, value in given.items() if value is not None}
+        defaults = self.defaults | ({"steps": fast_steps(self.defaults["steps"])} if fast else {})
+        settings = defaults | {key: value for key, value in given.items() if value is not None}
         require(1 <= settings["steps"] <= TRAIN_TIMESTEPS, "steps must be from 1 to 1000.")
         ratios = np.asarray(settings["guidance_ratio"])
         require(0 <= ratios.min() <= ratios.max() <= 1, "guidance_ratio must be from 0 to 1.")
@@ -171,14 +177,14 @@ class ChangenPipeline(DiffusionPipeline):
         def pad(maps: Tensor) -> Tensor:
             return F.pad(maps, (0, -width % token, 0, -height % token), mode="replicate")
 
-        condition = pad(self.encode_condition(masks.to(device)))
+        condition = pad(self.encode_condition(masks.to(device, non_blocking=True)))
         size = tuple(side // codec.stride for side in condition.shape[-2:])
         noise = randn_tensor((count, codec.channels, *size), generator, device, torch.float32)
         before = change = None
         if images is not None and changed is not None:
             with torch.autocast(device.type, enabled=False):
-                before = codec.encode(pad(to_pixels(images.to(device))))
-            change = pad(changed.to(device)[:, None].float())
+                before = codec.encode(pad(to_pixels(images.to(device, non_blocking=True))))
+            change = pad(changed.to(device, non_blocking=True)[:, None].float())
             margin = settings["margin"]
             change = F.max_pool2d(
                 F.pad(change, [margin] * 4), codec.stride + 2 * margin, codec.stride
@@ -194,6 +200,7 @@ class ChangenPipeline(DiffusionPipeline):
             change,
             ratios,
             steered,
+            fast,
         )
         with torch.autocast(device.type, enabled=False):
             pixels = codec.decode(latent)[..., :height, :width]
@@ -211,7 +218,9 @@ class ChangenPipeline(DiffusionPipeline):
 
         def under(maps: Tensor) -> Denoiser:
             embedding = network.embed_condition(maps.to(dtype), size)
-            return lambda latent, time: network.denoise(latent.to(dtype), time, embedding).float()
+            embedding = embedding.expand(len(condition), -1, -1, -1)
+            shared = shared_context(embedding)
+            return lambda x, time: network.denoise(x.to(dtype), time, embedding, shared).float()
 
         conditioned = under(condition)
         if scale == 1:

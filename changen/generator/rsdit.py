@@ -14,12 +14,14 @@ from torch import Tensor, nn
 
 from changen.errors import require_choice
 from changen.generator.attention import Attention, find_kernel
+from changen.generator.context import Context
 from changen.generator.embedders import (
     PatchEmbedder,
     TimeEmbedder,
     dense_embedder,
     strided_embedder,
 )
+from changen.generator.linear import Linear
 
 GLOBAL_EVERY = 4
 
@@ -40,10 +42,10 @@ class Modulation(nn.Sequential):
     """Per-token shifts, scales and gates. Zero at first, so that a block starts as identity."""
 
     def __init__(self, condition_width: int, width: int, count: int) -> None:
-        linear = nn.Linear(condition_width, count * width)
+        linear = Linear(condition_width, count * width)
         nn.init.zeros_(linear.weight)
         nn.init.zeros_(linear.bias)
-        super().__init__(nn.SiLU(), linear)
+        super().__init__(nn.Identity(), linear)  # the context has been through the SiLU
 
 
 class ConvFeedForward(nn.Module):
@@ -52,9 +54,9 @@ class ConvFeedForward(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         hidden = 4 * width
-        self.fc1 = nn.Linear(width, hidden)
+        self.fc1 = Linear(width, hidden)
         self.dwconv = nn.Conv2d(hidden, hidden, 3, padding=1, groups=hidden, bias=False)
-        self.fc2 = nn.Linear(hidden, width)
+        self.fc2 = Linear(hidden, width)
 
     def forward(self, x: Tensor) -> Tensor:
         hidden = self.dwconv(self.fc1(x).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
@@ -68,10 +70,9 @@ class Block(nn.Module):
         self.mlp = ConvFeedForward(width)
         self.adaLN_modulation = Modulation(condition_width, width, 6)
 
-    def forward(self, x: Tensor, context: Tensor) -> Tensor:
-        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = self.adaLN_modulation(context).chunk(
-            6, dim=-1
-        )
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        modulation = context.through(self.adaLN_modulation)
+        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = modulation.chunk(6, dim=-1)
         x = torch.addcmul(x, gate, self.attn(modulate(x, shift, scale)))
         return torch.addcmul(x, mlp_gate, self.mlp(modulate(x, mlp_shift, mlp_scale)))
 
@@ -84,8 +85,8 @@ class FinalLayer(nn.Module):
         nn.init.zeros_(self.linear.weight)
         nn.init.zeros_(self.linear.bias)
 
-    def forward(self, x: Tensor, context: Tensor) -> Tensor:
-        return self.linear(modulate(x, *self.adaLN_modulation(context).chunk(2, dim=-1)))
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        return self.linear(modulate(x, *context.through(self.adaLN_modulation).chunk(2, dim=-1)))
 
 
 class RSDiT(ModelMixin, ConfigMixin):
@@ -149,13 +150,18 @@ class RSDiT(ModelMixin, ConfigMixin):
         rows, columns = (-(-side // self.patch) for side in latent_size)
         return self.y_embedder(condition, (rows, columns))
 
-    def denoise(self, latent: Tensor, timestep: Tensor, embedding: Tensor) -> Tensor:
-        """One pass, with an embedding from `embed_condition` and timesteps from 0 to 1000."""
+    def denoise(
+        self, latent: Tensor, timestep: Tensor, embedding: Tensor, shared: Context | None = None
+    ) -> Tensor:
+        """One pass, with an embedding from `embed_condition` and timesteps from 0 to 1000.
+
+        `shared`, the embedding's `shared_context`, saves work and leaves the result as it is.
+        """
         rows, columns = latent.shape[-2:]
         x = self.x_embedder(F.pad(latent, (0, -columns % self.patch, 0, -rows % self.patch)))
         if self.y_to_tokens is not None:
             x = x + self.y_to_tokens(embedding)
-        context = self.t_embedder(timestep)[:, None, None] + embedding
+        context = (shared or Context((embedding,))).at(self.t_embedder(timestep))
         for block in self.blocks:
             if self.gradient_checkpointing and torch.is_grad_enabled():
                 x = self._gradient_checkpointing_func(block, x, context)

@@ -20,6 +20,7 @@ def sample(
     change: Tensor | None = None,
     guidance_ratio: ArrayLike = 0.0,
     steered: Denoiser | None = None,
+    fast: bool = False,
 ) -> Tensor:
     """Denoises `noise`. For the first floor(ratio x steps), unchanged cells follow `before`.
 
@@ -27,8 +28,9 @@ def sample(
     lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
     Each image may have a ratio of its own.
     """
-    scheduler, levels = objective.schedule(steps)
-    guided_steps = np.floor(np.reshape(guidance_ratio, (-1, 1, 1, 1)) * steps + 1e-9)
+    scheduler, levels, guided_from = objective.schedule(steps, fast)
+    ratios = np.reshape(guidance_ratio, (-1, 1, 1, 1))
+    guided_steps = np.searchsorted(guided_from, ratios + 1e-9, side="right")
     released_at = torch.from_numpy(guided_steps).to(noise.device, torch.float32)
     # The scheduler indexes with the host's copy, so that no step waits for the device.
     on_device = scheduler.timesteps.to(noise.device)

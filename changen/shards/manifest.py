@@ -18,6 +18,7 @@ UNSTATED_SETTINGS: dict[str, Any] = {
     "zoom_out": 1.0,
     "removal_limit": 0.6,
     "creation_weight": 1.0,
+    "fast": False,
 }
 
 

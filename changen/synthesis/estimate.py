@@ -68,7 +68,7 @@ def estimate(plan: Plan) -> Estimate:
 
     tiles = [replace(tile, image=painted[0]) if tile.image is None else tile for tile in tiles]
     images = settings.frames - (plan.source is not None)
-    device = f"{painter.device}, {painter.precision}"
+    device = f"{painter.device}, {painter.engine.precision}"
     return Estimate(_size(plan, tiles), reading + images * per_image, device)
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import cv2
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from changen.generator.engine import Batch, Engine
 from changen.generator.folder import load_model
-from changen.hardware import DTYPES, pick_device, pick_precision
+from changen.hardware import pick_device
 from changen.randomness import derived_seed, stream
 from changen.shards.sample import Sample
 from changen.synthesis.plan import Plan
@@ -20,19 +20,18 @@ from changen.tiles import IGNORE
 CPU_BATCH_PIXELS, GPU_BATCH_PIXELS = 256 * 256, 32 * 256 * 256
 AROUND_CHANGE = np.ones((13, 13), np.uint8)  # takes in a new object's shadow
 
-Batch = NDArray[Any]
-
 
 class Painter:
     def __init__(self, plan: Plan) -> None:
         settings = plan.settings
         assert plan.match is not None
         self.seed, self.tuning = settings.seed, plan.tuning
-        self.sampling = {name: plan.tuning[name] for name in ("steps", "condition_scale")}
+        self.sampling = {name: plan.tuning[name] for name in ("steps", "condition_scale", "fast")}
         self.device = pick_device(settings.own_device)
-        self.precision = pick_precision(settings.precision, self.device)
-        self.pipeline = load_model(plan.match.model.folder).to(self.device)
-        self.pipeline.transformer.use_attention(settings.attention)
+        pipeline = load_model(plan.match.model.folder)
+        self.engine = Engine(
+            pipeline, self.device, settings.precision, settings.attention, settings.compile
+        )
         pixels = CPU_BATCH_PIXELS if self.device.type == "cpu" else GPU_BATCH_PIXELS
         self.batch_size = settings.batch_size or max(1, min(pixels // settings.size**2, 64))
         self._model_ids = np.full(256, IGNORE, np.uint8)
@@ -59,15 +58,8 @@ class Painter:
         noise: list[torch.Generator] | None = None,
         **sampling: Any,
     ) -> Batch:
-        before, changed = (
-            None if part is None else torch.from_numpy(part) for part in (images, change)
-        )
-        ids, reduced = torch.from_numpy(self._model_ids[masks]), self.precision != "fp32"
-        with torch.autocast(self.device.type, DTYPES[self.precision], enabled=reduced):
-            painted = self.pipeline.paint_batch(
-                before, changed, ids, noise, **self.sampling | sampling
-            )
-        return painted.numpy()
+        ids = self._model_ids[masks]
+        return self.engine.paint(images, ids, change, noise, **self.sampling | sampling)
 
     def _guidance_ratio(self, index: int) -> float:
         middle, spread = self.tuning["guidance_ratio"], self.tuning["guidance_spread"]

@@ -15,6 +15,7 @@ METHODS = (DIFFUSION, "copy-paste", "pseudo-pair")
 DIFFUSION_ONLY = (
     "model",
     "steps",
+    "fast",
     "guidance_ratio",
     "guidance_spread",
     "condition_scale",
@@ -53,6 +54,7 @@ class SynthSettings(SourceSettings):
     model: str | None = None
     size: int = 256
     steps: int | None = None
+    fast: bool | None = None
     guidance_ratio: float | None = None
     guidance_spread: float | None = None
     condition_scale: float | None = None
@@ -70,6 +72,7 @@ class SynthSettings(SourceSettings):
     device: Choice = "auto"
     precision: Choice = "auto"
     attention: Choice = "torch"
+    compile: bool = False
     workers: int | None = None  # threads that read and simulate
     part: str | None = None
     missing: Choice = "auto"  # what becomes of finished shards that are not in the folder
@@ -90,7 +93,7 @@ class SynthSettings(SourceSettings):
         )
         require_choice("method", self.method, METHODS)
         require_choice("image format", self.image_format, IMAGE_FORMATS)
-        require_choice("precision", self.precision, PRECISIONS)
+        require_choice("precision", self.precision, (*PRECISIONS, "tf32"))
         require_choice("attention", self.attention, ATTENTIONS)
         require_choice("--missing", self.missing, ("auto", "keep", "rebuild"))
         own_share(self.part)

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-from changen.generator.catalog import ModelEntry
+from changen.generator.catalog import ModelEntry, fast_steps
 from changen.shards.manifest import MANIFEST_NAME, UNSTATED_SETTINGS, read_manifest
 from changen.synthesis.settings import SynthSettings
 
+FIRST_TUNED = ("steps", "guidance_ratio", "condition_scale", "margin")
 TUNED = (
-    "steps",
-    "guidance_ratio",
+    *FIRST_TUNED,
+    "fast",
     "guidance_spread",
-    "condition_scale",
-    "margin",
     "object_focus",
     "zoom_out",
     "removal_limit",
@@ -28,6 +27,8 @@ def choose_tuning(settings: SynthSettings, model: ModelEntry | None) -> dict[str
     if model and (settings.out / MANIFEST_NAME).is_file():
         stored = read_manifest(settings.out)["settings"]
         if "method" not in stored:  # begun before these defaults changed, and resumed as begun
-            defaults = defaults | UNSTATED_SETTINGS | {"guidance_ratio": stored["guidance_ratio"]}
+            defaults = defaults | UNSTATED_SETTINGS | {name: stored[name] for name in FIRST_TUNED}
+    if settings.fast and model:
+        defaults = defaults | {"steps": fast_steps(defaults["steps"])}
     given = {name: getattr(settings, name, None) for name in TUNED if name in defaults}
     return {name: defaults[name] if value is None else value for name, value in given.items()}

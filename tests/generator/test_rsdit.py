@@ -9,6 +9,7 @@ from safetensors.torch import load_file
 
 from changen import ChangenError, RSDiT
 from changen.generator.attention import Attention
+from changen.generator.context import shared_context
 from changen.generator.rsdit import PRESETS
 
 
@@ -94,3 +95,26 @@ def test_missing_xformers_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xformers.ops", None)
     with pytest.raises(ChangenError, match="xformers is not installed"):
         RSDiT(depth=1, width=16, heads=2).use_attention("xformers")
+
+
+@pytest.mark.parametrize("size", [(32, 32), (22, 37)])
+def test_sharing_the_modulation_leaves_the_output(size):
+    network = randomised(RSDiT(4, 3, 4, 128, 2))
+    latent, timestep, noisy = inputs(*size)
+    masks = torch.zeros_like(noisy)
+    masks[0, 1, 20:50, 30:45] = 1
+    masks[1] = noisy[1]
+    with torch.no_grad():
+        embedding = network.embed_condition(masks, size)
+        shared = shared_context(embedding)
+        quick = network.denoise(latent, timestep, embedding, shared)
+    tokens = embedding[0, ..., 0].numel()
+    assert len(shared.tables[0]) < tokens / 3
+    assert len(shared.tables[1]) == tokens
+    torch.testing.assert_close(quick, network(latent, timestep, masks), rtol=1e-4, atol=1e-4)
+
+
+def test_tokens_with_one_key_are_kept_apart():
+    embedding = torch.zeros(1, 1, 3, 128)
+    embedding[0, 0, 0, 0], embedding[0, 0, 1, -1] = 2, 1
+    assert torch.equal(shared_context(embedding).through(lambda table: table), embedding)

@@ -148,3 +148,22 @@ def test_the_variational_term_is_the_divergence_in_bits_and_trains_the_variance_
         output.grad[:, :1], (2 * (predicted - noise)).float(), atol=1e-4, rtol=0
     )
     assert output.grad[:, 1:].abs().min() > 0
+
+
+def test_the_fast_solver_beats_ddim_in_as_many_steps():
+    objective, noise = NoisePrediction(), normal(2, 4, 8, 8)
+    exact = MEAN + DEVIATION * noise
+    ddim, fast = (
+        (sample(exact_denoiser(objective), objective, noise, 8, fast=fast) - exact).abs().mean()
+        for fast in (False, True)
+    )
+    assert fast < ddim / 3
+
+
+@pytest.mark.parametrize("ratio", [0, 0.3, 0.5, 1])
+def test_fast_steps_are_guided_at_the_times_when_the_papers_are(ratio):
+    objective = NoisePrediction()
+    paper, fast = objective.schedule(50), objective.schedule(8, fast=True)
+    guided = paper.scheduler.timesteps[: round(ratio * 50)].tolist()
+    expected = [time >= min(guided, default=1000) for time in fast.scheduler.timesteps.tolist()]
+    assert [least <= ratio + 1e-9 for least in fast.guided_from] == expected

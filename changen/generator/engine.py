@@ -1,0 +1,101 @@
+"""A pipeline made ready for long runs on one device."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from changen.errors import ChangenError
+from changen.generator.pipeline import ChangenPipeline
+from changen.hardware import DTYPES, pick_precision
+
+log = logging.getLogger(__name__)
+
+Batch = NDArray[Any]
+
+
+class Engine:
+    """Takes the pipeline over: its weights are moved, and cast to the precision."""
+
+    def __init__(
+        self,
+        pipeline: ChangenPipeline,
+        device: torch.device,
+        precision: str = "auto",
+        attention: str = "torch",
+        compiled: bool = False,
+    ) -> None:
+        self.pipeline, self.device = pipeline.to(device), device
+        self.precision = pick_precision(precision, device)
+        self._dtype = DTYPES.get(self.precision, torch.float32)
+        self._most_images: int | None = None  # set once memory has run out
+        network = self.pipeline.transformer
+        network.use_attention(attention)
+        for layer in network.modules():
+            if isinstance(layer, nn.Linear | nn.Conv2d):
+                layer.to(self._dtype)  # autocast would do it anew for every batch
+        if compiled:
+            for block in network.blocks:
+                block.compile(dynamic=True)  # the count of distinct tokens differs among masks
+
+    def paint(
+        self,
+        images: Batch | None,
+        masks: Batch,
+        change: Batch | None,
+        noise: list[torch.Generator] | None = None,
+        **sampling: Any,
+    ) -> Batch:
+        """In smaller parts from the moment that the device's memory runs out."""
+        ratios, parts = sampling.pop("guidance_ratio", None), []
+        done = 0
+        while done < len(masks):
+            part = slice(done, done + (self._most_images or len(masks)))
+            generators = noise and noise[part]
+            states = [generator.get_state() for generator in generators or ()]
+            inputs = (None if one is None else one[part] for one in (images, change, masks))
+            ratio = ratios[part] if isinstance(ratios, list) else ratios
+            try:
+                parts.append(self._run(*inputs, generators, guidance_ratio=ratio, **sampling))
+            except torch.OutOfMemoryError as error:
+                self._halve(len(masks[part]), error)
+                for generator, state in zip(generators or (), states, strict=True):
+                    generator.set_state(state)
+            else:
+                done += len(parts[-1])
+        return np.concatenate(parts)
+
+    def _run(self, images: Any, change: Any, masks: Any, noise: Any, **sampling: Any) -> Batch:
+        before, changed = (None if one is None else self._staged(one) for one in (images, change))
+        with self._computing():
+            painted = self.pipeline.paint_batch(
+                before, changed, self._staged(masks), noise, **sampling
+            )
+        return painted.numpy()
+
+    def _staged(self, batch: Batch) -> Tensor:
+        tensor = torch.from_numpy(batch)
+        return tensor.pin_memory() if self.device.type == "cuda" else tensor
+
+    def _halve(self, tried: int, error: Exception) -> None:
+        if tried == 1:
+            raise ChangenError(
+                f"{self.device} has too little memory for one image. Lower --size."
+            ) from error
+        self._most_images = tried // 2
+        log.warning("%s ran out of memory. Batches now hold %d.", self.device, self._most_images)
+
+    @contextmanager
+    def _computing(self) -> Iterator[None]:
+        usual = torch.backends.cuda.matmul.allow_tf32
+        torch.backends.cuda.matmul.allow_tf32 = usual or self.precision == "tf32"
+        try:
+            with torch.autocast(self.device.type, self._dtype, self._dtype != torch.float32):
+                yield
+        finally:
+            torch.backends.cuda.matmul.allow_tf32 = usual
