@@ -2,7 +2,7 @@
 
 python benchmarks/zero_shot.py DATA     (DATA holds buildings-open/, levir-cd/ and dsifn-cd/)
 
-It needs `pip install '.[benchmarks]'`. Running it again resumes.
+Running it again resumes.
 """
 
 import argparse
@@ -18,7 +18,9 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 
+from changen.detectors.dinov2 import load_dinov2
 from changen.evaluation.distances import Features, frechet_distance, kernel_distance
 from changen.hardware import pick_device
 from changen.shards.tar import read_shard
@@ -37,8 +39,7 @@ ROWS: dict[str, dict[str, Any]] = {
     "self-supervised": {"segmenter": "regions"},
 }
 SCORED_SETS = {"levir-cd": "test", "dsifn-cd": "all"}
-ENCODER, ENCODER_PATCH = "facebook/dinov2-small", 14
-IMAGENET_MEAN, IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+ENCODER, ENCODER_PATCH = "dinov2-small", 14
 COMPARED_IMAGES, REFERENCE_SEED = 1000, 1_000_000
 
 
@@ -50,19 +51,17 @@ def changen(command: str, *switches: str, **flags: Any) -> str:
 
 @cache
 def encoder() -> Any:
-    from transformers import AutoModel
-
-    return AutoModel.from_pretrained(ENCODER, use_safetensors=True).to(pick_device()).eval()
+    return load_dinov2(ENCODER, pretrained=True).model.to(pick_device()).eval()
 
 
 @torch.inference_mode()
 def features(images: list[Image]) -> Features:
     """Class tokens, at the nearest size that the encoder's patches divide."""
     side, found = round(len(images[0]) / ENCODER_PATCH) * ENCODER_PATCH, []
-    normalised = (np.stack(images) / np.float32(255) - IMAGENET_MEAN) / IMAGENET_DEVIATION
+    normalised = (np.stack(images) / np.float32(255) - IMAGENET_DEFAULT_MEAN) / IMAGENET_DEFAULT_STD
     for batch in torch.from_numpy(normalised).float().permute(0, 3, 1, 2).split(16):
         pixels = F.interpolate(batch.to(pick_device()), side, mode="bicubic")
-        found.append(encoder()(pixels).pooler_output)
+        found.append(encoder()(pixels))
     return torch.cat(found).cpu().numpy()
 
 

@@ -13,6 +13,8 @@ from changen.cli import (
     evaluate,
     export,
     preview,
+    pseudo_label,
+    rank_series,
     segment,
     synth,
     train,
@@ -39,6 +41,8 @@ app.command()(export.export)
 app.command()(train_detector.train_detector)
 app.command("eval")(evaluate.evaluate)
 app.command()(detect.detect)
+app.command()(pseudo_label.pseudo_label)
+app.command()(rank_series.rank_series)
 
 
 def _print_version(wanted: bool) -> None:

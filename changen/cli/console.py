@@ -21,9 +21,13 @@ CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-def say(message: str) -> None:
+def as_text(message: str) -> str:
     """File names are shown as text, whatever markup or terminal codes they hold."""
-    console.print(CONTROL.sub(lambda found: ascii(found[0])[1:-1], message))
+    return CONTROL.sub(lambda found: ascii(found[0])[1:-1], message)
+
+
+def say(message: str) -> None:
+    console.print(as_text(message))
 
 
 class _Messages(logging.Handler):

@@ -4,10 +4,14 @@ Flags arrive as text, or `None` if absent. `changen.config` reads them by the sa
 config file, and the settings' dataclasses hold the defaults.
 """
 
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from changen.detectors.settings import SweepSettings
 
 Text = str | None
 
@@ -43,7 +47,21 @@ Device = Annotated[Text, option("NAME", "cpu, cuda, cuda:1, mps. Default: the be
 Precision = Annotated[Text, option("fp32|bf16|fp16", "Default: bf16 where the hardware has it.")]
 Attention = Annotated[Text, option("torch|xformers", "Default: torch.")]
 Accumulation = Annotated[Text, option("N", "Micro-batches in a step. Default: 1.")]
-Detector = Annotated[str, option("DIR", "A folder from train-detector.")]
+Detector = Annotated[
+    str, option("DIR|anychange|cva", "A folder from train-detector, or a method without training.")
+]
+Encoder = Annotated[
+    Text, option("NAME", "For anychange and cva: a timm model, dinov2-small or sam.")
+]
+EncoderWeights = Annotated[Text, option("pretrained|random|FILE", "Default: from the hub.")]
+PromptsPerSide = Annotated[Text, option("N", "The side of SAM's grid of prompts. Default: 64.")]
+Angle = Annotated[
+    Text, option("DEGREES", "AnyChange keeps masks whose embedding turns so far. Default: Otsu's.")
+]
+TopK = Annotated[Text, option("K", "AnyChange keeps a scene's K most changed masks.")]
+PointAngle = Annotated[
+    Text, option("DEGREES", "How unlike the clicked objects a change may be. Default: Otsu's.")
+]
 Tile = Annotated[int | None, option("PX", "The side of a window. Default: the detector's.")]
 Overlap = Annotated[int | None, option("PX", "Between windows. Default: the detector's.")]
 Config = Annotated[Path | None, option("FILE", "YAML with these settings. Flags override it.")]
@@ -54,3 +72,11 @@ def flags(context: typer.Context, *others: str) -> dict[str, Any]:
     return {
         name: value for name, value in context.params.items() if name not in ("config", *others)
     }
+
+
+def sweep_settings(context: typer.Context) -> "SweepSettings":
+    from changen.config import gather
+    from changen.detectors.settings import SweepSettings
+
+    given = {field.name: context.params.get(field.name) for field in fields(SweepSettings)}
+    return SweepSettings(**gather(SweepSettings, None, given))

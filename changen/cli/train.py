@@ -53,10 +53,15 @@ def train(
     run_loop(prepare_training(settings))
 
 
-def run_loop(loop: "Loop") -> None:
+def run_with_progress(loop: "Loop") -> None:
     main = loop.accelerator.is_main_process
     with progress("steps", loop.settings.steps, loop.state.step, shown=main) as advance:
         loop.run(lambda loss: advance(1, None if loss is None else f"loss {loss:.4f}"))
+
+
+def run_loop(loop: "Loop") -> None:
+    run_with_progress(loop)
+    main = loop.accelerator.is_main_process
     loop.accelerator.end_training()
     if main:
         print(f"{loop.state.step:,} steps trained: {loop.out}")

@@ -1,10 +1,8 @@
 """`changen detect`: the files that show where a scene has changed."""
 
 import json
-import logging
 import tempfile
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,16 +13,16 @@ import rasterio
 import rasterio.shutil
 from rasterio.errors import NotGeoreferencedWarning
 
+from changen.detectors.instance_file import instance_writer
 from changen.detectors.overlay import Overlay
-from changen.detectors.windows import Sweep
+from changen.detectors.windows import Advance, Sweep
 from changen.errors import require
 from changen.imagery.dates import TwoDates
 from changen.imagery.raster import GDAL_OPTIONS
 from changen.storage import PARTIAL_SUFFIX, atomic_path
 from changen.tiles import IGNORE
 
-log = logging.getLogger(__name__)
-
+RASTERS = ("change", "classes")
 COLOURS = {0: (0, 0, 0, 255), 1: (255, 255, 255, 255), IGNORE: (0, 0, 0, 0)}
 TIFF: dict[str, Any] = {
     "driver": "GTiff",
@@ -34,13 +32,15 @@ TIFF: dict[str, Any] = {
 }
 
 
-def output_paths(out: Path, with_classes: bool, inputs: tuple[Path, Path]) -> dict[str, Path]:
+def output_paths(out: Path, sweep: Sweep, inputs: tuple[Path, Path]) -> dict[str, Path]:
     require(
         out.suffix.lower() in (".tif", ".tiff", ".png"), f"--out must end in .tif or .png: {out}"
     )
     paths = {"change": out, "overlay": out.with_suffix(".overlay.png")}
-    if with_classes:
+    if len(sweep.classes) > 2:
         paths["classes"] = out.with_suffix(".classes.tif")
+    if sweep.finds_instances:
+        paths["instances"] = out.with_suffix(".instances.geojson")
     for path in paths.values():
         require(not path.is_dir(), f"{path} is a folder. Choose another --out.")
         require(
@@ -51,28 +51,27 @@ def output_paths(out: Path, with_classes: bool, inputs: tuple[Path, Path]) -> di
 
 
 def write_change_map(
-    sweep: Sweep, dates: TwoDates, paths: dict[str, Path], advance: Callable[[int], None]
+    sweep: Sweep, dates: TwoDates, paths: dict[str, Path], advance: Advance
 ) -> float:
     """Returns the changed share of the pixels that have data."""
     out = paths["change"]
     as_png = out.suffix.lower() == ".png"
-    if as_png and dates.georeferencing:
-        log.warning("A PNG keeps no georeferencing. For a GeoTIFF, end --out in .tif.")
     out.parent.mkdir(parents=True, exist_ok=True)
     with (
         rasterio.Env(**GDAL_OPTIONS),
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
         tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", out.parent) as scratch,
     ):
-        drafts = {role: Path(scratch, role).absolute() for role in paths if role != "overlay"}
-        overlay, share = _draft(sweep, dates, drafts, as_png, advance)
+        drafts = {role: Path(scratch, role).absolute() for role in RASTERS if role in paths}
+        overlay, share = _draft(sweep, dates, drafts, paths.get("instances"), as_png, advance)
         # Copied in order, as a draft stores a block again for each window that touches it.
         for role, draft in drafts.items():
             options = {"driver": "PNG"} if as_png and role == "change" else TIFF
             with atomic_path(paths[role]) as partial:
                 rasterio.shutil.copy(draft, partial.absolute(), **options)
-    with atomic_path(paths["overlay"]) as partial:
-        PIL.Image.fromarray(overlay.picture()).save(partial, "PNG")
+    if "overlay" in paths:
+        with atomic_path(paths["overlay"]) as partial:
+            PIL.Image.fromarray(overlay.picture()).save(partial, "PNG")
     return share
 
 
@@ -80,8 +79,9 @@ def _draft(
     sweep: Sweep,
     dates: TwoDates,
     drafts: dict[str, Path],
+    instances: Path | None,
     as_png: bool,
-    advance: Callable[[int], None],
+    advance: Advance,
 ) -> tuple[Overlay, float]:
     overlay, changed, valid = Overlay(dates.width, dates.height), 0, 0
     with ExitStack() as files:
@@ -91,16 +91,20 @@ def _draft(
         if "classes" in drafts:
             class_file = files.enter_context(_create(drafts["classes"], dates, 2, plain=False))
             class_file.descriptions = ("before", "after")
-            class_file.update_tags(classes=json.dumps(sweep.detector.classes))
-        for piece in sweep(dates):
-            (change, classes), window = piece.prediction, rasterio.windows.Window(*piece.window)
+            class_file.update_tags(classes=json.dumps(sweep.classes))
+        add_instances = (
+            files.enter_context(instance_writer(instances, dates)) if instances else None
+        )
+        for piece in sweep(dates, advance):
+            if add_instances:
+                add_instances(piece)
+            (change, classes), window = piece.prediction, rasterio.windows.Window(*piece.frame.kept)
             change_file.write((change == 1) * np.uint8(255) if as_png else change, 1, window=window)
             if "classes" in drafts and classes is not None:
                 class_file.write(np.where(change == IGNORE, change, classes), window=window)
             overlay.add(piece)
             changed += int(np.count_nonzero(change == 1))
             valid += int(np.count_nonzero(change != IGNORE))
-            advance(1)
     require(valid > 0, f"{dates.name} have no pixel with data in common.")
     return overlay, changed / valid
 

@@ -1,30 +1,21 @@
 """ChangeStar 1xd: one FarSeg encoder for both dates, a change head and a semantic head."""
 
-import math
-from typing import NamedTuple
-
 import torch
 import torch.nn.functional as F
-from einops import rearrange
 from timm.layers import LayerNorm2d
 from torch import Tensor, nn
 
 from changen.detectors.backbone import STRIDES, Backbone
-
-CHANGE_PRIOR = 0.1  # where the change head starts, so that early steps are not spent on its bias
-
-
-class Logits(NamedTuple):
-    change: Tensor  # (batch, 1, height, width)
-    classes: Tensor | None  # (batch, 2 dates, channels, height, width)
+from changen.detectors.network import ChangeNetwork, Logits, by_date, change_head
 
 
-class ChangeStar(nn.Module):
-    """Takes 8-bit pairs, (batch, 2, height, width, 3). Swapping the dates leaves `change` as is."""
+class ChangeStar(ChangeNetwork):
+    """Swapping the dates leaves `change` as is."""
+
+    usual_width = 96
 
     def __init__(self, backbone: Backbone, width: int, class_channels: int) -> None:
-        super().__init__()
-        self.backbone = backbone
+        super().__init__(backbone, width, class_channels)
         self.laterals = nn.ModuleList(
             nn.Conv2d(channels, width, 1, bias=False) for channels in backbone.widths
         )
@@ -34,31 +25,17 @@ class ChangeStar(nn.Module):
         self.relations = nn.ModuleList(Relation(backbone.widths[-1], width) for _ in STRIDES)
         self.decoders = nn.ModuleList(_decoder(width, level) for level in range(len(STRIDES)))
         self.mixer = _block(2 * width, width, 3)
-        self.change_head = nn.Conv2d(width, 1, 1)
+        self.change_head = change_head(width)
         self.class_head = nn.Conv2d(width, class_channels, 1) if class_channels else None
-        assert self.change_head.bias is not None
-        nn.init.constant_(self.change_head.bias, math.log(CHANGE_PRIOR / (1 - CHANGE_PRIOR)))
 
-    def forward(self, pairs: Tensor) -> Logits:
-        height, width = pairs.shape[2:4]
-        pixels = rearrange(pairs, "b t h w c -> (t b) c h w") / 255
-        if height % STRIDES[-1] or width % STRIDES[-1]:
-            pixels = F.pad(pixels, (0, -width % STRIDES[-1], 0, -height % STRIDES[-1]), "replicate")
-        features = self.encode(pixels.contiguous(memory_format=torch.channels_last))
-        swapped = features.roll(len(pairs), dims=0)
+    def decode(self, maps: list[Tensor]) -> Logits:
+        features = self._farseg(maps)
+        swapped = features.roll(len(features) // 2, dims=0)
         forward, backward = self.mixer(torch.cat([features, swapped], dim=1)).chunk(2)
+        classes = None if self.class_head is None else by_date(self.class_head(features))
+        return Logits(self.change_head(forward + backward), classes)
 
-        def full_size(logits: Tensor) -> Tensor:
-            return _upsample(logits.float(), STRIDES[0])[..., :height, :width]
-
-        change = full_size(self.change_head(forward + backward))
-        if self.class_head is None:
-            return Logits(change, None)
-        classes = full_size(self.class_head(features))
-        return Logits(change, rearrange(classes, "(t b) c h w -> b t c h w", t=2))
-
-    def encode(self, pixels: Tensor) -> Tensor:
-        maps = self.backbone(pixels)
+    def _farseg(self, maps: list[Tensor]) -> Tensor:
         scene = maps[-1].mean(dim=(2, 3), keepdim=True)
         top_down, decoded = None, []
         for level in reversed(range(len(maps))):
@@ -93,9 +70,5 @@ def _block(channels: int, width: int, kernel: int) -> nn.Module:
 def _decoder(width: int, doublings: int) -> nn.Module:
     if not doublings:
         return _block(width, width, 3)
-    stages = [(_block(width, width, 3), nn.UpsamplingBilinear2d(None, 2)) for _ in range(doublings)]
+    stages = [(_block(width, width, 3), nn.Upsample(None, 2, "bilinear")) for _ in range(doublings)]
     return nn.Sequential(*(layer for stage in stages for layer in stage))
-
-
-def _upsample(maps: Tensor, factor: int) -> Tensor:
-    return F.interpolate(maps, scale_factor=factor, mode="bilinear", align_corners=True)

@@ -20,7 +20,7 @@ class Overlay:
         self._changed = np.zeros(shape, np.uint8)
 
     def add(self, piece: Piece) -> None:
-        x, y, width, height = piece.window
+        x, y, width, height = piece.frame.kept
         left, top, right, bottom = map(self._reduced, (x, y, x + width, y + height))
         size = (right - left, bottom - top)
         if min(size) == 0:

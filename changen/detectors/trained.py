@@ -9,9 +9,13 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
-from changen.detectors.backbone import RANDOM, Backbone
+from changen.detectors.backbone import Backbone
 from changen.detectors.changestar import ChangeStar
 from changen.detectors.detector import Prediction
+from changen.detectors.encoder import RANDOM, SAM
+from changen.detectors.network import ChangeNetwork
+from changen.detectors.sa_cdnet import SACDNet
+from changen.detectors.sam_cd import SamCD
 from changen.errors import ChangenError, require, require_choice
 from changen.hardware import DTYPES, pick_device, pick_precision
 from changen.storage import atomic_path, read_json, write_json
@@ -19,7 +23,11 @@ from changen.tiles import Image
 
 CARD_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
 DETECTOR_FORMAT = 1
-ARCHITECTURES = ("changestar",)
+ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
+    "changestar": ChangeStar,
+    "sam-cd": SamCD,
+    "sa-cdnet": SACDNet,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,11 +41,11 @@ class Card:
     backbone_scale: float = 1.0  # of its weights when training began
     training_steps: int = 0
 
-    def build(self, backbone_weights: str = RANDOM) -> ChangeStar:
+    def build(self, backbone_weights: str = RANDOM) -> ChangeNetwork:
         require_choice("architecture", self.arch, ARCHITECTURES)
         channels = 1 if len(self.classes) == 2 else len(self.classes)
         backbone = Backbone(self.backbone, self.width, backbone_weights)
-        network = ChangeStar(backbone, self.width, channels)
+        network = ARCHITECTURES[self.arch](backbone, self.width, channels)
         return network.to(memory_format=torch.channels_last)
 
 
@@ -65,9 +73,14 @@ def read_card(folder: Path) -> Card:
         raise ChangenError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
 
 
-def load_network(folder: Path) -> tuple[Card, ChangeStar]:
+def rebuild(card: Card, folder: Path) -> ChangeNetwork:
+    """A network that the weights in `folder` fit. SAM's size shows in its weights alone."""
+    return card.build(str(folder / WEIGHTS_NAME) if card.backbone == SAM else RANDOM)
+
+
+def load_network(folder: Path) -> tuple[Card, ChangeNetwork]:
     card = read_card(folder)
-    network = card.build()
+    network = rebuild(card, folder)
     try:
         network.load_state_dict(load_file(folder / WEIGHTS_NAME))
     except (OSError, SafetensorError, RuntimeError) as error:
@@ -97,7 +110,7 @@ class TrainedDetector:
         pair = torch.from_numpy(np.stack([before, after])[None]).to(self.device)
         reduced = self.precision != "fp32"
         with torch.autocast(self.device.type, DTYPES[self.precision], enabled=reduced):
-            change, classes = self.network(pair)
+            change, classes, _ = self.network(pair)
         require(
             bool(change.isfinite().all()),
             f"The detector {self.folder} yields NaN. Its weights are damaged, or it overflows in "

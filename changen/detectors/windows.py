@@ -1,33 +1,56 @@
 """Predictions for a scene of any size, from overlapping windows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from changen.detectors.detector import Detector, Prediction
+from changen.detectors.proposals import Proposals
 from changen.errors import require
 from changen.imagery.dates import TwoDates
 from changen.tiles import IGNORE, Image, Window
 
 TILE_LIMITS = (32, 2048)
 
+Advance = Callable[[int], None]  # told of each window's work
+
+
+class Frame(NamedTuple):
+    """Both are in the scene's pixels."""
+
+    window: Window
+    kept: Window  # the part that lies deeper in this window than in any other
+
+    @property
+    def inner(self) -> tuple[slice, slice]:
+        """The kept part, as slices of the window."""
+        x, y, width, height = self.kept
+        return Window(x - self.window.x, y - self.window.y, width, height).slices
+
 
 class Piece(NamedTuple):
-    window: Window
-    before: Image
+    frame: Frame
+    before: Image  # this and the next two are of the kept part
     after: Image
     prediction: Prediction
+    instances: Proposals | None = None  # of the whole window
+
+
+def silent(_: int) -> None:
+    """An `Advance` that shows nothing."""
 
 
 class Sweep:
-    """Each pixel is taken from the window in which it lies deepest, so nothing is accumulated."""
+    """Covers a scene exactly once, row by row. Nothing is accumulated in memory."""
 
-    def __init__(self, detector: Detector, tile: int | None, overlap: int | None) -> None:
-        self.detector = detector
-        self.tile = detector.tile if tile is None else tile
-        self.overlap = min(detector.overlap, self.tile // 4) if overlap is None else overlap
+    classes: tuple[str, ...] = ()  # empty if it finds change alone
+    finds_instances = False
+
+    def __init__(self, tile: int | None, overlap: int | None, usual: tuple[int, int]) -> None:
+        self.tile = usual[0] if tile is None else tile
+        self.overlap = min(usual[1], self.tile // 4) if overlap is None else overlap
         lowest, highest = TILE_LIMITS
         require(
             lowest <= self.tile <= highest,
@@ -38,23 +61,17 @@ class Sweep:
             f"--overlap must be from 0 to {self.tile * 3 // 4}, three quarters of the tile.",
         )
 
+    def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
+        raise NotImplementedError
+
     def count(self, dates: TwoDates) -> int:
         return len(self._spans(dates.height)) * len(self._spans(dates.width))
 
-    def __call__(self, dates: TwoDates) -> Iterator[Piece]:
-        """Pieces that cover the scene exactly once, row by row."""
+    def frames(self, dates: TwoDates) -> Iterator[Frame]:
         height, width = min(self.tile, dates.height), min(self.tile, dates.width)
         rows, columns = self._spans(dates.height), self._spans(dates.width)
         for (y, top, bottom), (x, left, right) in product(rows, columns):
-            before, after, no_data = dates.read(Window(x, y, width, height))
-            change, classes = self.detector.predict(before, after)
-            kept = Window(left - x, top - y, right - left, bottom - top).slices
-            prediction = Prediction(
-                np.where(no_data, np.uint8(IGNORE), change)[kept],
-                None if classes is None else classes[:, *kept],
-            )
-            window = Window(left, top, right - left, bottom - top)
-            yield Piece(window, before[kept], after[kept], prediction)
+            yield Frame(Window(x, y, width, height), Window(left, top, right - left, bottom - top))
 
     def _spans(self, length: int) -> list[tuple[int, int, int]]:
         """Along one axis: where each window starts, and from where to where it is kept."""
@@ -63,3 +80,31 @@ class Sweep:
         starts = [spare * number // max(1, count - 1) for number in range(count)]
         cuts = [0, *((one + self.tile + other) // 2 for one, other in pairwise(starts)), length]
         return [(start, *span) for start, span in zip(starts, pairwise(cuts), strict=True)]
+
+
+class DetectorSweep(Sweep):
+    """For a detector that decides on each window by itself."""
+
+    def __init__(self, detector: Detector, tile: int | None, overlap: int | None) -> None:
+        super().__init__(tile, overlap, (detector.tile, detector.overlap))
+        self.detector, self.classes = detector, detector.classes
+
+    def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
+        for frame in self.frames(dates):
+            before, after, no_data = dates.read(frame.window)
+            change, classes = self.detector.predict(before, after)
+            prediction = Prediction(
+                np.where(no_data, np.uint8(IGNORE), change)[frame.inner],
+                None if classes is None else classes[:, *frame.inner],
+            )
+            advance(1)
+            yield Piece(frame, before[frame.inner], after[frame.inner], prediction)
+
+
+def binary_piece(
+    dates: TwoDates, frame: Frame, changed: np.ndarray, instances: Proposals | None = None
+) -> Piece:
+    """For a second pass over a scene. `changed` is of the kept part."""
+    before, after, no_data = dates.read(frame.kept)
+    change = np.where(no_data, IGNORE, changed).astype(np.uint8)
+    return Piece(frame, before, after, Prediction(change, None), instances)

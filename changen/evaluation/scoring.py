@@ -1,14 +1,15 @@
 """`changen eval`: a detector's scores on real pairs, pooled over all their pixels."""
 
 import logging
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from changen.detectors.windows import Sweep
+from changen.detectors.anychange import AnyChange
+from changen.detectors.windows import Advance, Sweep, silent
 from changen.errors import require
+from changen.evaluation.instances import MaskRecall, simulated_clicks
 from changen.evaluation.metrics import (
     CHANGE_TYPES,
     change_scores,
@@ -27,25 +28,33 @@ def score(
     sweep: Sweep,
     data: PairSet,
     class_map_file: Path | None = None,
-    advance: Callable[[int], None] = lambda _: None,
+    advance: Advance = silent,
+    clicks: int = 0,
 ) -> dict[str, Any]:
     """An unreadable pair is an error, as a score without it would be of other data."""
-    mapping = _class_map(sweep.detector.classes, data, class_map_file)
+    mapping = _class_map(sweep.classes, data, class_map_file)
     to_second = np.array([SECOND.names.index(name) for name in mapping.values()], np.uint8)
     if data.leaked and "train" not in data.split and data.split != "all":
         log.warning("Pairs that are in the training split too: %d.", len(data.leaked))
     change, types, dates = (
         np.zeros((side, side), np.int64) for side in (2, CHANGE_TYPES, len(SECOND.names))
     )
+    recall = MaskRecall()
     for pair in data.pairs:
         opened = OpenPair(data.root, pair)
-        for window, _, _, prediction in sweep(opened.dates):
-            truth, found = opened.truth(window), (prediction.change == 1).view(np.uint8)
+        if clicks and isinstance(sweep, AnyChange):
+            sweep = sweep.like(simulated_clicks(opened, sweep, clicks))
+        for piece in sweep(opened.dates):
+            if piece.instances is not None:
+                recall.add(piece, opened.truth(piece.frame.window).change)
+            prediction = piece.prediction
+            truth, found = opened.truth(piece.frame.kept), (prediction.change == 1).view(np.uint8)
             change += confusion(truth.change, found, len(change))
             if mapping and truth.classes is not None and prediction.classes is not None:
                 classes = to_second[prediction.classes] * found
                 types += confusion(change_types(truth.classes), change_types(classes), len(types))
                 dates += confusion(truth.classes, classes, len(dates))
+        recall.end_scene()
         advance(1)
     require(change.sum() > 0, f"Every pixel of {data.root} is marked as ignored.")
     if not change[1].any():
@@ -53,6 +62,7 @@ def score(
     return {
         **change_scores(change),
         **(semantic_scores(change, types, dates) | {"class_map": mapping} if mapping else {}),
+        **({"mask_ar": recall.value, "points": clicks} if sweep.finds_instances else {}),
         "split": data.split,
         "tile": sweep.tile,
         "overlap": sweep.overlap,

@@ -40,7 +40,15 @@ class Pair(NamedTuple):
 Groups = dict[tuple[tuple[str, ...], str], dict[str, list[File]]]
 
 
-def find_pairs(listing: Listing) -> tuple[list[Pair], list[tuple[Pair, str]]]:
+def holds_dates(listing: Listing) -> bool:
+    """Whether any folder is named like a date of a pair."""
+    groups = _whu_groups(listing) or _groups(listing)
+    return any("before" in files or "after" in files for files in groups.values())
+
+
+def find_pairs(
+    listing: Listing, labelled: bool = True
+) -> tuple[list[Pair], list[tuple[Pair, str]]]:
     """Returns the whole pairs, and the incomplete ones with the reason."""
     groups = _whu_groups(listing) or _groups(listing)
     present = {role for files in groups.values() for role in files}
@@ -49,8 +57,12 @@ def find_pairs(listing: Listing) -> tuple[list[Pair], list[tuple[Pair, str]]]:
     # S2Looking's label1 and label2 mean built and demolished. SECOND alone calls its dates im1.
     like_second = any("im1" in folders for folders in listing.folders)
     semantic = {"label1", "label2"} <= present and (like_second or "change" not in present)
-    require(semantic or "change" in present, f"{listing.root} holds no labels. Expected:\n{TREE}")
-    roles = ("before", "after", *(("label1", "label2") if semantic else ("change",)))
+    roles: tuple[str, ...] = ("before", "after")
+    if labelled:
+        require(
+            semantic or "change" in present, f"{listing.root} holds no labels. Expected:\n{TREE}"
+        )
+        roles += ("label1", "label2") if semantic else ("change",)
     whole, incomplete = [], []
     for (place, stem), files in sorted(groups.items()):
         if not files.keys() & set(roles):

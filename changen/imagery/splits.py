@@ -44,11 +44,13 @@ class PairSet:
         return Source("pairs", self.root, [Scene(name) for name in files])
 
 
-def open_pairs(root: Path, wanted: tuple[str, ...] | None, usual: tuple[str, ...]) -> PairSet:
+def open_pairs(
+    root: Path, wanted: tuple[str, ...] | None, usual: tuple[str, ...], labelled: bool = True
+) -> PairSet:
     """Without `wanted` splits, it takes the first of `usual` that the set has, or else all."""
     require(root.is_dir(), f"{root} does not exist, or is not a folder. Expected:\n{TREE}")
     listing = list_files(root)
-    (whole, incomplete), lists = find_pairs(listing), _read_lists(listing)
+    (whole, incomplete), lists = find_pairs(listing, labelled), _read_lists(listing)
     own = SPLITS.get(fold(root.resolve().name))
 
     def splits_of(pair: Pair) -> set[str]:

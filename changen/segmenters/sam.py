@@ -1,6 +1,7 @@
 """The paper's segmenter: SAM's automatic masks, from a grid of point prompts."""
 
 import threading
+from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,10 @@ from changen.tiles import Image, Instances
 
 POINTS_PER_SIDE = 32
 DECODER_HEADS = 8  # the one size that the weights do not show; all released models share it
+ENCODER_PREFIX = "image_encoder."
 _IN_USE = threading.Lock()  # SAM's predictor holds the image that it works on
+
+Shapes = dict[str, tuple[int, ...]]
 
 
 class SamSegmenter:
@@ -46,11 +50,22 @@ class SamSegmenter:
 
 def load_sam(checkpoint: Path) -> Any:
     """Builds whichever size of SAM the weights are of."""
+    return _load(checkpoint, _sam_like, "")
+
+
+def load_image_encoder(checkpoint: Path) -> Any:
+    """From SAM's checkpoint, or from the weights of a detector that is built on it."""
+    return _load(checkpoint, _encoder_like, ENCODER_PREFIX)
+
+
+def _load(checkpoint: Path, build: Callable[[Shapes], Any], prefix: str) -> Any:
     from changen.weights import read_state_dict
 
     weights = read_state_dict(checkpoint)
+    if prefix:
+        weights = {key.partition(prefix)[2]: one for key, one in weights.items() if prefix in key}
     try:
-        model = _build_like({name: tuple(tensor.shape) for name, tensor in weights.items()})
+        model = build({prefix + key: tuple(tensor.shape) for key, tensor in weights.items()})
         model.load_state_dict(weights)
     except (KeyError, RuntimeError, ValueError) as error:
         raise ChangenError(
@@ -60,39 +75,46 @@ def load_sam(checkpoint: Path) -> Any:
     return model.eval()
 
 
-def _build_like(shapes: dict[str, tuple[int, ...]]) -> Any:
+def _count(shapes: Shapes, pattern: str) -> int:
+    return sum(pattern.format(number) in shapes for number in range(len(shapes)))
+
+
+def _encoder_like(shapes: Shapes) -> Any:
     from segment_anything import modeling
     from torch import nn
 
-    def count(pattern: str) -> int:
-        return sum(pattern.format(number) in shapes for number in range(len(shapes)))
-
     _, grid, _, width = shapes["image_encoder.pos_embed"]
     patch = shapes["image_encoder.patch_embed.proj.weight"][-1]
-    channels = shapes["image_encoder.neck.0.weight"][0]
     # A block's table of relative positions gives its window and the width of a head.
     tables = [
         shapes[f"image_encoder.blocks.{number}.attn.rel_pos_h"]
-        for number in range(count("image_encoder.blocks.{}.attn.qkv.weight"))
+        for number in range(_count(shapes, "image_encoder.blocks.{}.attn.qkv.weight"))
     ]
     windows = [(rows + 1) // 2 for rows, _ in tables]
-    encoder = modeling.ImageEncoderViT(
+    return modeling.ImageEncoderViT(
         img_size=grid * patch,
         patch_size=patch,
         embed_dim=width,
         depth=len(tables),
         num_heads=width // min(head for _, head in tables),
         mlp_ratio=shapes["image_encoder.blocks.0.mlp.lin1.weight"][0] / width,
-        out_chans=channels,
+        out_chans=shapes["image_encoder.neck.0.weight"][0],
         norm_layer=partial(nn.LayerNorm, eps=1e-6),
         use_rel_pos=True,
         window_size=min(windows),
         global_attn_indexes=[number for number, side in enumerate(windows) if side == grid],
     )
+
+
+def _sam_like(shapes: Shapes) -> Any:
+    from segment_anything import modeling
+
+    encoder, count = _encoder_like(shapes), partial(_count, shapes)
+    grid, channels = encoder.pos_embed.shape[1], encoder.neck[0].out_channels
     prompts = modeling.PromptEncoder(
         channels,
         (grid, grid),
-        (grid * patch, grid * patch),
+        (encoder.img_size, encoder.img_size),
         shapes["prompt_encoder.mask_downscaling.3.weight"][0],
     )
     transformer = modeling.TwoWayTransformer(

@@ -1,5 +1,6 @@
 """Any sample of a folder of shards, by its position in an endless shuffle."""
 
+import hashlib
 import tarfile
 from bisect import bisect_right
 from itertools import accumulate
@@ -30,11 +31,15 @@ class ShuffledSamples:
                 "again.",
             )
         self.count: int = sum(entry["count"] for entry in self.entries)
+        digests = "".join(entry["sha256"] for entry in self.entries)
+        self.fingerprint = hashlib.sha256(digests.encode()).hexdigest()
         self._offsets: dict[int, list[int]] = {}
         self._epoch: tuple[int, list[int], list[int]] = (-1, [], [])
 
     def __getitem__(self, position: int) -> Sample:
-        shard, place = self.locate(position)
+        return self.read(*self.locate(position))
+
+    def read(self, shard: int, place: int) -> Sample:
         path = self.folder / self.entries[shard]["name"]
         if shard not in self._offsets:
             self._offsets[shard] = _sample_offsets(path, self.entries[shard]["count"])

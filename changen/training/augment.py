@@ -31,6 +31,8 @@ def warp(
         flags = interpolation | cv2.WARP_INVERSE_MAP
         return cv2.warpAffine(pixels, matrix, (size, size), None, flags, cv2.BORDER_REFLECT)
 
+    if cover > 1.3:  # linear sampling alone would alias
+        images = np.stack([cv2.GaussianBlur(date, (0, 0), 0.3 * cover) for date in images])
     images = np.stack([cut(images[date], cv2.INTER_LINEAR, offsets[date]) for date in range(2)])
     labels = np.stack([cut(layer, cv2.INTER_NEAREST) for layer in labels])
     turns, direction = int(generator.integers(4)), int(generator.choice([1, -1]))

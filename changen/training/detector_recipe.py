@@ -18,7 +18,7 @@ class DetectorSettings(LoopSettings):
     arch: Choice = "changestar"
     backbone: str = "resnet18"
     backbone_weights: str = "pretrained"
-    width: int = 96
+    width: int | None = None  # by default, the architecture's own
     init: str | None = None  # a detector to start from; it fixes arch, backbone and width
     # The backbone's matrices learn at this times their scale times the rate; none: at the rate.
     backbone_pace: float | None = 1.0
@@ -41,7 +41,7 @@ class DetectorSettings(LoopSettings):
         super().__post_init__()
         require(self.optimizer == "adamw", "Detectors are trained with the optimizer adamw.")
         require((self.backbone_pace or 0) >= 0, "backbone_pace cannot be negative.")
-        require(8 <= self.width <= 1024, "width must be from 8 to 1024.")
+        require(self.width is None or 8 <= self.width <= 1024, "width must be from 8 to 1024.")
         require(self.size is None or 64 <= self.size <= 2048, "size must be from 64 to 2048.")
         require(1 <= self.zoom <= 4, "zoom must be from 1 to 4.")
         require(0 <= self.colour_jitter <= 2, "colour_jitter must be from 0 to 2.")

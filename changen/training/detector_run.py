@@ -8,20 +8,29 @@ import cv2
 import numpy as np
 import torch
 
-from changen.detectors.changestar import ChangeStar
-from changen.detectors.trained import CARD_NAME, Card, load_network, read_card
-from changen.errors import require
+from changen.detectors.network import ChangeNetwork
+from changen.detectors.trained import (
+    ARCHITECTURES,
+    CARD_NAME,
+    Card,
+    load_network,
+    read_card,
+    rebuild,
+)
+from changen.errors import require, require_choice
 from changen.tiles import IGNORE
 from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.detector_recipe import DetectorSettings
 from changen.training.detector_task import DetectorTask
 from changen.training.loop import Loop, start_accelerator
-from changen.training.pair_examples import USUAL_SIZE, PairCrops, open_training_pairs
+from changen.training.pair_crops import PairCrops
+from changen.training.pair_sources import USUAL_SIZE, Pairs, RealPairs, open_training_pairs
 from changen.training.run_record import check_folder, record_run
 
 log = logging.getLogger(__name__)
 
 SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
+SMALLEST_TILE = 256  # smaller windows spend most of their time on overlap
 SURVEYED_CROPS = 64
 
 
@@ -43,9 +52,9 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     share = int((change == 1).sum()) / max(1, int((change != IGNORE).sum()))
     if step and (out / CARD_NAME).exists():
         card = read_card(out)
-        network = card.build()  # the loop loads the checkpoint into it
+        network = rebuild(card, out)  # the loop loads the checkpoint into it
     else:
-        card, network = _new_detector(settings, pairs.classes, size)
+        card, network = _new_detector(settings, pairs, size)
     task = DetectorTask(card, network, examples, settings)
     pairs.close()
     accelerator.wait_for_everyone()
@@ -65,28 +74,36 @@ def prepare_training(settings: DetectorSettings) -> Loop:
 
 
 def _new_detector(
-    settings: DetectorSettings, classes: tuple[str, ...], size: int
-) -> tuple[Card, ChangeStar]:
+    settings: DetectorSettings, pairs: Pairs, size: int
+) -> tuple[Card, ChangeNetwork]:
     torch.manual_seed(settings.seed)
-    tile = min(2 * size, 1024)
+    tile = min(max(2 * size, SMALLEST_TILE), 1024)
     if settings.init is None:
+        require_choice("architecture", settings.arch, ARCHITECTURES)
         card = Card(
             arch=settings.arch,
             backbone=settings.backbone,
-            width=settings.width,
-            classes=classes,
+            width=settings.width or ARCHITECTURES[settings.arch].usual_width,
+            classes=_classes(settings.arch, pairs),
             tile=tile,
             overlap=tile // 4,
         )
         network = card.build(settings.backbone_weights)
         return replace(card, backbone_scale=network.backbone.scale()), network
-    start, trained = load_network(Path(settings.init).expanduser())
-    log.info("The architecture, backbone and width are those of %s.", settings.init)
-    card = replace(start, classes=classes, tile=tile, overlap=tile // 4)
-    network, weights = card.build(), trained.state_dict()
-    if classes != start.classes:
+    folder = Path(settings.init).expanduser()
+    start, trained = load_network(folder)
+    log.info("The architecture (%s), backbone and width are those of %s.", start.arch, folder)
+    card = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=tile // 4)
+    network, weights = rebuild(card, folder), trained.state_dict()
+    if card.classes != start.classes:
         weights = {
             key: value for key, value in weights.items() if not key.startswith("class_head.")
         }
     network.load_state_dict(weights, strict=False)
     return card, network
+
+
+def _classes(arch: str, pairs: Pairs) -> tuple[str, ...]:
+    """SAM-CD has no class head, and SA-CDNet drops its own when it is fine-tuned."""
+    without = arch == "sam-cd" or (arch == "sa-cdnet" and isinstance(pairs, RealPairs))
+    return () if without else pairs.classes

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, default_collate
 
-from changen.detectors.changestar import ChangeStar
-from changen.detectors.losses import segmentation_loss
+from changen.detectors.network import ChangeNetwork
 from changen.detectors.trained import Card, class_ids, save_detector
 from changen.palette import colour_mask
 from changen.tiles import CHANGE_CLASSES, Image
@@ -19,12 +18,12 @@ from changen.training.previews import PREVIEW_COUNT, save_preview
 
 class DetectorTask:
     def __init__(
-        self, card: Card, network: ChangeStar, examples: Dataset[Any], settings: DetectorSettings
+        self, card: Card, network: ChangeNetwork, examples: Dataset[Any], settings: DetectorSettings
     ) -> None:
         self.card, self.network, self.examples, self.settings = card, network, examples, settings
         self.model: nn.Module = network
         if settings.backbone_pace == 0:
-            network.backbone.body.requires_grad_(False)
+            network.backbone.freeze()
         self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
 
     def hidden_matrices(self) -> list[nn.Parameter]:
@@ -41,11 +40,7 @@ class DetectorTask:
         pairs, labels = batch
         # Dropout draws from the global generator, which an exact resume has to set.
         torch.manual_seed(generator.initial_seed())
-        change, classes = model(pairs)
-        loss = segmentation_loss(change, labels[:, 0])
-        for date in range(0 if classes is None else 2):
-            loss = loss + segmentation_loss(classes[:, date], labels[:, 1 + date])
-        return loss
+        return self.network.loss(model(pairs), labels)
 
     @torch.no_grad()
     def preview(self, average: nn.Module, step: int) -> Image:

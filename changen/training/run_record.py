@@ -15,7 +15,7 @@ RECORD_NAME = "training.json"
 FREE = {
     *("out", "data", "source", "root", "classes", "segmenter", "checkpoint", "points_per_side"),
     *("steps", "log_every", "checkpoint_every", "preview_every", "cache_dir", "cache_mb"),
-    *("workers", "accumulation", "precision", "gradient_checkpointing", "attention"),
+    *("workers", "accumulation", "precision", "gradient_checkpointing", "attention", "model"),
 }
 COOLDOWN = ("cooldown_start", "cooldown_steps")
 

@@ -34,7 +34,7 @@ def test_swapping_the_dates_swaps_the_classes_and_keeps_the_change(name):
 def test_every_weight_takes_part(name):
     """Several ranks hang on a weight without a gradient."""
     network = ChangeStar(Backbone(name, 16), 16, 1)
-    sum(logits.sum() for logits in network(pairs(64, 64))).backward()
+    sum(logits.sum() for logits in network(pairs(64, 64))[:2]).backward()
     trained = {key: one for key, one in network.named_parameters() if one.requires_grad}
     assert [key for key, one in trained.items() if one.grad is None] == []
 

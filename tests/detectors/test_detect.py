@@ -11,7 +11,7 @@ from rasterio.control import GroundControlPoint
 
 from changen.detectors import choice, overlay
 from changen.detectors.detector import Prediction
-from changen.detectors.windows import Sweep
+from changen.detectors.windows import DetectorSweep
 
 GRID = {"crs": "EPSG:32616", "transform": rasterio.Affine(0.5, 0, 400_000, 0, -0.5, 3_300_000)}
 BEFORE, AFTER, CHANGE = change_pair(1, 150, 203)
@@ -49,15 +49,15 @@ class Depth(Differences):
 
 @given(st.integers(1, 300), st.integers(1, 100), st.integers(32, 90), st.integers(0, 24))
 def test_windows_cover_a_scene_once_and_keep_off_their_rims(width, height, tile, overlap):
-    sweep, scene = Sweep(Depth(), tile, overlap), Blank(width, height)
+    sweep, scene = DetectorSweep(Depth(), tile, overlap), Blank(width, height)
     counts, depths, pieces = (
         np.zeros((height, width)),
         np.zeros((height, width)),
         list(sweep(scene)),
     )
     for piece in pieces:
-        counts[piece.window.slices] += 1
-        depths[piece.window.slices] = piece.prediction.change
+        counts[piece.frame.kept.slices] += 1
+        depths[piece.frame.kept.slices] = piece.prediction.change
     assert (counts == 1).all()
     assert len(pieces) == sweep.count(scene)
     across = np.arange(width)

@@ -1,26 +1,30 @@
-"""A detector's training pairs, from shards or from a folder of real ones."""
+"""A detector's training pairs, from shards, real pairs, or labelled single dates."""
 
-import hashlib
 import logging
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from torch.utils.data import Dataset
 
-from changen.errors import require
+from changen.errors import ChangenError, require
+from changen.events.outcome import change_between
 from changen.imagery.held import HeldOpen
+from changen.imagery.listing import list_files
+from changen.imagery.pair_layouts import holds_dates
 from changen.imagery.pairs import OpenPair
 from changen.imagery.second import LAND_COVERS
+from changen.imagery.settings import SourceSettings
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Scene, Source
+from changen.imagery.sources import open_source
 from changen.imagery.splits import ALL, TRAIN, open_pairs
-from changen.imagery.tiling import SCENE_TRIES
+from changen.imagery.tiling import SCENE_TRIES, TileReader
 from changen.randomness import shuffled_index, stream
 from changen.shards.lookup import ShuffledSamples
 from changen.shards.manifest import MANIFEST_NAME
 from changen.tiles import IGNORE, Image, Mask, Window
-from changen.training.augment import jitter, warp
 from changen.training.detector_recipe import DetectorSettings
 
 log = logging.getLogger(__name__)
@@ -53,15 +57,21 @@ class ShardPairs:
         self.classes = () if contours else tuple(manifest["classes"])
         self.kind = "contour" if contours else "semantic" if len(self.classes) > 2 else "binary"
         self.count, self.size = self._samples.count, manifest["settings"]["size"]
-        digests = "".join(entry["sha256"] for entry in self._samples.entries)
-        self.fingerprint = hashlib.sha256(digests.encode()).hexdigest()
+        self.fingerprint = self._samples.fingerprint
         if not manifest["complete"]:
             log.warning(
                 "%s is unfinished. Its %d whole samples are used.", settings.data, self.count
             )
 
     def draw(self, index: int, side: int, generator: np.random.Generator) -> Example:
-        sample = self._samples[index]
+        """A window larger than a sample is filled with four."""
+        if side <= self.size:
+            return self._pair(index, generator)
+        images, labels = zip(*(self._pair(4 * index + n, generator) for n in range(4)), strict=True)
+        return _mosaic(images), _mosaic(labels)
+
+    def _pair(self, position: int, generator: np.random.Generator) -> Example:
+        sample = self._samples[position]
         first = int(generator.integers(len(sample.changes)))
         dates = slice(first, first + 2)
         return np.stack(sample.images[dates]), np.stack(
@@ -70,6 +80,10 @@ class ShardPairs:
 
     def close(self) -> None:
         """Nothing is held open."""
+
+
+def _mosaic(four: Sequence[Image]) -> Image:
+    return np.concatenate([np.concatenate(row, axis=2) for row in (four[:2], four[2:])], axis=1)
 
 
 class RealPairs:
@@ -115,23 +129,42 @@ def _cut(pair: OpenPair, side: int, generator: np.random.Generator) -> Example:
     return np.stack([before, after]), labels
 
 
+class SingleDates:
+    """Pseudo-changes: two unrelated tiles, changed where their masks differ."""
+
+    def __init__(self, source: Source, settings: DetectorSettings) -> None:
+        assert source.legend is not None
+        require(
+            settings.split is None, f"{settings.data} holds single dates, which have no --split."
+        )
+        self.classes, self.kind = source.legend.names, "pseudo-changes"
+        self.count, self.fingerprint = len(source.scenes), source.fingerprint()
+        self.size = USUAL_SIZE
+        self._tiles = TileReader(
+            source, self.size, settings.seed, cache_bytes=settings.cache_mb * 2**20
+        )
+
+    def draw(self, index: int, side: int, generator: np.random.Generator) -> Example:
+        numbers = self._tiles.scene_number(index), int(generator.integers(self.count))
+        tiles = [self._tiles.draw(number, generator, side) for number in numbers]
+        masks = [tile.mask for tile in tiles]
+        change = np.where(np.maximum(*masks) == IGNORE, IGNORE, change_between(*masks))
+        images = [tile.image for tile in tiles if tile.image is not None]
+        return np.stack(images), np.stack([change, *masks])
+
+    def close(self) -> None:
+        self._tiles.close()
+
+
 def open_training_pairs(settings: DetectorSettings) -> Pairs:
     folder = settings.data
     is_shards = (folder / MANIFEST_NAME).is_file() and not any(folder.glob("*/*.*"))
-    return ShardPairs(settings) if is_shards or any(folder.glob("*.tar")) else RealPairs(settings)
-
-
-class PairCrops(Dataset[Example]):
-    """An endless run of augmented crops. Crop i is a function of the seed and i."""
-
-    def __init__(self, pairs: Pairs, size: int, settings: DetectorSettings) -> None:
-        self.pairs, self.size, self.settings = pairs, size, settings
-
-    def __getitem__(self, index: int) -> Example:
-        settings, generator = self.settings, stream(self.settings.seed, "pair", index)
-        cover = settings.zoom ** generator.uniform(-0.5, 1)
-        images, labels = self.pairs.draw(index, int(np.ceil(self.size * cover)), generator)
-        images, labels = warp(images, labels, self.size, cover, settings.misregistration, generator)
-        if settings.colour_jitter:
-            images = np.stack([jitter(date, settings.colour_jitter, generator) for date in images])
-        return images, labels
+    if is_shards or any(folder.glob("*.tar")):
+        return ShardPairs(settings)
+    if folder.is_dir() and not holds_dates(list_files(folder)):
+        # Failing that, the error to show is the one that describes a folder of pairs.
+        with suppress(ChangenError):
+            source = open_source(SourceSettings(source=str(folder.absolute())))
+            if source.labelled:
+                return SingleDates(source, settings)
+    return RealPairs(settings)

@@ -1,0 +1,113 @@
+"""AnyChange (Zheng et al., 2024): change by bitemporal latent matching, without training."""
+
+import copy
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from changen.detectors.features import Features
+from changen.detectors.otsu import Otsu
+from changen.detectors.proposals import (
+    Floats,
+    Proposals,
+    angles_between,
+    centred_in,
+    mask_embeddings,
+    union,
+    unit,
+)
+from changen.detectors.proposers import Proposer
+from changen.detectors.settings import Point, SweepSettings
+from changen.detectors.windows import Advance, Frame, Piece, Sweep, binary_piece, silent
+from changen.errors import require
+from changen.imagery.dates import TwoDates
+from changen.tiles import Region
+
+STRAIGHT = 180.0
+
+
+class AnyChange(Sweep):
+    """Selection is over a whole scene, so each window's proposals wait on disk until it is made."""
+
+    finds_instances = True
+
+    def __init__(self, proposer: Proposer, features: Features, settings: SweepSettings) -> None:
+        super().__init__(settings.tile, settings.overlap, features.windows)
+        self.proposer, self.features, self.settings = proposer, features, settings
+        self.points: Sequence[Point] = ()
+
+    def like(self, points: Sequence[Point]) -> Self:
+        """A detector that keeps only changes of objects like those at `points`."""
+        twin = copy.copy(self)
+        twin.points = points
+        return twin
+
+    def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
+        for point in self.points:
+            point.require_within(dates)
+        frames, angles, clicked = list(self.frames(dates)), [], []
+        with tempfile.TemporaryDirectory() as scratch:
+            files = [Path(scratch, str(number)) for number in range(len(frames))]
+            for frame, file in zip(frames, files, strict=True):
+                proposals, embeddings = self._match(dates, frame)
+                proposals.save(file)
+                angles.append(proposals.angles[proposals.owned])
+                clicked += embeddings
+                advance(1)
+            least = self._least_angle(np.concatenate(angles))
+
+            def changes() -> Iterator[Proposals]:
+                return (one.take(one.angles >= least) for one in map(Proposals.load, files))
+
+            found = changes()
+            if clicked:
+                query = unit(np.mean(clicked, axis=0))
+                widest = self._widest_angle(query, changes())
+                found = (one.take(angles_between(one.embeddings, query) < widest) for one in found)
+            for frame, one in zip(frames, found, strict=True):
+                changed = union(one.masks, (frame.window.height, frame.window.width))
+                yield binary_piece(dates, frame, changed[frame.inner], one)
+
+    def _match(self, dates: TwoDates, frame: Frame) -> tuple[Proposals, list[Floats]]:
+        """Both dates' proposals, each compared with its place on the other; and clicked objects."""
+        *images, no_data = dates.read(frame.window)
+        cells, shape = [self.features(image) for image in images], no_data.shape
+        each = [_with_data(self.proposer.everything(image), no_data) for image in images]
+        masks = sparse.vstack(each, format="csr")
+        found_on = np.repeat(np.array([1, 2], np.int8), [one.shape[0] for one in each])
+        before, after = (mask_embeddings(masks, date, shape) for date in cells)
+        own = np.where(found_on[:, None] == 1, before, after)
+        owned = centred_in(masks, shape, frame.inner)
+        clicked = []
+        for x, y, date in (point for point in self.points if point.lies_in(frame.kept)):
+            row, column = y - frame.window.y, x - frame.window.x
+            require(not no_data[row, column], f"The point {x},{y} has no data in {dates.name}.")
+            mask = self.proposer.at(images[date - 1], column, row)
+            clicked.append(mask_embeddings(mask, cells[date - 1], shape)[0])
+        return Proposals(masks, found_on, own, angles_between(before, after), owned), clicked
+
+    def _least_angle(self, angles: Floats) -> float:
+        if self.settings.angle is not None:
+            return self.settings.angle
+        if self.settings.top_k is not None:
+            return float(np.sort(angles[angles > 0])[-self.settings.top_k :].min(initial=np.inf))
+        otsu = Otsu(STRAIGHT)
+        otsu.add(angles)
+        return otsu.threshold()
+
+    def _widest_angle(self, query: Floats, changes: Iterator[Proposals]) -> float:
+        if self.settings.point_angle is not None:
+            return self.settings.point_angle
+        otsu = Otsu(STRAIGHT)
+        for one in changes:
+            otsu.add(angles_between(one.embeddings[one.owned], query))
+        return otsu.threshold()
+
+
+def _with_data(masks: sparse.csr_array, no_data: Region) -> sparse.csr_array:
+    """Those that lie mostly on data."""
+    return masks.tocsr()[2 * (masks @ no_data.ravel()) < masks.sum(axis=1)]

@@ -1,0 +1,1 @@
+"""OPTIMUS: which series of images hold a change that persists, and where."""

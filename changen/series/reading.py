@@ -1,0 +1,142 @@
+"""Series from a folder of images, or from shards of many frames."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from changen.errors import ChangenError, UnreadableScene, require
+from changen.imagery.date_names import in_time_order, is_a_date, is_dated
+from changen.imagery.dates import require_same_size
+from changen.imagery.listing import File, list_files
+from changen.imagery.photo import Photo
+from changen.imagery.raster import Raster
+from changen.imagery.source import Scene, Source
+from changen.shards.lookup import ShuffledSamples
+from changen.shards.manifest import MANIFEST_NAME
+from changen.tiles import Image, Window
+
+log = logging.getLogger(__name__)
+
+ANCHOR = 3
+LEAST_FRAMES = 2 * ANCHOR + 1
+SIDE_LIMITS = (32, 2048)
+TOO_SHORT = f"A series needs {LEAST_FRAMES}: two anchors of {ANCHOR}, and one to place."
+TREE = """\
+PLACE/2021-03-05.png      a folder a series; dated names, or else natural order
+2021-03/.../TILE.png      or a folder a date"""
+
+
+class Series(NamedTuple):
+    name: str
+    length: int
+    whole: Window
+    dates: Sequence[str] = ()  # empty if its names hold none
+
+
+class Collection(Protocol):
+    series: list[Series]
+    fingerprint: str
+
+    def read(self, number: int, frames: Sequence[int]) -> list[Image]: ...
+
+
+def open_series(root: Path, cache_bytes: int) -> Collection:
+    require(root.is_dir(), f"{root} does not exist, or is not a folder. Expected:\n{TREE}")
+    if (root / MANIFEST_NAME).is_file() and any(root.glob("*.tar")):
+        return ShardSeries(root)
+    return FolderSeries(root, cache_bytes)
+
+
+class ShardSeries:
+    """Each is named by its sample's key."""
+
+    def __init__(self, root: Path) -> None:
+        self._samples = ShuffledSamples(root, 0)
+        settings, entries = self._samples.manifest["settings"], self._samples.entries
+        length, whole = settings["frames"], Window(0, 0, settings["size"], settings["size"])
+        require(length >= LEAST_FRAMES, f"The samples in {root} have {length} frames. {TOO_SHORT}")
+        require(whole.width <= SIDE_LIMITS[1], f"{root} holds frames past {SIDE_LIMITS[1]:,} px.")
+        self._places = [
+            (n, place) for n, one in enumerate(entries) for place in range(one["count"])
+        ]
+        firsts = [int(Path(one["name"]).stem) * settings["shard_size"] for one in entries]
+        self.series = [
+            Series(f"{firsts[n] + place:09d}", length, whole) for n, place in self._places
+        ]
+        self.fingerprint = self._samples.fingerprint
+
+    def read(self, number: int, frames: Sequence[int]) -> list[Image]:
+        images = self._samples.read(*self._places[number]).images
+        return [images[frame] for frame in frames]
+
+
+class FolderSeries:
+    """Series that cannot be used are skipped, unless they are most."""
+
+    def __init__(self, root: Path, cache_bytes: int) -> None:
+        groups = _group(list_files(root).rasters)
+        require(bool(groups), f"{root} holds no images. Expected:\n{TREE}")
+        self.series, self._files, faults = [], [], []
+        for name, files in groups.items():
+            try:
+                series, paths = _survey(root, name or root.resolve().name, files)
+            except UnreadableScene as error:
+                faults.append(str(error))
+                continue
+            self.series.append(series)
+            self._files.append(paths)
+        if len(faults) >= len(self.series):
+            raise ChangenError(
+                "\n".join([*faults[:3], f"Usable series: {len(self.series)} of {len(groups)}."])
+            )
+        for fault in faults:
+            log.warning("Skipped: %s", fault)
+        scenes = [Scene(str(path.relative_to(root))) for paths in self._files for path in paths]
+        self.fingerprint = Source("series", root, scenes).fingerprint()
+        largest = max(3 * series.whole.width * series.whole.height for series in self.series)
+        self._frame = lru_cache(cache_bytes // largest)(_decode)
+
+    def read(self, number: int, frames: Sequence[int]) -> list[Image]:
+        return [self._frame(self._files[number][frame]) for frame in frames]
+
+
+def _decode(path: Path) -> Image:
+    raster = Raster(path)
+    return Photo(raster).read(Window(0, 0, raster.width, raster.height))[0]
+
+
+def _group(files: Sequence[File]) -> dict[str, dict[str, str]]:
+    """For each series' name: the text that dates each frame, by the frame's path."""
+    groups: dict[str, dict[str, str]] = defaultdict(dict)
+    for file in files:
+        path = Path(file.path)
+        dating = [folder for folder in path.parent.parts if is_a_date(folder)]
+        place = [folder for folder in path.parent.parts if folder not in dating]
+        if dating and not is_dated(path.stem):
+            groups["/".join([*place, path.stem])][file.path] = dating[-1]
+        else:
+            groups["/".join(place)][file.path] = path.stem
+    return groups
+
+
+def _survey(root: Path, name: str, files: dict[str, str]) -> tuple[Series, list[Path]]:
+    """From the files' names and headers alone."""
+    if len(files) < LEAST_FRAMES:
+        raise UnreadableScene(
+            f"The series '{name}' is too short, with {len(files)} frames. {TOO_SHORT}"
+        )
+    order, dates = in_time_order(list(files.values()), f"the series '{name}'")
+    unordered = [root / path for path in files]
+    first = Raster(unordered[0])
+    if not all(SIDE_LIMITS[0] <= side <= SIDE_LIMITS[1] for side in (first.width, first.height)):
+        raise UnreadableScene(
+            f"{first.name} is {first.width} x {first.height} px. A frame's sides must be from "
+            f"{SIDE_LIMITS[0]} to {SIDE_LIMITS[1]:,} px; cut larger scenes into tiles."
+        )
+    for path in unordered[1:]:
+        require_same_size(Raster(path), first)
+    series = Series(name, len(files), Window(0, 0, first.width, first.height), dates)
+    return series, [unordered[place] for place in order]

@@ -1,0 +1,93 @@
+"""`changen rank-series`: train, score, keep the better half, cut it up, and again."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import torch
+from accelerate import Accelerator
+
+from changen.errors import require
+from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
+from changen.series.reading import Collection, open_series
+from changen.series.report import RANKING_NAME, write_report
+from changen.series.scores import Scored, quarters, score_patches
+from changen.series.settings import SeriesSettings
+from changen.series.task import OrderingTask, Patch, Triplets
+from changen.storage import holds_files
+from changen.training.loop import Loop, start_accelerator
+from changen.training.run_record import check_folder, record_run
+
+log = logging.getLogger(__name__)
+
+
+def rank_series(settings: SeriesSettings, run: Callable[[Loop], None]) -> list[list[str]]:
+    """Returns the table of series with its heading; on all but the main process, nothing."""
+    out = settings.out
+    require(
+        not holds_files(out) or (out / RANKING_NAME).exists() or _round(out, 0).is_dir(),
+        f"{out} is not empty, and holds no ranking. Choose another --out.",
+    )
+    data = open_series(settings.data, settings.cache_mb * 2**20)
+    accelerator = start_accelerator(settings)
+    cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
+    patches = [Patch(number, series.whole) for number, series in enumerate(data.series)]
+    rounds: list[list[Scored]] = []
+    for number in range(settings.localise + 1):
+        if rounds:
+            kept = rounds[-1][: -(-len(patches) // 2)]
+            patches = [patch for one in kept for patch in quarters(one.patch)]
+            if len(patches) == len(kept):
+                break
+        if settings.model:
+            network = _given_network(settings.model, number)
+        else:
+            network = _trained_network(settings, number, data, patches, accelerator, run)
+        log.info("Scoring %d %s.", len(patches), "patches" if number else "series")
+        with accelerator.autocast():
+            rounds.append(score_patches(network.to(accelerator.device).eval(), data, patches))
+    table = write_report(data, rounds, out) if accelerator.is_main_process else []
+    accelerator.end_training()
+    return table
+
+
+def _round(folder: Path, number: int) -> Path:
+    return folder / f"round-{number}"
+
+
+def _given_network(model: Path, number: int) -> Orderer:
+    """That of the same round, or else of the last one that was trained."""
+    trained = [n for n in range(number + 1) if (_round(model, n) / WEIGHTS_NAME).is_file()]
+    return load_orderer(_round(model, max(trained, default=0)))
+
+
+def _trained_network(
+    settings: SeriesSettings,
+    number: int,
+    data: Collection,
+    patches: list[Patch],
+    accelerator: Accelerator,
+    run: Callable[[Loop], None],
+) -> Orderer:
+    out = _round(settings.out, number)
+    # A round depends on those before it, and so on their length, but not on those after it.
+    identity = {"data_fingerprint": data.fingerprint, "steps_a_round": settings.steps}
+    own = replace(settings, localise=0)
+    check_folder(out, own, identity)
+    torch.manual_seed(settings.seed)
+    if number:
+        network = load_orderer(_round(settings.out, number - 1))
+    else:
+        network = Orderer(settings.backbone, settings.backbone_weights)
+    accelerator.wait_for_everyone()
+    if accelerator.is_main_process:
+        record_run(out, own, identity)
+    network = network.to(memory_format=torch.channels_last)
+    loop = Loop(
+        OrderingTask(network, Triplets(data, patches, settings), out), own, accelerator, out
+    )
+    run(loop)
+    assert isinstance(loop.state.average, Orderer)
+    return loop.state.average

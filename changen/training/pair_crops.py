@@ -1,0 +1,30 @@
+"""A detector's training examples: augmented crops of pairs."""
+
+import numpy as np
+from torch.utils.data import Dataset
+
+from changen.randomness import stream
+from changen.training.augment import jitter, warp
+from changen.training.detector_recipe import DetectorSettings
+from changen.training.pair_sources import Example, Pairs
+
+CLOSEST = 0.877  # enlarging a crop any further only blurs it
+
+
+class PairCrops(Dataset[Example]):
+    """An endless run of augmented crops. Crop i is a function of the seed and i."""
+
+    def __init__(self, pairs: Pairs, size: int, settings: DetectorSettings) -> None:
+        self.pairs, self.size, self.settings = pairs, size, settings
+
+    def __getitem__(self, index: int) -> Example:
+        settings, generator = self.settings, stream(self.settings.seed, "pair", index)
+        closest = max(CLOSEST, settings.zoom**-0.5)
+        cover = closest * (settings.zoom / closest) ** generator.random()
+        images, labels = self.pairs.draw(index, int(np.ceil(self.size * cover)), generator)
+        images, labels = warp(images, labels, self.size, cover, settings.misregistration, generator)
+        if settings.colour_jitter:
+            images = np.stack([jitter(date, settings.colour_jitter, generator) for date in images])
+        if generator.integers(2):  # only ChangeStar is symmetric by design
+            images, labels = images[::-1].copy(), labels[[0, 2, 1]]
+        return images, labels
