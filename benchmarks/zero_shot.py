@@ -20,7 +20,7 @@ import torch
 import torch.nn.functional as F
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 
-from changen.detectors.dinov2 import load_dinov2
+from changen.detectors.dinov2 import PATCH, Dinov2
 from changen.evaluation.distances import Features, frechet_distance, kernel_distance
 from changen.hardware import pick_device
 from changen.shards.tar import read_shard
@@ -39,7 +39,7 @@ ROWS: dict[str, dict[str, Any]] = {
     "self-supervised": {"segmenter": "regions"},
 }
 SCORED_SETS = {"levir-cd": "test", "dsifn-cd": "all"}
-ENCODER, ENCODER_PATCH = "dinov2-small", 14
+ENCODER = "dinov2-small"
 COMPARED_IMAGES, REFERENCE_SEED = 1000, 1_000_000
 
 
@@ -50,18 +50,18 @@ def changen(command: str, *switches: str, **flags: Any) -> str:
 
 
 @cache
-def encoder() -> Any:
-    return load_dinov2(ENCODER, pretrained=True).model.to(pick_device()).eval()
+def encoder() -> Dinov2:
+    return Dinov2(ENCODER, pretrained=True).to(pick_device()).eval()
 
 
 @torch.inference_mode()
 def features(images: list[Image]) -> Features:
     """Class tokens, at the nearest size that the encoder's patches divide."""
-    side, found = round(len(images[0]) / ENCODER_PATCH) * ENCODER_PATCH, []
+    side, found = round(len(images[0]) / PATCH) * PATCH, []
     normalised = (np.stack(images) / np.float32(255) - IMAGENET_DEFAULT_MEAN) / IMAGENET_DEFAULT_STD
     for batch in torch.from_numpy(normalised).float().permute(0, 3, 1, 2).split(16):
         pixels = F.interpolate(batch.to(pick_device()), side, mode="bicubic")
-        found.append(encoder()(pixels))
+        found.append(encoder().class_token_and_map(pixels)[0])
     return torch.cat(found).cpu().numpy()
 
 

@@ -97,7 +97,7 @@ class AnyChange(Sweep):
             return float(np.sort(angles[angles > 0])[-self.settings.top_k :].min(initial=np.inf))
         otsu = Otsu(STRAIGHT)
         otsu.add(angles)
-        return otsu.threshold()
+        return otsu.highest_threshold()  # between real dates, the middle group is the season
 
     def _widest_angle(self, query: Floats, changes: Iterator[Proposals]) -> float:
         if self.settings.point_angle is not None:

@@ -5,10 +5,12 @@ from typing import Any
 
 import timm
 import torch
+import torch.nn.functional as F
 from huggingface_hub import hf_hub_download
 from safetensors.torch import load_file
-from torch import Tensor
+from torch import Tensor, nn
 
+PATCH = 14
 DINOV2 = {f"dinov2-{size}": f"vit_{size}_patch14_dinov2" for size in ("small", "base", "large")}
 TIMM_NAMES = {
     "embeddings.patch_embeddings.projection": "patch_embed.proj",
@@ -23,14 +25,32 @@ TIMM_NAMES = {
 }
 
 
-def load_dinov2(name: str, pretrained: bool, file: Path | None = None) -> Any:
-    """Gives one map: the last block's tokens, normalised. `.model` gives the class token."""
-    any_size = {"dynamic_img_size": True, "dynamic_img_pad": True}
-    model = timm.create_model(DINOV2[name], **any_size)
-    if pretrained:
-        file = file or Path(hf_hub_download(f"facebook/{name}", "model.safetensors"))
-        model.load_state_dict(as_timm(load_file(file)))
-    return timm.models.FeatureGetterNet(model, out_indices=(-1,), norm=True, prune=False)
+class Dinov2(nn.Module):
+    """Gives one map: the last block's tokens, normalised."""
+
+    def __init__(self, name: str, pretrained: bool, file: Path | None = None) -> None:
+        super().__init__()
+        self.model: Any = timm.create_model(
+            DINOV2[name], dynamic_img_size=True, dynamic_img_pad=True
+        )
+        self.stride, self.channels = PATCH, self.model.num_features
+        if pretrained:
+            file = file or Path(hf_hub_download(f"facebook/{name}", "model.safetensors"))
+            self.model.load_state_dict(as_timm(load_file(file)))
+
+    def forward(self, pixels: Tensor) -> list[Tensor]:
+        return [self.class_token_and_map(pixels)[1]]
+
+    def class_token_and_map(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        model = self.model
+        cells = model.patch_embed(pixels)
+        grid = cells.shape[1:3]
+        learned = model.pos_embed[:, 1:].mT.unflatten(2, model.patch_embed.grid_size)
+        # timm would antialias these, and so give other features than DINOv2's on small images.
+        positions = F.interpolate(learned, grid, mode="bicubic").flatten(2).mT
+        first = (model.cls_token + model.pos_embed[:, :1]).expand(len(cells), -1, -1)
+        tokens = model.norm(model.blocks(torch.cat([first, cells.flatten(1, 2) + positions], 1)))
+        return tokens[:, 0], tokens[:, 1:].mT.unflatten(2, grid)
 
 
 def as_timm(published: dict[str, Tensor]) -> dict[str, Tensor]:

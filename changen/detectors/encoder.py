@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 from torch import Tensor, nn
 
-from changen.detectors.dinov2 import DINOV2, load_dinov2
+from changen.detectors.dinov2 import DINOV2, Dinov2
 from changen.detectors.sam_encoder import SamEncoder
 from changen.errors import ChangenError, require, suggest
 
@@ -42,9 +42,11 @@ class Encoder(nn.Module):
                 "SAM needs a checkpoint, such as sam_vit_b_01ec64.pth, as --backbone-weights.",
             )
             self.body = SamEncoder(Path(weights).expanduser())
-            self.strides, self.channels = [self.body.stride], [self.body.channels]
         else:
             self.body = _create(name, weights)
+        if isinstance(self.body, SamEncoder | Dinov2):
+            self.strides, self.channels = [self.body.stride], [self.body.channels]
+        else:
             info = self.body.feature_info
             self.strides, self.channels = info.reduction(), info.channels()
         self.channels_last = getattr(self.body, "output_fmt", None) == "NHWC"
@@ -98,7 +100,7 @@ def _create(name: str, weights: str) -> Any:
         options["pretrained_cfg_overlay"] = {"file": str(path), "custom_load": False}
     try:
         if dinov2 in DINOV2:
-            return load_dinov2(dinov2, weights != RANDOM, path)
+            return Dinov2(dinov2, weights != RANDOM, path)
         model = _any_size(name, options)
         if path:  # timm leaves random whatever a file lacks
             stored = Counter(tensor.shape for tensor in load_file(path).values())

@@ -2,9 +2,10 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from skimage.filters import threshold_otsu
+from skimage.filters import threshold_multiotsu, threshold_otsu
 
 BINS = 2048
+TWO_GROUPS = 0.85  # of the variance; cutting one even spread in two explains 0.75
 
 
 class Otsu:
@@ -20,3 +21,18 @@ class Otsu:
         if np.count_nonzero(self._counts) < 2:
             return np.inf
         return float(threshold_otsu(hist=(self._counts, self._edges[1:])))
+
+    def highest_threshold(self) -> float:
+        """Unless the values fall into two clear groups, where the highest of three starts."""
+        threshold, values = self.threshold(), self._edges[:-1]
+        if np.count_nonzero(self._counts) < 3:
+            return threshold
+
+        def squares(part: np.ndarray) -> float:
+            mean = np.average(values[part], weights=self._counts[part])
+            return float(self._counts[part] @ (values[part] - mean) ** 2)
+
+        within = squares(values < threshold) + squares(values >= threshold)
+        if within <= (1 - TWO_GROUPS) * squares(values >= 0):
+            return threshold
+        return float(threshold_multiotsu(hist=(self._counts, self._edges[1:]))[1])

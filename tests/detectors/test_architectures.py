@@ -149,3 +149,9 @@ def test_dinov2s_published_names_become_timms():
     renamed = as_timm(parts | dict.fromkeys(rest, torch.zeros(1)))
     assert renamed.keys() == {"blocks.3.attn.qkv.bias", "blocks.3.ls2.gamma", "norm.bias"}
     assert renamed["blocks.3.attn.qkv.bias"].tolist() == [1, 2, 0]
+
+
+@torch.no_grad()
+def test_dinov2_gives_normalised_tokens_at_any_size():
+    [cells] = Encoder("facebook/dinov2-small")(torch.rand(1, 3, 28, 42))
+    torch.testing.assert_close(cells.std(dim=1), torch.ones(1, 2, 3), atol=0.01, rtol=0)

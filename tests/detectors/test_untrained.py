@@ -212,3 +212,6 @@ def test_otsus_threshold_parts_two_groups():
     assert otsu.threshold() == np.inf
     otsu.add([2, 3, 8, 9])
     assert 3 < otsu.threshold() <= 8
+    assert otsu.highest_threshold() == otsu.threshold()
+    otsu.add([5] * 6)
+    assert 5 < otsu.highest_threshold() <= 8
