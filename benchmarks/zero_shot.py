@@ -6,10 +6,7 @@ Running it again resumes.
 """
 
 import argparse
-import json
 import statistics
-import subprocess
-import sys
 from functools import cache
 from itertools import chain, islice
 from pathlib import Path
@@ -18,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from commands import changen, evaluate
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 
 from changen.detectors.dinov2 import PATCH, Dinov2
@@ -31,6 +29,7 @@ from changen.tiles import Image
 
 ROWS: dict[str, dict[str, Any]] = {
     "diffusion": {},
+    "fast": {"fast": True},
     "copy-paste": {"method": "copy-paste"},
     "pseudo-pair": {"method": "pseudo-pair"},
     "ratio-0": {"guidance_ratio": 0},
@@ -40,13 +39,7 @@ ROWS: dict[str, dict[str, Any]] = {
 }
 SCORED_SETS = {"levir-cd": "test", "dsifn-cd": "all"}
 ENCODER = "dinov2-small"
-COMPARED_IMAGES, REFERENCE_SEED = 1000, 1_000_000
-
-
-def changen(command: str, *switches: str, **flags: Any) -> str:
-    pairs = ((f"--{name.replace('_', '-')}", str(value)) for name, value in flags.items())
-    line = [sys.executable, "-m", "changen", command, *switches, *chain.from_iterable(pairs)]
-    return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True).stdout
+COMPARED_IMAGES, REFERENCE_SEED = 500, 1_000_000
 
 
 @cache
@@ -85,9 +78,7 @@ def run(row: str, seed: int, options: argparse.Namespace) -> dict[str, Any]:
     if not scores.exists():
         changen("train-detector", data=shards, out=detector, steps=options.steps, seed=seed)
         found = {
-            name: json.loads(
-                changen("eval", "--json", detector=detector, data=options.data / name, split=split)
-            )
+            name: evaluate(detector=detector, data=options.data / name, split=split)
             for name, split in SCORED_SETS.items()
         }
         write_json(scores, found | {"images": image_quality(shards, synth)})

@@ -125,3 +125,24 @@ def test_edits_in_a_series_keep_to_the_first_dates_borders():
     }
     assert shares == {0.5, 1}
     assert simulate(merged, np.random.default_rng(0)).change.all()
+
+
+def grid_of_objects():
+    mask = np.zeros((128, 128), np.uint8)
+    for y, x in np.ndindex(4, 4):
+        mask[8 + 30 * y :, 8 + 30 * x :][:8, :8] = 1
+    return mask
+
+
+@pytest.mark.parametrize(("limit", "share"), [(0.2, 0.15), (1, 0.55)])
+def test_the_removal_limit_sets_the_share_that_goes(limit, share):
+    simulate = EventSimulator(events=["remove"], removal_limit=limit)
+    removed = [simulate(grid_of_objects(), rng(seed)).removed for seed in range(150)]
+    assert np.mean(removed) / 16 == pytest.approx(share, abs=0.06)
+
+
+def test_without_weight_creation_runs_only_where_nothing_else_can():
+    mask = grid_of_objects()
+    simulate = EventSimulator(creation_weight=0, examples=[mask])
+    assert not any(simulate(mask, rng(seed)).created for seed in range(20))
+    assert all(simulate(0 * mask, rng(seed)).created for seed in range(20))

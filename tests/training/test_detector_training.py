@@ -13,6 +13,7 @@ from changen.shards.lookup import SHARDS_MIXED, ShuffledSamples
 from changen.training.augment import warp
 from changen.training.detector_recipe import DetectorSettings
 from changen.training.loop import Loop
+from changen.training.pair_sources import ShardPairs
 
 
 def card(folder):
@@ -148,3 +149,14 @@ def test_the_learning_rate_follows_the_poly_rule(tmp_path):
     settings = DetectorSettings(data=tmp_path, out=tmp_path, learning_rate=1e-4, warmup_steps=0)
     assert settings.learning_rate_at(0) == 1e-4
     assert settings.learning_rate_at(500) == pytest.approx(1e-4 * 0.5**0.9)
+
+
+def test_a_window_wider_than_a_sample_is_filled_with_four_others(pasted, tmp_path):
+    pairs = ShardPairs(DetectorSettings(data=pasted, out=tmp_path))
+    generator = np.random.default_rng(0)
+    images, labels = pairs.draw(1, 65, generator)
+    for number, (y, x) in enumerate(np.ndindex(2, 2), 4):
+        quarter = np.s_[:, 64 * y : 64 * y + 64, 64 * x : 64 * x + 64]
+        own_images, own_labels = pairs.draw(number, 64, generator)
+        assert np.array_equal(images[quarter], own_images)
+        assert np.array_equal(labels[quarter], own_labels)

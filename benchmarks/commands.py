@@ -1,0 +1,17 @@
+"""Runs changen as a user would."""
+
+import json
+import subprocess
+import sys
+from typing import Any
+
+
+def changen(command: str, **flags: Any) -> str:
+    line = [sys.executable, "-m", "changen", command]
+    for name, value in flags.items():
+        line += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
+    return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def evaluate(**flags: Any) -> dict[str, Any]:
+    return json.loads(changen("eval", json=True, **flags))

@@ -1,0 +1,60 @@
+"""Every detector on LEVIR-CD's test split: without training, and from our shards and real pairs.
+
+python benchmarks/detectors.py LEVIR-CD [--shards DIR]     (running it again resumes)
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from commands import changen, evaluate
+
+from changen.detectors.trained import ARCHITECTURES
+
+UNTRAINED: dict[str, dict[str, Any]] = {
+    "CVA": {"detector": "cva"},
+    "CVA on DINOv2": {"detector": "cva", "encoder": "dinov2-small"},
+    "AnyChange": {"detector": "anychange"},
+    "AnyChange, 3 points": {"detector": "anychange", "points": 3},
+}
+
+
+def untrained(pairs: Path) -> None:
+    print("| Method | F1 | Precision | Recall | Mask AR |\n" + "|---" * 5 + "|")
+    for name, flags in UNTRAINED.items():
+        scores = evaluate(data=pairs, split="test", **flags)
+        found = (scores.get(key) for key in ("f1", "precision", "recall", "mask_ar"))
+        cells = ("" if value is None else f"{value:.3f}" for value in found)
+        print("", name, *cells, "", sep=" | ", flush=True)
+
+
+def trained(pairs: Path, shards: Path, work: Path, steps: int) -> None:
+    print("| Detector | Zero-shot | Real pairs alone | Shards, then real |\n" + "|---" * 4 + "|")
+    for arch in ARCHITECTURES:
+        folder, cells = work / f"{arch}-{steps}", []
+        runs: dict[str, dict[str, Any]] = {
+            "zero-shot": {"data": shards, "arch": arch},
+            "real": {"data": pairs, "split": "train", "arch": arch},
+            "tuned": {"data": pairs, "split": "train", "init": folder / "zero-shot"},
+        }
+        for name, flags in runs.items():
+            changen("train-detector", out=folder / name, steps=steps, size=96, **flags)
+            cells.append(f"{evaluate(detector=folder / name, data=pairs, split='test')['f1']:.3f}")
+        print("", arch, *cells, "", sep=" | ", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pairs", type=Path)
+    parser.add_argument("--shards", type=Path, help="compare the trained detectors instead")
+    parser.add_argument("--steps", type=int, default=200, help="of each training run")
+    parser.add_argument("--work", type=Path, default=Path("runs/detectors"))
+    options = parser.parse_args()
+    if options.shards:
+        trained(options.pairs, options.shards, options.work, options.steps)
+    else:
+        untrained(options.pairs)
+
+
+if __name__ == "__main__":
+    main()
