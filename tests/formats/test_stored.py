@@ -1,13 +1,19 @@
 """What earlier releases stored must open in this one. Never regenerate the files in v1/."""
 
+import lzma
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from builders import assert_exact_labels, read_samples
 from safetensors.torch import load_file
 
+from changen.detectors.trained import load_network
+from changen.series.orderer import load_orderer
+
+DETECTOR_SPREAD, ORDERER_LOGIT = 0.3992, -0.001182
 SYNTH = (
     "synth --source source --model model --size 32 --shard-size 2 --batch-size 2 --precision fp32"
 )
@@ -16,6 +22,8 @@ SYNTH = (
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     folder = shutil.copytree(Path(__file__).parent / "v1", tmp_path / "v1")
+    for packed in folder.rglob("*.xz"):  # their weights repeat, to keep them small
+        packed.with_suffix("").write_bytes(lzma.decompress(packed.read_bytes()))
     monkeypatch.chdir(folder)
     return folder
 
@@ -40,3 +48,17 @@ def test_a_checkpoint_resumes(changen, stored):
     changen("train", "--source", "source", "--out", "model", *flags)
     state = load_file(stored / "model/checkpoint.safetensors")
     assert state["optimizer/x_embedder.proj.weight/step"] == 3
+
+
+def test_a_detector_finds_what_it_found(stored):
+    before, after = read_samples(stored / "shards")[0]["t1.png"], np.zeros((32, 32, 3), np.uint8)
+    network = load_network(stored / "detector")[1].eval()
+    pair = torch.from_numpy(np.stack([before, after]))[None]
+    assert network(pair).change.std().item() == pytest.approx(DETECTOR_SPREAD, rel=1e-2)
+
+
+def test_an_orderer_gives_what_it_gave(stored):
+    image = torch.from_numpy(read_samples(stored / "shards")[0]["t1.png"].copy())
+    anchor = image.expand(1, 3, -1, -1, -1)
+    logit = load_orderer(stored / "ranking/round-0").eval()(anchor, anchor // 2, image[None])
+    assert logit.item() == pytest.approx(ORDERER_LOGIT, rel=1e-2)
