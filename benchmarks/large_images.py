@@ -22,10 +22,10 @@ def paint(side: int) -> tuple[float, float]:
 
     generator, engine = np.random.default_rng(0), Engine(load_model("buildings"), pick_device())
     event = EventSimulator()(draw_layout(side, generator), generator)
-    batch = np.full((1, side, side, 3), 128, np.uint8), event.mask[None], event.change[None] == 1
-    engine.paint(*(part[:, :64, :64].copy() for part in batch))
+    image = np.full((1, side, side, 3), 128, np.uint8)
+    engine.paint(None, np.zeros((1, 64, 64), np.uint8), None)  # warms up
     start = time.perf_counter()
-    engine.paint(*batch)
+    engine.paint(image, event.mask[None], event.change[None] == 1)
     return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 

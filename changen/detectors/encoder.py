@@ -36,6 +36,7 @@ class Encoder(nn.Module):
         super().__init__()
         self.name, self.frozen = name, False
         self.body: Any
+        self.channels: list[int]
         if name == SAM:
             require(
                 weights not in (PRETRAINED, RANDOM),

@@ -22,13 +22,14 @@ RECORD_NAME = "pseudo-labels.json"
 def claim_folder(out: Path, data: PairSet, settings: SweepSettings) -> dict[str, object]:
     """Returns the record of this run, if `out` is new or holds the same run."""
     chosen = asdict(settings) | {"checkpoint": settings.checkpoint and settings.checkpoint.name}
-    record = {"labels": "model-labelled", "data_fingerprint": data.as_source().fingerprint()}
+    record: dict[str, object] = {"labels": "model-labelled"}
+    record["data_fingerprint"] = data.as_source().fingerprint()
     record |= {key: value for key, value in chosen.items() if key not in ("device", "precision")}
     if (out / RECORD_NAME).is_file():
         refuse_other_settings(out, read_json(out / RECORD_NAME), record)
     else:
         require(not holds_files(out), f"{out} is not empty. Choose another --out.")
-    return dict(record)
+    return record
 
 
 def write_pseudo_labels(

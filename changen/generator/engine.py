@@ -58,10 +58,14 @@ class Engine:
             part = slice(done, done + (self._most_images or len(masks)))
             generators = noise and noise[part]
             states = [generator.get_state() for generator in generators or ()]
-            inputs = (None if one is None else one[part] for one in (images, change, masks))
+            before, changed = (None if one is None else one[part] for one in (images, change))
             ratio = ratios[part] if isinstance(ratios, list) else ratios
             try:
-                parts.append(self._run(*inputs, generators, guidance_ratio=ratio, **sampling))
+                parts.append(
+                    self._run(
+                        before, changed, masks[part], generators, guidance_ratio=ratio, **sampling
+                    )
+                )
             except torch.OutOfMemoryError as error:
                 self._halve(len(masks[part]), error)
                 for generator, state in zip(generators or (), states, strict=True):

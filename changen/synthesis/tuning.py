@@ -17,7 +17,7 @@ TUNED = (
     "creation_weight",
 )
 # Baselines start from the same tiles as the bundled buildings model, so that they compare fairly.
-BASELINE_DEFAULTS = {"object_focus": 1.0, "zoom_out": 1.0}
+BASELINE_DEFAULTS: dict[str, Any] = {"object_focus": 1.0, "zoom_out": 1.0}
 
 
 def choose_tuning(settings: SynthSettings, model: ModelEntry | None) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The ranks' agreement to stop after the same step."""
 
 import signal
+from typing import Any
 
 import torch
 import torch.distributed as distributed
@@ -12,7 +13,7 @@ class StopRequest:
     def __init__(self, ranks: int) -> None:
         self._signal = 0
         # On the host, so that asking at each step does not wait for the device.
-        self._group = distributed.new_group(backend="gloo") if ranks > 1 else None
+        self._group: Any = distributed.new_group(backend="gloo") if ranks > 1 else None
 
     def hear(self, number: int) -> None:
         """A second Ctrl-C does not wait. Launchers repeat signals, so their ranks always do."""
