@@ -33,7 +33,8 @@ class Dinov2(nn.Module):
         self.model: Any = timm.create_model(
             DINOV2[name], dynamic_img_size=True, dynamic_img_pad=True
         )
-        self.stride, self.channels = PATCH, self.model.num_features
+        self.stride = PATCH
+        self.channels: int = self.model.num_features
         if pretrained:
             file = file or Path(hf_hub_download(f"facebook/{name}", "model.safetensors"))
             self.model.load_state_dict(as_timm(load_file(file)))
