@@ -12,7 +12,17 @@ from changen.generator.folder import load_model, save_model
 
 # What `changen synth` uses with each model, unless told otherwise.
 SAMPLING: dict[str, dict[str, Any]] = {
-    "buildings": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 2.0, "margin": 2},
+    "buildings": {
+        "steps": 5,
+        "guidance_ratio": 0.7,
+        "guidance_spread": 0.3,
+        "condition_scale": 2.0,
+        "margin": 2,
+        "object_focus": 1.0,
+        "zoom_out": 2.5,
+        "removal_limit": 1.0,
+        "creation_weight": 0.3,
+    },
     "contours": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 1.0, "margin": 2},
     "landcover": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 1.5, "margin": 2},
 }

@@ -29,7 +29,7 @@ def train_detector(
         ),
     ] = None,
     width: Annotated[Text, option("D", "Of the decoder. Default: the architecture's.")] = None,
-    size: Annotated[Text, option("PX", "The side of a crop. Default: the data's, to 256.")] = None,
+    size: Annotated[Text, option("PX", "The side of a crop. Default: by the data, to 256.")] = None,
     batch_size: Annotated[Text, option("N", "Pairs in a step, over all processes.")] = None,
     accumulation: options.Accumulation = None,
     learning_rate: Annotated[Text, option("RATE", "Of the first step; it then decays.")] = None,

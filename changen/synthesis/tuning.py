@@ -17,13 +17,15 @@ TUNED = (
     "creation_weight",
 )
 # Baselines start from the same tiles as the bundled buildings model, so that they compare fairly.
-BASELINE_DEFAULTS: dict[str, Any] = {"object_focus": 1.0, "zoom_out": 1.0}
+BASELINE_DEFAULTS: dict[str, Any] = {"object_focus": 1.0, "zoom_out": 2.5}
 
 
 def choose_tuning(settings: SynthSettings, model: ModelEntry | None) -> dict[str, Any]:
     defaults = UNSTATED_SETTINGS | model.defaults if model else BASELINE_DEFAULTS
     if settings.guidance_ratio is not None and model:
         defaults = defaults | {"guidance_spread": 0.0}  # a ratio given alone is meant exactly
+    if settings.rescale != 1:
+        defaults = defaults | {"zoom_out": 1.0}  # so is a scale
     if model and (settings.out / MANIFEST_NAME).is_file():
         stored = read_manifest(settings.out)["settings"]
         if "method" not in stored:  # begun before these defaults changed, and resumed as begun

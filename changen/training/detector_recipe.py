@@ -21,7 +21,7 @@ class DetectorSettings(LoopSettings):
     width: int | None = None  # by default, the architecture's own
     init: str | None = None  # a detector to start from; it fixes arch, backbone and width
     # The backbone's matrices learn at this times their scale times the rate; none: at the rate.
-    backbone_pace: float | None = 1.0
+    backbone_pace: float | None = 0.0
     size: int | None = None
     zoom: float = 1.3  # a crop covers from 1 / sqrt(zoom) to zoom times its side
     colour_jitter: float = 1.0  # of light, colour, sharpness and noise, for each date apart

@@ -24,7 +24,13 @@ from changen.training.detector_recipe import DetectorSettings
 from changen.training.detector_task import DetectorTask
 from changen.training.loop import Loop, start_accelerator
 from changen.training.pair_crops import PairCrops
-from changen.training.pair_sources import USUAL_SIZE, Pairs, RealPairs, open_training_pairs
+from changen.training.pair_sources import (
+    USUAL_SIZE,
+    Pairs,
+    RealPairs,
+    ShardPairs,
+    open_training_pairs,
+)
 from changen.training.run_record import check_folder, record_run
 
 log = logging.getLogger(__name__)
@@ -39,7 +45,9 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     accelerator, out = start_accelerator(settings), settings.out
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
     pairs = open_training_pairs(settings)
-    size = settings.size or max(SMALLEST_SIZE, min(pairs.size, USUAL_SIZE))
+    # A crop of a whole sample could not shift or widen.
+    room = pairs.size * 3 // 4 if isinstance(pairs, ShardPairs) else pairs.size
+    size = settings.size or max(SMALLEST_SIZE, min(room, USUAL_SIZE))
     examples = PairCrops(pairs, size, settings)
     data = {"data_fingerprint": pairs.fingerprint}
     step = check_folder(out, settings, data)
@@ -68,6 +76,8 @@ def prepare_training(settings: DetectorSettings) -> Loop:
             100 * share,
             SURVEYED_CROPS,
         )
+        if settings.backbone_pace == 0 and settings.backbone_weights == "random":
+            log.warning("The backbone is random and frozen. Set backbone_pace: none to train it.")
         if not share:
             log.warning("Check the labels: without change, the detector learns to find none.")
     return Loop(task, settings, accelerator, out)
