@@ -60,7 +60,7 @@ def test_open_scenes_stay_within_their_budget(tmp_path):
     )
     for index in range(10):
         reader.tile(index)
-    assert len(reader._open) == 3
+    assert len(reader._open._open) == 3
 
 
 def test_a_scene_of_no_data_is_refused_by_name(tmp_path):

@@ -10,7 +10,7 @@ from segment_anything import sam_model_registry
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.instances import contours_of, flatten
 from changen.segmenters.regions import RegionSegmenter
-from changen.segmenters.sam import _build_like, load_sam
+from changen.segmenters.sam import _sam_like, load_sam
 
 
 def square(start, end):
@@ -78,9 +78,7 @@ def test_the_released_sizes_are_recognised(kind):
 
     with torch.device("meta"):
         sam = sam_model_registry[kind]()
-        rebuilt = _build_like(
-            {name: tuple(value.shape) for name, value in sam.state_dict().items()}
-        )
+        rebuilt = _sam_like({name: tuple(value.shape) for name, value in sam.state_dict().items()})
     assert outline(rebuilt) == outline(sam)
 
 
