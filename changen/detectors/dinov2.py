@@ -1,7 +1,7 @@
 """DINOv2 as its authors publish it on the hub, in timm's network."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import timm
 import torch
@@ -34,7 +34,7 @@ class Dinov2(nn.Module):
             DINOV2[name], dynamic_img_size=True, dynamic_img_pad=True
         )
         self.stride = PATCH
-        self.channels: int = self.model.num_features
+        self.channels = cast(int, self.model.num_features)
         if pretrained:
             file = file or Path(hf_hub_download(f"facebook/{name}", "model.safetensors"))
             self.model.load_state_dict(as_timm(load_file(file)))
