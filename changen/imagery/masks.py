@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 from rasterio.enums import ColorInterp
@@ -133,8 +134,10 @@ class MaskFile:
 
 
 def _distinct(codes: NDArray[Any]) -> frozenset[int]:
-    found = np.flatnonzero(np.bincount(codes.ravel())) if codes.dtype == np.uint8 else None
-    return frozenset((np.unique(codes) if found is None else found).tolist())
+    if codes.dtype != np.uint8 or not codes.size:
+        return frozenset(np.unique(codes).tolist())
+    counts = cv2.calcHist([codes.reshape(-1, codes.shape[-1])], [0], None, [256], [0, 256])
+    return frozenset(np.flatnonzero(counts).tolist())
 
 
 def _spread(colour: int) -> int:

@@ -1,10 +1,11 @@
 """An open scene: its image and labels, read together by window and at a chosen scale."""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from changen.errors import UnreadableScene
 from changen.imagery.footprints import Footprints
@@ -68,15 +69,16 @@ class OpenScene:
         return MaskFile(labels)
 
 
+def resized_labels(layer: NDArray[Any], size: tuple[int, int]) -> NDArray[Any]:
+    return cv2.resize(layer.view(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
+
+
 def resized(tile: Tile, width: int, height: int | None = None) -> Tile:
     size = (width, height or width)
     if tile.mask.shape == size[::-1]:
         return tile
     assert tile.image is not None
     smoothing = cv2.INTER_AREA if width * size[1] < tile.mask.size else cv2.INTER_CUBIC
-    mask, no_data = (
-        cv2.resize(layer.view(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
-        for layer in (tile.mask, tile.no_data)
-    )
+    mask, no_data = (resized_labels(layer, size) for layer in (tile.mask, tile.no_data))
     image = cv2.resize(tile.image, size, interpolation=smoothing)
     return replace(tile, image=image, mask=mask, no_data=no_data > 0)

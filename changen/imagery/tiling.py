@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from changen.errors import UnreadableScene
 from changen.imagery.held import HeldOpen
-from changen.imagery.scene import OpenScene, resized
+from changen.imagery.scene import OpenScene, resized, resized_labels
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Source
 from changen.randomness import shuffled_index, stream
@@ -89,19 +90,28 @@ class TileReader:
     def framed(self, number: int, generator: np.random.Generator) -> Tile:
         objects, focus, zoom_out = self.framing
         zoom = zoom_out ** generator.random() if zoom_out > 1 else 1
-        tiles = [self.draw(number, generator, self.size, zoom)]
+        draw = partial(self._draw_unscaled, number, generator, self.size, zoom)
+        tiles = [draw()]
         if objects and generator.random() < focus:
-            tiles += [self.draw(number, generator, self.size, zoom) for _ in range(FOCUS_TRIES)]
-        return max(tiles, key=lambda tile: _outline_length(tile.mask, objects))
+            tiles += [draw() for _ in range(FOCUS_TRIES)]
+        # Scaling an image costs more than choosing one, so only the chosen one is scaled.
+        masks = [resized_labels(tile.mask, (self.size, self.size)) for tile in tiles]
+        lengths = [_outline_length(mask, objects) for mask in masks]
+        return resized(tiles[lengths.index(max(lengths))], self.size)
 
     def draw(self, number: int, generator: np.random.Generator, size: int, zoom: float = 1) -> Tile:
         """A tile of scene `number`, or of a random other one if that is unreadable."""
+        return resized(self._draw_unscaled(number, generator, size, zoom), size)
+
+    def _draw_unscaled(
+        self, number: int, generator: np.random.Generator, size: int, zoom: float
+    ) -> Tile:
         for _ in range(SCENE_TRIES):
             with self._skips.guard(number):
                 try:
                     scene = self._open[number]
                     side = max(size, min(round(size * zoom), scene.width, scene.height))
-                    return resized(self._cut(scene, generator, side), size)
+                    return self._cut(scene, generator, side)
                 finally:
                     if self.watched:
                         self.source.require_unchanged(number)
