@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -90,22 +89,17 @@ class TileReader:
     def framed(self, number: int, generator: np.random.Generator) -> Tile:
         objects, focus, zoom_out = self.framing
         zoom = zoom_out ** generator.random() if zoom_out > 1 else 1
-        draw = partial(self._draw_unscaled, number, generator, self.size, zoom)
-        tiles = [draw()]
+        tile = self.draw(number, generator, self.size, zoom)
         if objects and generator.random() < focus:
-            tiles += [draw() for _ in range(FOCUS_TRIES)]
-        # Scaling an image costs more than choosing one, so only the chosen one is scaled.
-        masks = [resized_labels(tile.mask, (self.size, self.size)) for tile in tiles]
-        lengths = [_outline_length(mask, objects) for mask in masks]
-        return resized(tiles[lengths.index(max(lengths))], self.size)
+            others = [self.draw(number, generator, self.size, zoom) for _ in range(FOCUS_TRIES)]
+            tile = max(tile, *others, key=lambda one: _outline_length(one.mask, objects, self.size))
+        return resized(tile, self.size)  # last, as scaling an image costs more than choosing one
 
     def draw(self, number: int, generator: np.random.Generator, size: int, zoom: float = 1) -> Tile:
-        """A tile of scene `number`, or of a random other one if that is unreadable."""
-        return resized(self._draw_unscaled(number, generator, size, zoom), size)
+        """A tile of scene `number`, or of a random other one if that is unreadable.
 
-    def _draw_unscaled(
-        self, number: int, generator: np.random.Generator, size: int, zoom: float
-    ) -> Tile:
+        It is not scaled: its side is `size` times as much of `zoom` as the scene allows.
+        """
         for _ in range(SCENE_TRIES):
             with self._skips.guard(number):
                 try:
@@ -151,9 +145,9 @@ class TileReader:
         return _padded(tile, size)
 
 
-def _outline_length(mask: Mask, objects: Sequence[int]) -> int:
+def _outline_length(mask: Mask, objects: Sequence[int], side: int) -> int:
     """Unlike their area, it is greater for a street of houses than for the middle of one hall."""
-    inside = np.isin(mask, objects)
+    inside = np.isin(resized_labels(mask, (side, side)), objects)
     return sum(int(np.count_nonzero(np.diff(inside, axis=axis))) for axis in range(2))
 
 
