@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from changen import __version__
+from changen.allocator import keep_freed_memory
 from changen.cli import (
     convert,
     detect,
@@ -62,6 +63,7 @@ def changen(
 
 def main(arguments: list[str] | None = None) -> None:
     show_logs()
+    keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a path must not fail a finished run
     try:
