@@ -2,10 +2,10 @@
 preset: tiny
 init: buildings
 classes: dubai
-learning_rate: 1.5e-3
+learning_rate: 1.2e-3
 redraw_plain: 0.5
 zoom_out: 1
-steps: 5800
-cooldown_start: 4200
-cooldown_steps: 1600
+steps: 4200
+cooldown_start: 3000
+cooldown_steps: 1200
 cache_mb: 1500

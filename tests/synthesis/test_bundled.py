@@ -5,7 +5,6 @@ import pytest
 from builders import SHARED, assert_exact_labels, manifest, needs_shared, read_samples
 
 DATA = SHARED / "data"
-FADES = pytest.mark.xfail(reason="edits take a land-cover series just below 0.6 of its spread")
 
 
 def contrast(samples):
@@ -30,23 +29,10 @@ def test_change_shows_where_the_label_says(changen, tmp_path, source):
 
 
 @needs_shared
-@pytest.mark.parametrize(
-    ("source", "kinds"), [("buildings-open", 2), pytest.param("landcover-dubai", 4, marks=FADES)]
-)
+@pytest.mark.parametrize(("source", "kinds"), [("buildings-open", 2), ("landcover-dubai", 4)])
 def test_a_series_neither_greys_nor_turns_to_noise(changen, tmp_path, source, kinds):
-    changen(
-        "synth",
-        "--source",
-        DATA / source,
-        "--out",
-        tmp_path,
-        "--n",
-        4,
-        "--size",
-        128,
-        "--frames",
-        8,
-    )
+    flags = ("--n", 4, "--size", 128, "--frames", 8)
+    changen("synth", "--source", DATA / source, "--out", tmp_path, *flags)
     samples = read_samples(tmp_path)
     masks = np.stack([[sample[f"t{date}_mask.png"] for sample in samples] for date in range(1, 9)])
     transitions = (masks[:-1].astype(int) * 256 + masks[1:])[masks[:-1] != masks[1:]]
