@@ -2,8 +2,8 @@
 preset: tiny
 init: buildings
 segmenter: regions
-learning_rate: 1.5e-3
-steps: 5600
-cooldown_start: 4200
-cooldown_steps: 1400
+learning_rate: 1.0e-3
+steps: 4350
+cooldown_start: 3350
+cooldown_steps: 1000
 cache_mb: 1500
