@@ -3,9 +3,10 @@
 import cv2
 import numpy as np
 
-from changen.tiles import Image, Mask
+from changen.tiles import Image, Mask, Region
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+DEEPEST_SHADE = 0.55  # the share of its light that an object may lose
 
 
 def warp(
@@ -40,6 +41,12 @@ def warp(
         np.rot90(images[:, ::direction], turns, (1, 2)).copy(),
         np.rot90(labels[:, ::direction], turns, (1, 2)).copy(),
     )
+
+
+def shade(image: Image, objects: Region, generator: np.random.Generator) -> Image:
+    """Darker objects. Where most roofs are pale, a detector would take any pale patch for one."""
+    cover = cv2.GaussianBlur(objects.astype(np.float32), (0, 0), 1.0)[..., None]
+    return np.rint(image * (1 - cover * generator.uniform(0, DEEPEST_SHADE))).astype(np.uint8)
 
 
 def jitter(image: Image, strength: float, generator: np.random.Generator) -> Image:

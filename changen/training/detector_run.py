@@ -18,6 +18,7 @@ from changen.detectors.trained import (
     rebuild,
 )
 from changen.errors import require, require_choice
+from changen.storage import read_json
 from changen.tiles import IGNORE
 from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.detector_recipe import DetectorSettings
@@ -31,19 +32,21 @@ from changen.training.pair_sources import (
     ShardPairs,
     open_training_pairs,
 )
-from changen.training.run_record import check_folder, record_run
+from changen.training.run_record import RECORD_NAME, check_folder, record_run
 
 log = logging.getLogger(__name__)
 
 SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
 SMALLEST_TILE = 256  # smaller windows spend most of their time on overlap
 SURVEYED_CROPS = 64
+USUAL_SHADE = 0.5
 
 
 def prepare_training(settings: DetectorSettings) -> Loop:
     """Nothing is written until the data, the settings and the folder have passed their checks."""
     accelerator, out = start_accelerator(settings), settings.out
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
+    settings = replace(settings, object_shade=_object_shade(settings))
     pairs = open_training_pairs(settings)
     # A crop of a whole sample could not shift or widen.
     room = pairs.size * 3 // 4 if isinstance(pairs, ShardPairs) else pairs.size
@@ -81,6 +84,15 @@ def prepare_training(settings: DetectorSettings) -> Loop:
         if not share:
             log.warning("Check the labels: without change, the detector learns to find none.")
     return Loop(task, settings, accelerator, out)
+
+
+def _object_shade(settings: DetectorSettings) -> float:
+    """Unless it is given, a run resumes as it began. A record without the key had no shade."""
+    if settings.object_shade is not None:
+        return settings.object_shade
+    if (settings.out / RECORD_NAME).is_file():
+        return float(read_json(settings.out / RECORD_NAME).get("object_shade", 0))
+    return USUAL_SHADE if settings.colour_jitter else 0.0
 
 
 def _new_detector(

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from safetensors.torch import load_file
 
 from changen.shards.lookup import SHARDS_MIXED, ShuffledSamples
-from changen.training.augment import warp
+from changen.training.augment import shade, warp
 from changen.training.detector_recipe import DetectorSettings
 from changen.training.loop import Loop
-from changen.training.pair_sources import ShardPairs
+from changen.training.pair_crops import PairCrops
+from changen.training.pair_sources import ShardPairs, open_training_pairs
 
 
 def card(folder):
@@ -95,7 +96,7 @@ def test_fine_tuning_on_real_pairs_starts_from_the_given_detector(train_detector
     assert 0 < (first["mixer.0.weight"] - tuned["mixer.0.weight"]).abs().max() < 1e-5
 
 
-def test_second_trains_six_classes(train_detector, tmp_path):
+def second_folder(root):
     before, after, change = change_pair(0)
     for folder, pixels in {
         "im1": before,
@@ -103,8 +104,12 @@ def test_second_trains_six_classes(train_detector, tmp_path):
         "label1": change * 2,
         "label2": change * 6,
     }.items():
-        save(tmp_path / "second" / folder / "0.png", pixels)
-    train_detector(tmp_path / "second", tmp_path / "out")
+        save(root / folder / "0.png", pixels)
+    return root
+
+
+def test_second_trains_six_classes(train_detector, tmp_path):
+    train_detector(second_folder(tmp_path / "second"), tmp_path / "out")
     assert card(tmp_path / "out")["classes"][::5] == ["water", "playground"]
 
 
@@ -160,3 +165,40 @@ def test_a_window_wider_than_a_sample_is_filled_with_four_others(pasted, tmp_pat
         own_images, own_labels = pairs.draw(number, 64, generator)
         assert np.array_equal(images[quarter], own_images)
         assert np.array_equal(labels[quarter], own_labels)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_shade_darkens_objects_and_leaves_the_ground(seed):
+    objects = np.zeros((40, 40), bool)
+    objects[10:30, 10:30] = True
+    shaded = shade(np.full((40, 40, 3), 200, np.uint8), objects, np.random.default_rng(seed))
+    assert 90 <= shaded[20, 20, 0] == shaded.min()
+    assert (shaded[:5] == 200).all()
+
+
+def test_shade_reaches_the_objects_of_shards_and_never_real_pairs(pasted, tmp_path):
+    def crops(data, share):
+        plain = {"colour_jitter": 0, "misregistration": 0, "zoom": 1}
+        settings = DetectorSettings(data=data, out=tmp_path, object_shade=share, **plain)
+        examples = PairCrops(open_training_pairs(settings), 64, settings)
+        return [np.stack(part) for part in zip(*(examples[n] for n in range(16)), strict=True)]
+
+    def brightness(share):
+        images, labels = crops(pasted, share)
+        return np.array([images[labels[:, 1:] == value].mean() for value in (0, 1)])
+
+    ground, objects = brightness(1) / brightness(0)
+    assert objects < 0.85 < 0.97 < ground
+    second = second_folder(tmp_path / "second")
+    assert np.array_equal(crops(second, 1)[0], crops(second, 0)[0])
+
+
+def test_a_run_that_began_without_shade_resumes_without(train_detector, pasted, tmp_path):
+    record = tmp_path / "out/training.json"
+    train_detector(pasted, tmp_path / "out", "--steps", 1)
+    stored = json.loads(record.read_text())
+    assert stored.pop("object_shade") == 0.5
+    record.write_text(json.dumps(stored))
+    for steps in (2, 3):
+        train_detector(pasted, tmp_path / "out", "--steps", steps)
+        assert json.loads(record.read_text())["object_shade"] == 0
