@@ -19,6 +19,7 @@ def detect(
     out: Annotated[Path, option("FILE", "The change map: .tif, or .png without georeferencing.")],
     tile: options.Tile = None,
     overlap: options.Overlap = None,
+    views: options.Views = None,
     encoder: options.Encoder = None,
     encoder_weights: options.EncoderWeights = None,
     checkpoint: options.Checkpoint = None,

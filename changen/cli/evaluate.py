@@ -21,6 +21,7 @@ def evaluate(
     ] = None,
     tile: options.Tile = None,
     overlap: options.Overlap = None,
+    views: options.Views = None,
     class_map: Annotated[
         Path | None, option("FILE", "YAML that maps the detector's classes to SECOND's.")
     ] = None,

@@ -64,6 +64,9 @@ PointAngle = Annotated[
 ]
 Tile = Annotated[int | None, option("PX", "The side of a window. Default: the detector's.")]
 Overlap = Annotated[int | None, option("PX", "Between windows. Default: the detector's.")]
+Views = Annotated[
+    int | None, option("1|2|4", "Mirrored views of a window to average. Default: the detector's.")
+]
 Config = Annotated[Path | None, option("FILE", "YAML with these settings. Flags override it.")]
 
 

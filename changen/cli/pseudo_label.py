@@ -18,6 +18,7 @@ def pseudo_label(
     split: Annotated[Text, option("NAME", "Default: train, or all without splits.")] = None,
     tile: options.Tile = None,
     overlap: options.Overlap = None,
+    views: options.Views = None,
     encoder: options.Encoder = None,
     encoder_weights: options.EncoderWeights = None,
     checkpoint: options.Checkpoint = None,

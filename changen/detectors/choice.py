@@ -26,7 +26,7 @@ def open_sweep(settings: SweepSettings) -> Sweep:
         features = _features(settings) if on_features else None
         return ChangeVectors(features, settings.tile, settings.overlap)
     folder = Path(settings.detector).expanduser()
-    detector = TrainedDetector(folder, settings.device, settings.precision)
+    detector = TrainedDetector(folder, settings.device, settings.precision, settings.views)
     return DetectorSweep(detector, settings.tile, settings.overlap)
 
 

@@ -45,6 +45,7 @@ class SweepSettings:
     detector: str
     tile: int | None = None
     overlap: int | None = None
+    views: int | None = None
     device: Choice = "auto"
     precision: Choice = "auto"
     encoder: str | None = None
@@ -63,6 +64,7 @@ class SweepSettings:
                     getattr(self, name) is None or self.method in methods,
                     f"--{name.replace('_', '-')} goes with --detector {' or '.join(methods)}.",
                 )
+        require(self.views is None or not self.method, "--views goes with a trained detector.")
         require(self.angle is None or self.top_k is None, "Give --angle or --top-k, not both.")
         require(self.top_k is None or self.top_k > 0, "--top-k must be above 0.")
         for angle in (self.angle, self.point_angle):

@@ -16,6 +16,7 @@ from changen.detectors.encoder import RANDOM, SAM
 from changen.detectors.network import ChangeNetwork
 from changen.detectors.sa_cdnet import SACDNet
 from changen.detectors.sam_cd import SamCD
+from changen.detectors.views import mean_over_views, require_views
 from changen.errors import ChangenError, require, require_choice
 from changen.hardware import DTYPES, pick_device, pick_precision
 from changen.storage import atomic_path, read_json, write_json
@@ -38,6 +39,7 @@ class Card:
     classes: tuple[str, ...]  # of the semantic head; empty without one
     tile: int
     overlap: int
+    views: int = 1
     backbone_scale: float = 1.0  # of its weights when training began
     training_steps: int = 0
 
@@ -60,7 +62,7 @@ def read_card(folder: Path) -> Card:
     path = folder / CARD_NAME
     require(folder.is_dir(), f"The detector {folder} does not exist, or is not a folder.")
     require(path.is_file(), f"{folder} has no {CARD_NAME}. 'changen train-detector' makes one.")
-    content = read_json(path)
+    content = {"views": 1} | read_json(path)
     try:
         require(
             content["format_version"] <= DETECTOR_FORMAT,
@@ -97,8 +99,12 @@ def class_ids(logits: Tensor) -> Tensor:
 
 
 class TrainedDetector:
-    def __init__(self, folder: Path, device: str = "auto", precision: str = "auto") -> None:
+    def __init__(
+        self, folder: Path, device: str = "auto", precision: str = "auto", views: int | None = None
+    ) -> None:
         card, network = load_network(folder)
+        self.views = card.views if views is None else views
+        require_views(self.views)
         self.folder, self.classes = folder, card.classes
         self.tile, self.overlap = card.tile, card.overlap
         self.device = pick_device(device)
@@ -110,7 +116,7 @@ class TrainedDetector:
         pair = torch.from_numpy(np.stack([before, after])[None]).to(self.device)
         reduced = self.precision != "fp32"
         with torch.autocast(self.device.type, DTYPES[self.precision], enabled=reduced):
-            change, classes, _ = self.network(pair)
+            change, classes, _ = mean_over_views(self.network, pair, self.views)
         require(
             bool(change.isfinite().all()),
             f"The detector {self.folder} yields NaN. Its weights are damaged, or it overflows in "

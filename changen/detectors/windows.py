@@ -47,6 +47,7 @@ class Sweep:
 
     classes: tuple[str, ...] = ()  # empty if it finds change alone
     finds_instances = False
+    views = 1
 
     def __init__(self, tile: int | None, overlap: int | None, usual: tuple[int, int]) -> None:
         self.tile = usual[0] if tile is None else tile
@@ -88,6 +89,7 @@ class DetectorSweep(Sweep):
     def __init__(self, detector: Detector, tile: int | None, overlap: int | None) -> None:
         super().__init__(tile, overlap, (detector.tile, detector.overlap))
         self.detector, self.classes = detector, detector.classes
+        self.views = getattr(detector, "views", 1)
 
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
         for frame in self.frames(dates):

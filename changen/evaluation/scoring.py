@@ -66,6 +66,7 @@ def score(
         "split": data.split,
         "tile": sweep.tile,
         "overlap": sweep.overlap,
+        "views": sweep.views,
         "pairs": len(data.pairs),
         "left_out": len(data.left_out),
         "changed_share": float(change[1].sum() / change.sum()),

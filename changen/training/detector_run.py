@@ -40,6 +40,7 @@ SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
 SMALLEST_TILE = 256  # smaller windows spend most of their time on overlap
 SURVEYED_CROPS = 64
 USUAL_SHADE = 0.5
+USUAL_VIEWS = 2
 
 
 def prepare_training(settings: DetectorSettings) -> Loop:
@@ -109,6 +110,7 @@ def _new_detector(
             classes=_classes(settings.arch, pairs),
             tile=tile,
             overlap=tile // 4,
+            views=USUAL_VIEWS,
         )
         network = card.build(settings.backbone_weights)
         return replace(card, backbone_scale=network.backbone.scale()), network
