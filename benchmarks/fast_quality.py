@@ -23,7 +23,7 @@ PAIRS, SIDE = 16, 64
 ROWS: dict[str, dict[str, Any]] = {
     "DDIM, 50 steps, other noise": {"seed": 1},
     **{f"DDIM, {steps} steps": {"steps": steps} for steps in (25, 12, 8, 6)},
-    **{f"`--fast`, {steps} steps": {"steps": steps, "fast": True} for steps in (16, 12, 8, 6, 4)},
+    **{f"`--fast`, {steps} steps": {"steps": steps, "fast": True} for steps in (12, 8, 7, 6, 4)},
 }
 
 
