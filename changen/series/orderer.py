@@ -21,6 +21,7 @@ class Orderer(nn.Module):
 
     def __init__(self, backbone: str, weights: str = RANDOM) -> None:
         super().__init__()
+        self.crop: int | None = None  # the side that it was trained on
         self.encoder = encoder = Encoder(backbone, weights)
         stem = next(layer for layer in encoder.body.modules() if isinstance(layer, nn.Conv2d))
         # It starts on the query's difference from the anchor, not on how either looks.
@@ -44,6 +45,7 @@ class Orderer(nn.Module):
 def save_orderer(network: Orderer, folder: Path) -> None:
     weights = {name: tensor.contiguous() for name, tensor in network.state_dict().items()}
     facts = {"orderer_format": str(ORDERER_FORMAT), "backbone": network.encoder.name}
+    facts |= {"crop": str(network.crop)} if network.crop else {}
     with atomic_path(folder / WEIGHTS_NAME) as partial:
         partial.write_bytes(save(weights, facts))
 
@@ -61,7 +63,8 @@ def load_orderer(folder: Path) -> Orderer:
             f"{path} was written by a newer changen. Upgrade changen.",
         )
         network = Orderer(facts["backbone"])
+        network.crop = int(facts["crop"]) if "crop" in facts else None
         network.load_state_dict(load_file(path))
-    except (SafetensorError, KeyError, RuntimeError) as error:
+    except (SafetensorError, KeyError, RuntimeError, ValueError) as error:
         raise ChangenError(f"{path} is damaged, or not from rank-series.") from error
     return network

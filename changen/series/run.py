@@ -46,8 +46,9 @@ def rank_series(settings: SeriesSettings, run: Callable[[Loop], None]) -> list[l
         else:
             network = _trained_network(settings, number, data, patches, accelerator, run)
         log.info("Scoring %d %s.", len(patches), "patches" if number else "series")
+        network.to(accelerator.device).eval()
         with accelerator.autocast():
-            rounds.append(score_patches(network.to(accelerator.device).eval(), data, patches))
+            rounds.append(score_patches(network, data, patches, settings.size))
     table = write_report(data, rounds, out) if accelerator.is_main_process else []
     accelerator.end_training()
     return table

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.stats import spearmanr
+from torch import Tensor
 
 from changen.errors import require
 from changen.series.orderer import Orderer
@@ -59,24 +60,44 @@ def quarters(patch: Patch) -> list[Patch]:
     ]
 
 
+def crops_over(window: Window, side: int) -> list[Window]:
+    """The fewest evenly spaced crops of at most `side` that cover it."""
+
+    def starts(start: int, length: int) -> list[int]:
+        places = np.linspace(start, start + max(0, length - side), -(-length // side))
+        return [round(place) for place in places]
+
+    x, y, width, height = window
+    grid = product(starts(y, height), starts(x, width))
+    return [Window(left, top, min(side, width), min(side, height)) for top, left in grid]
+
+
 @torch.inference_mode()
-def score_patches(network: Orderer, data: Collection, patches: Sequence[Patch]) -> list[Scored]:
-    """From the highest pivot down."""
+def score_patches(
+    network: Orderer, data: Collection, patches: Sequence[Patch], usual_crop: int = 64
+) -> list[Scored]:
+    """From the highest pivot down.
+
+    Logits are averaged over crops like those of training, in which every cell lay near the
+    padding. On a whole image the network meets cells of another kind, and answers at random.
+    """
     device, scored = next(network.parameters()).device, []
     for number, own in groupby(sorted(patches), lambda patch: patch.series):
         length = data.series[number].length
         frames = torch.from_numpy(np.stack(data.read(number, range(length)))).to(device)
         ends = torch.tensor([anchors(length, query) for query in range(length)], device=device)
         for patch in own:
-            crops = frames[:, *patch.window.slices]
-            at_once = max(1, BATCH_PIXELS // crops[0, ..., 0].numel())
-            logits = [
-                network(crops[some[:, 0]], crops[some[:, 1]], queries)
-                for some, queries in zip(ends.split(at_once), crops.split(at_once), strict=True)
-            ]
-            nearness = torch.cat(logits).cpu().double().sigmoid().numpy()
+            crops = crops_over(patch.window, network.crop or usual_crop)
+            logits = torch.stack([_logits(network, frames[:, *one.slices], ends) for one in crops])
+            nearness = logits.mean(0).cpu().double().sigmoid().numpy()
             require(
                 bool(np.isfinite(nearness).all()), "The network yields NaN. Try --precision fp32."
             )
             scored.append(Scored(patch, nearness, *pivot(nearness), spearman(nearness)))
     return sorted(scored, key=lambda one: -one.pivot)
+
+
+def _logits(network: Orderer, frames: Tensor, ends: Tensor) -> Tensor:
+    at_once = max(1, BATCH_PIXELS // frames[0, ..., 0].numel())
+    batches = zip(ends.split(at_once), frames.split(at_once), strict=True)
+    return torch.cat([network(frames[end[:, 0]], frames[end[:, 1]], some) for end, some in batches])

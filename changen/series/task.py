@@ -63,6 +63,7 @@ class Triplets(Dataset[tuple[Image, np.float32]]):
 
 class OrderingTask:
     def __init__(self, network: Orderer, examples: Triplets, out: Path) -> None:
+        network.crop = examples.size
         self.model: nn.Module = network
         self.examples: Dataset[Any] = examples
         self.out = out

@@ -7,10 +7,11 @@ import torch
 from builders import save, scene, snapshot
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import logit
 
-from changen.series.orderer import Orderer
+from changen.series.orderer import Orderer, load_orderer, save_orderer
 from changen.series.reading import open_series
-from changen.series.scores import anchors, pivot, quarters, spearman
+from changen.series.scores import anchors, crops_over, pivot, quarters, score_patches, spearman
 from changen.series.task import Patch, draw_triplet
 from changen.tiles import Window
 
@@ -58,6 +59,29 @@ def test_patches_cover_their_parent_once(width, height):
         assert min(window[2:]) >= 32
     assert (counts[7:, 5:] == 1).all()
     assert counts.sum() == width * height
+
+
+@given(st.integers(32, 300), st.integers(32, 300), st.integers(32, 128))
+def test_crops_cover_a_patch_and_stay_inside_it(width, height, side):
+    covered = np.zeros((height + 200, width + 200), bool)
+    for crop in crops_over(Window(5, 7, width, height), side):
+        covered[crop.slices] = True
+        assert crop[2:] == (min(side, width), min(side, height))
+    assert covered[7 : 7 + height, 5 : 5 + width].all()
+    assert covered.sum() == width * height
+
+
+def test_a_stored_network_scores_in_crops_of_its_training_size(tmp_path):
+    network = Orderer("test_resnet")
+    network.crop = 32
+    network.distance.weight.data.normal_(generator=torch.Generator().manual_seed(0))
+    save_orderer(network, tmp_path)
+    data, whole = open_series(write_series(tmp_path / "a", built_at=5), 0), Window(0, 0, 64, 64)
+    patches = [Patch(0, whole), *quarters(Patch(0, whole))]
+    scored = score_patches(load_orderer(tmp_path).eval(), data, patches)
+    logits = {one.patch.window: logit(one.nearness) for one in scored}
+    assert np.ptp(logits[whole]) > 1e-3
+    assert logits.pop(whole) == pytest.approx(np.mean([*logits.values()], axis=0), abs=1e-5)
 
 
 @pytest.mark.parametrize("backbone", ["test_resnet", "test_vit"])
