@@ -50,24 +50,32 @@ def drift(samples: list[Sample]) -> tuple[float, float]:
     return spread[-1] / spread[1], detail[-1] / detail[1]
 
 
+def speed_ups(source: Path) -> str:
+    """Whole pairs of the buildings model, in interleaved rounds."""
+    rows: list[dict[str, Any]] = [{"steps": 10}, {}, {"fast": True}]
+    rounds = [[make(source, n=16, size=128, **row)[1] for row in rows] for _ in range(3)]
+    slow, usual, fast = np.median(rounds, axis=0)
+    return f"Speed over 10 steps: {slow / usual:.2f} by default, {slow / fast:.2f} with --fast"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--model", choices=SOURCES, action="append")
     arguments = parser.parse_args()
-    print("model | s a pair | fp32 time over it | contrast | without change | spread | detail")
+    print("model | s a pair | contrast | without change | spread | detail")
     for name in arguments.model or SOURCES:
         source = arguments.data / SOURCES[name]
         _, seconds = make(source, n=6, size=256, batch_size=1)
-        _, in_fp32 = make(source, n=4, size=256, batch_size=1, precision="fp32")
         pairs, _ = make(source, n=40, size=128, batch_size=4, guidance_ratio=1.0)
         spread, detail = drift(make(source, n=8, size=128, batch_size=4, frames=8)[0])
         idle = sum(not sample.facts["changed_share"] for sample in pairs)
         print(
-            f"{name} | {seconds:.2f} | {in_fp32 / seconds:.2f} | {contrast(pairs):.1f} | "
+            f"{name} | {seconds:.2f} | {contrast(pairs):.1f} | "
             f"{idle} of {len(pairs)} | {spread:.2f} | {detail:.2f}",
             flush=True,
         )
+    print(speed_ups(arguments.data / SOURCES["buildings"]))
 
 
 if __name__ == "__main__":

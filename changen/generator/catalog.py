@@ -20,7 +20,7 @@ PAPER_SAMPLING: dict[str, Any] = {
     "condition_scale": 1.0,
     "margin": 0,
 }
-FAST_STEPS = 8
+FAST_STEPS = 7
 
 
 def fast_steps(usual_steps: int) -> int:

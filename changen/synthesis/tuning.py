@@ -26,11 +26,14 @@ def choose_tuning(settings: SynthSettings, model: ModelEntry | None) -> dict[str
         defaults = defaults | {"guidance_spread": 0.0}  # a ratio given alone is meant exactly
     if settings.rescale != 1:
         defaults = defaults | {"zoom_out": 1.0}  # so is a scale
+    stored = {}
     if model and (settings.out / MANIFEST_NAME).is_file():
         stored = read_manifest(settings.out)["settings"]
         if "method" not in stored:  # begun before these defaults changed, and resumed as begun
             defaults = defaults | UNSTATED_SETTINGS | {name: stored[name] for name in FIRST_TUNED}
     if settings.fast and model:
-        defaults = defaults | {"steps": fast_steps(defaults["steps"])}
+        # What counts as fast may differ among releases, and a set keeps its own.
+        steps = stored["steps"] if stored.get("fast") else fast_steps(defaults["steps"])
+        defaults = defaults | {"steps": steps}
     given = {name: getattr(settings, name, None) for name in TUNED if name in defaults}
     return {name: defaults[name] if value is None else value for name, value in given.items()}

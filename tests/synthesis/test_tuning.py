@@ -51,3 +51,10 @@ def test_a_set_begun_before_the_defaults_changed_goes_on_as_begun(synth, tuned, 
     synth(tmp_path / "begun", "--n", 8, "--model", tuned)
     assert len(read_samples(tmp_path / "begun")) == 8
     assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
+
+
+def test_a_fast_set_goes_on_with_the_steps_that_it_began_with(synth, tmp_path):
+    synth(tmp_path / "whole", "--n", 8, "--fast", "--steps", 3)
+    synth(tmp_path / "begun", "--n", 4, "--fast", "--steps", 3)
+    synth(tmp_path / "begun", "--n", 8, "--fast")
+    assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
