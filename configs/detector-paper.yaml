@@ -12,6 +12,7 @@ warmup_steps: 0
 ema_decay: 0
 zoom: 1
 colour_jitter: 0
+change_focus: 0
 misregistration: 0
 checkpoint_every: 1000
 preview_every: 1000

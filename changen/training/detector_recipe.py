@@ -26,6 +26,7 @@ class DetectorSettings(LoopSettings):
     zoom: float = 1.3  # a crop covers from 1 / sqrt(zoom) to zoom times its side
     colour_jitter: float = 1.0  # of light, colour, sharpness and noise, for each date apart
     object_shade: float | None = None  # the share of dates whose objects are darkened
+    change_focus: float | None = None  # the share of real pairs' crops that seek change
     misregistration: float = 2.0  # the most pixels by which one date is shifted
     cache_mb: int = 1024  # of decoded real pairs, for each data process
 
@@ -47,6 +48,7 @@ class DetectorSettings(LoopSettings):
         require(1 <= self.zoom <= 4, "zoom must be from 1 to 4.")
         require(0 <= self.colour_jitter <= 2, "colour_jitter must be from 0 to 2.")
         require(0 <= (self.object_shade or 0) <= 1, "object_shade must be from 0 to 1.")
+        require(0 <= (self.change_focus or 0) <= 1, "change_focus must be from 0 to 1.")
         require(0 <= self.misregistration <= 16, "misregistration must be from 0 to 16.")
         require(self.cache_mb >= 0, "cache_mb cannot be negative.")
 

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -40,6 +41,7 @@ SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
 SMALLEST_TILE = 256  # smaller windows spend most of their time on overlap
 SURVEYED_CROPS = 64
 USUAL_SHADE = 0.5
+USUAL_FOCUS = 0.75
 USUAL_VIEWS = 2
 
 
@@ -47,7 +49,7 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     """Nothing is written until the data, the settings and the folder have passed their checks."""
     accelerator, out = start_accelerator(settings), settings.out
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
-    settings = replace(settings, object_shade=_object_shade(settings))
+    settings = _with_defaults(settings)
     pairs = open_training_pairs(settings)
     # A crop of a whole sample could not shift or widen.
     room = pairs.size * 3 // 4 if isinstance(pairs, ShardPairs) else pairs.size
@@ -87,13 +89,17 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     return Loop(task, settings, accelerator, out)
 
 
-def _object_shade(settings: DetectorSettings) -> float:
-    """Unless it is given, a run resumes as it began. A record without the key had no shade."""
-    if settings.object_shade is not None:
-        return settings.object_shade
+def _with_defaults(settings: DetectorSettings) -> DetectorSettings:
+    """Unless these are given, a run resumes as it began. A key that its record lacks was 0."""
+    usual: dict[str, Any] = {
+        "object_shade": USUAL_SHADE if settings.colour_jitter else 0.0,
+        "change_focus": USUAL_FOCUS,
+    }
     if (settings.out / RECORD_NAME).is_file():
-        return float(read_json(settings.out / RECORD_NAME).get("object_shade", 0))
-    return USUAL_SHADE if settings.colour_jitter else 0.0
+        record = read_json(settings.out / RECORD_NAME)
+        usual = {name: float(record.get(name, 0)) for name in usual}
+    unset = {name: value for name, value in usual.items() if getattr(settings, name) is None}
+    return replace(settings, **unset)
 
 
 def _new_detector(

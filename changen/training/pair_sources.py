@@ -30,6 +30,7 @@ from changen.training.detector_recipe import DetectorSettings
 log = logging.getLogger(__name__)
 
 USUAL_SIZE = 256
+FOCUS_TRIES = 32
 
 # Images of (2, height, width, 3); and labels of (3, height, width): change, then each date's.
 Example = tuple[Image, Mask]
@@ -95,7 +96,7 @@ class RealPairs:
             require(bool(data.pairs), f"No pair is left. To use them all, add --split {ALL}.")
         self.kind, self.classes = ("semantic", LAND_COVERS) if data.semantic else ("binary", ())
         self.count, self.fingerprint = len(data.pairs), data.as_source().fingerprint()
-        self._data, self._seed = data, settings.seed
+        self._data, self._seed, self._focus = data, settings.seed, settings.change_focus
         self._open = HeldOpen(self._open_pair, settings.cache_mb * 2**20)
         scenes = [Scene(pair.before) for pair in data.pairs]
         self._skips = SkipList(Source("pairs", data.root, scenes))
@@ -103,9 +104,10 @@ class RealPairs:
 
     def draw(self, index: int, side: int, generator: np.random.Generator) -> Example:
         number = shuffled_index(self._seed, index, self.count)
+        tries = FOCUS_TRIES if self._focus and generator.random() < self._focus else 1
         for _ in range(SCENE_TRIES):
             with self._skips.guard(number):
-                return _cut(self._open[number], side, generator)
+                return _cut(self._open[number], side, tries, generator)
             number = int(generator.integers(self.count))
         raise self._skips.verdict()
 
@@ -116,11 +118,16 @@ class RealPairs:
         return OpenPair(self._data.root, self._data.pairs[number])
 
 
-def _cut(pair: OpenPair, side: int, generator: np.random.Generator) -> Example:
+def _cut(pair: OpenPair, side: int, tries: int, generator: np.random.Generator) -> Example:
+    """The first of `tries` random windows that holds change, or else the last."""
     whole = np.array([pair.dates.width, pair.dates.height])
     sides = np.minimum(whole, side)
-    window = Window(*generator.integers(whole - sides + 1).tolist(), *sides.tolist())
-    (before, after, no_data), truth = pair.dates.read(window), pair.truth(window)
+    for _ in range(tries):
+        window = Window(*generator.integers(whole - sides + 1).tolist(), *sides.tolist())
+        truth = pair.truth(window)
+        if (truth.change == 1).any() or (sides == whole).all():
+            break
+    before, after, no_data = pair.dates.read(window)
     labels = np.full((3, *no_data.shape), IGNORE, np.uint8)
     labels[0] = truth.change
     if truth.classes is not None:  # only changed pixels have a class

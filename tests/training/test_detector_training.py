@@ -193,12 +193,32 @@ def test_shade_reaches_the_objects_of_shards_and_never_real_pairs(pasted, tmp_pa
     assert np.array_equal(crops(second, 1)[0], crops(second, 0)[0])
 
 
-def test_a_run_that_began_without_shade_resumes_without(train_detector, pasted, tmp_path):
+def test_crops_of_real_pairs_seek_rare_change(tmp_path):
+    ground, change = np.full((512, 512, 3), 90, np.uint8), np.zeros((512, 512), np.uint8)
+    change[300:380, 100:180] = 255
+    for name, pixels in {"A": ground, "B": ground | change[..., None], "label": change}.items():
+        save(tmp_path / name / "one.png", pixels)
+
+    def share_with_change(focus):
+        pairs = open_training_pairs(DetectorSettings(data=tmp_path, out="", change_focus=focus))
+        crops = [pairs.draw(n, 64, np.random.default_rng(n)) for n in range(100)]
+        assert all(np.array_equal(images[1, ..., 0] == 255, labels[0]) for images, labels in crops)
+        return np.mean([labels[0].any() for _, labels in crops])
+
+    assert share_with_change(0) < 0.2
+    assert 0.4 < share_with_change(0.5) < 0.7
+    assert share_with_change(1) > 0.9
+
+
+@pytest.mark.parametrize(("key", "usual"), [("object_shade", 0.5), ("change_focus", 0.75)])
+def test_a_run_that_began_without_a_setting_resumes_without(
+    train_detector, pasted, tmp_path, key, usual
+):
     record = tmp_path / "out/training.json"
     train_detector(pasted, tmp_path / "out", "--steps", 1)
     stored = json.loads(record.read_text())
-    assert stored.pop("object_shade") == 0.5
+    assert stored.pop(key) == usual
     record.write_text(json.dumps(stored))
     for steps in (2, 3):
         train_detector(pasted, tmp_path / "out", "--steps", steps)
-        assert json.loads(record.read_text())["object_shade"] == 0
+        assert json.loads(record.read_text())[key] == 0
