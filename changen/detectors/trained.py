@@ -62,7 +62,8 @@ def read_card(folder: Path) -> Card:
     path = folder / CARD_NAME
     require(folder.is_dir(), f"The detector {folder} does not exist, or is not a folder.")
     require(path.is_file(), f"{folder} has no {CARD_NAME}. 'changen train-detector' makes one.")
-    content = {"views": 1} | read_json(path)
+    content = read_json(path)
+    content.setdefault("views", 1)
     try:
         require(
             content["format_version"] <= DETECTOR_FORMAT,
