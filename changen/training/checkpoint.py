@@ -77,8 +77,11 @@ class TrainingState:
         packed = {name: tensor.contiguous() for name, tensor in tensors.items()}
         with atomic_path(path) as partial:
             try:
+                partial.touch()
+                usual_mode = partial.stat().st_mode
                 save_file(packed, partial, {"changen": json.dumps(progress)})
-            except SafetensorError as error:
+                partial.chmod(usual_mode)  # safetensors makes its files private
+            except (SafetensorError, OSError) as error:
                 raise ChangenError(
                     f"{path} cannot be written ({error}). The last checkpoint is intact."
                 ) from error

@@ -222,3 +222,9 @@ def test_a_run_that_began_without_a_setting_resumes_without(
     for steps in (2, 3):
         train_detector(pasted, tmp_path / "out", "--steps", steps)
         assert json.loads(record.read_text())[key] == 0
+
+
+def test_whoever_may_read_a_run_may_read_its_checkpoint(train_detector, pasted, tmp_path):
+    train_detector(pasted, tmp_path / "out", "--steps", 1)
+    checkpoint, record = (tmp_path / "out" / n for n in ("checkpoint.safetensors", "training.json"))
+    assert checkpoint.stat().st_mode == record.stat().st_mode
