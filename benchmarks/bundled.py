@@ -64,7 +64,8 @@ def main() -> None:
     parser.add_argument("--model", choices=SOURCES, action="append")
     arguments = parser.parse_args()
     print("model | s a pair | contrast | without change | spread | detail")
-    for name in arguments.model or SOURCES:
+    names = arguments.model or SOURCES
+    for name in names:
         source = arguments.data / SOURCES[name]
         _, seconds = make(source, n=6, size=256, batch_size=1)
         pairs, _ = make(source, n=40, size=128, batch_size=4, guidance_ratio=1.0)
@@ -75,7 +76,8 @@ def main() -> None:
             f"{idle} of {len(pairs)} | {spread:.2f} | {detail:.2f}",
             flush=True,
         )
-    print(speed_ups(arguments.data / SOURCES["buildings"]))
+    if "buildings" in names:
+        print(speed_ups(arguments.data / SOURCES["buildings"]))
 
 
 if __name__ == "__main__":
