@@ -13,6 +13,7 @@ from torch import Tensor
 from changen.errors import require
 from changen.series.orderer import Orderer
 from changen.series.reading import ANCHOR, Collection
+from changen.series.settings import SeriesSettings
 from changen.series.task import Patch
 from changen.tiles import Window
 
@@ -74,7 +75,10 @@ def crops_over(window: Window, side: int) -> list[Window]:
 
 @torch.inference_mode()
 def score_patches(
-    network: Orderer, data: Collection, patches: Sequence[Patch], usual_crop: int = 64
+    network: Orderer,
+    data: Collection,
+    patches: Sequence[Patch],
+    usual_crop: int = SeriesSettings.size,
 ) -> list[Scored]:
     """From the highest pivot down.
 
