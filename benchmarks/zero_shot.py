@@ -37,6 +37,11 @@ ROWS: dict[str, dict[str, Any]] = {
     "ratio-1": {"guidance_ratio": 1},
     "self-supervised": {"segmenter": "regions"},
 }
+USUAL_SOURCE, USUAL_BACKBONE = "buildings-open", "resnet18"
+SOURCES: dict[str, dict[str, Any]] = {
+    USUAL_SOURCE: {},
+    "buildings-xbd": {"zoom_out": 1.2},  # its pixels are already as coarse as LEVIR-CD's
+}
 SCORED_SETS = {"levir-cd": "test", "dsifn-cd": "all"}
 ENCODER = "dinov2-small"
 COMPARED_IMAGES, REFERENCE_SEED = 500, 1_000_000
@@ -68,15 +73,23 @@ def image_quality(shards: Path, synth: dict[str, Any]) -> dict[str, float]:
     return {"frechet": frechet_distance(made, real), "kernel": kernel_distance(made, real)}
 
 
+def _label(stem: str, choice: str, usual: str) -> str:
+    return stem if choice == usual else f"{stem}-{choice}"
+
+
 def run(row: str, seed: int, options: argparse.Namespace) -> dict[str, Any]:
-    folder = options.work / f"{options.n}-pairs-{options.size}-px" / row / f"seed-{seed}"
-    shards, detector = folder / "shards", folder / f"detector-{options.steps}"
-    scores = folder / f"scores-{options.steps}.json"
-    source = str(options.data / "buildings-open")
-    synth = {"source": source, "n": options.n, "size": options.size, "seed": seed} | ROWS[row]
+    pairs = _label(f"{options.n}-pairs-{options.size}-px", options.source, USUAL_SOURCE)
+    training = _label(str(options.steps), options.backbone, USUAL_BACKBONE)
+    folder = options.work / pairs / row / f"seed-{seed}"
+    shards, detector = folder / "shards", folder / f"detector-{training}"
+    scores = folder / f"scores-{training}.json"
+    source = str(options.data / options.source)
+    synth = {"source": source, "n": options.n, "size": options.size, "seed": seed}
+    synth |= SOURCES[options.source] | ROWS[row]
     changen("synth", out=shards, **synth)  # refuses shards that other defaults made
     if not scores.exists():
-        changen("train-detector", data=shards, out=detector, steps=options.steps, seed=seed)
+        recipe = {"steps": options.steps, "backbone": options.backbone, "seed": seed}
+        changen("train-detector", data=shards, out=detector, **recipe)
         found = {
             name: evaluate(detector=detector, data=options.data / name, split=split)
             for name, split in SCORED_SETS.items()
@@ -96,6 +109,8 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--work", type=Path, default=Path("runs/zero-shot"))
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--source", choices=SOURCES, default=USUAL_SOURCE, help="a folder in DATA")
+    parser.add_argument("--backbone", default=USUAL_BACKBONE, help=f"default: {USUAL_BACKBONE}")
     for name, default in {"n": 1000, "size": 128, "steps": 1000, "seeds": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()
