@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import torch
 from accelerate import Accelerator, PartialState
+from accelerate.state import AcceleratorState
 from accelerate.utils import parse_choice_from_env, parse_flag_from_env
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
@@ -50,6 +51,7 @@ def start_accelerator(settings: LoopSettings) -> Accelerator:
     cpu = parse_flag_from_env("ACCELERATE_USE_CPU") or pick_device().type == "cpu"
     launched = parse_choice_from_env("ACCELERATE_MIXED_PRECISION", "no")
     wanted = launched if settings.precision == "auto" and launched != "no" else settings.precision
+    _forget_the_last_job(cpu)
     precision = pick_precision(wanted, PartialState(cpu).device)
     accelerator = Accelerator(cpu=cpu, mixed_precision="no" if precision == "fp32" else precision)
     pieces = accelerator.num_processes * settings.accumulation
@@ -59,6 +61,14 @@ def start_accelerator(settings: LoopSettings) -> Accelerator:
         f"processes with accumulation {settings.accumulation}. Use a multiple of {pieces}.",
     )
     return accelerator
+
+
+def _forget_the_last_job(cpu: bool) -> None:
+    """Accelerate keeps one precision and device for a whole process, and refuses another."""
+    last = PartialState._shared_state
+    # `end_training` closes the process group, which a new state opens again.
+    closed = last.get("num_processes", 1) > 1 and not torch.distributed.is_initialized()
+    AcceleratorState._reset_state(reset_partial_state=closed or last.get("_cpu") != cpu)
 
 
 def example_numbers(
