@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from accelerate.state import AcceleratorState
-from builders import labelled_folder, small_pipeline
+from builders import labelled_folder, randomised, small_pipeline
 from diffusers import AutoencoderKL
 from hypothesis import settings
 from segment_anything import modeling
@@ -41,7 +40,6 @@ def changen(capsys):
         return result
 
     yield run
-    AcceleratorState._reset_state(reset_partial_state=True)
     logger = logging.getLogger("changen")
     logger.handlers, logger.propagate = [], True
 
@@ -119,3 +117,22 @@ def small_sam(tmp_path):
         head.layers[-1].weight.data *= 1e5
     torch.save(sam.state_dict(), tmp_path / "sam.pth")
     return sam, tmp_path / "sam.pth"
+
+
+@pytest.fixture
+def small_sam2(tmp_path):
+    from transformers import Sam2Config, Sam2Model
+
+    widths = [8, 16, 32, 64]
+    trunk = {"model_type": "sam2_hiera_det_model", "hidden_size": 8, "image_size": [128, 128]}
+    trunk |= {"embed_dim_per_stage": widths, "blocks_per_stage": [1, 1, 2, 1]}
+    encoder = {"backbone_config": trunk, "backbone_channel_list": widths[::-1]}
+    encoder |= {"fpn_hidden_size": 32, "backbone_feature_sizes": [[32, 32], [16, 16], [8, 8]]}
+    config = Sam2Config(
+        vision_config=encoder,
+        prompt_encoder_config={"hidden_size": 32, "image_size": 128},
+        mask_decoder_config={"hidden_size": 32, "mlp_dim": 32},
+    )
+    model = randomised(Sam2Model(config), 0.3)
+    model.save_pretrained(tmp_path / "sam2")
+    return model, tmp_path / "sam2"

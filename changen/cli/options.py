@@ -34,9 +34,13 @@ Classes = Annotated[
 ]
 Rescale = Annotated[Text, option("FACTOR", "Resize on reading: 0.5 turns 0.3 m pixels to 0.6 m.")]
 Segmenter = Annotated[
-    Text, option("regions|sam", "Use contours from this segmenter, and set any labels aside.")
+    Text,
+    option("student|sam|regions", "Use contours from this segmenter, and set any labels aside."),
 ]
-Checkpoint = Annotated[Text, option("FILE", "SAM's weights.")]
+Checkpoint = Annotated[Text, option("HUB_ID|DIR|FILE", "The weights of SAM or SAM 2.")]
+SamMasks = Annotated[Text, option("objects|stock", "Whole objects, or the makers' generator.")]
+SamBlock = Annotated[Text, option("PX", "The side of the squares that SAM is given.")]
+SamFilter = Annotated[Text, option("SCORE", "The least that a mask must have.")]
 PointsPerSide = Annotated[Text, option("N", "The side of SAM's grid of prompts. Default: 32.")]
 CacheDir = Annotated[
     Text, option("DIR", "Where segmentations are kept. Default: $CHANGEN_CACHE, ~/.cache/changen.")

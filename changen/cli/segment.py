@@ -12,6 +12,10 @@ def segment(
     segmenter: options.Segmenter = None,
     checkpoint: options.Checkpoint = None,
     points_per_side: options.PointsPerSide = None,
+    sam_masks: options.SamMasks = None,
+    sam_block: options.SamBlock = None,
+    sam_quality: options.SamFilter = None,
+    sam_stability: options.SamFilter = None,
     root: options.Root = None,
     rescale: options.Rescale = None,
     cache_dir: options.CacheDir = None,
@@ -28,7 +32,7 @@ def segment(
     from changen.shares import own_share
 
     chosen = gather(SourceSettings, None, options.flags(context, "device", "part"))
-    chosen.setdefault("segmenter", "sam" if checkpoint else "regions")
+    chosen.setdefault("segmenter", "sam" if checkpoint else "student")
     settings = SourceSettings(**chosen)
     share = own_share(part)
     cache = open_segments(settings, device=share.device(device or "auto"))

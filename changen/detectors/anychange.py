@@ -9,7 +9,6 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from changen.detectors.features import Features
 from changen.detectors.otsu import Otsu
 from changen.detectors.proposals import (
     Floats,
@@ -35,9 +34,9 @@ class AnyChange(Sweep):
 
     finds_instances = True
 
-    def __init__(self, proposer: Proposer, features: Features, settings: SweepSettings) -> None:
-        super().__init__(settings.tile, settings.overlap, features.windows)
-        self.proposer, self.features, self.settings = proposer, features, settings
+    def __init__(self, proposer: Proposer, settings: SweepSettings) -> None:
+        super().__init__(settings.tile, settings.overlap, proposer.windows)
+        self.proposer, self.settings = proposer, settings
         self.points: Sequence[Point] = ()
 
     def like(self, points: Sequence[Point]) -> Self:
@@ -75,19 +74,20 @@ class AnyChange(Sweep):
     def _match(self, dates: TwoDates, frame: Frame) -> tuple[Proposals, list[Floats]]:
         """Both dates' proposals, each compared with its place on the other; and clicked objects."""
         *images, no_data = dates.read(frame.window)
-        cells, shape = [self.features(image) for image in images], no_data.shape
-        each = [_with_data(self.proposer.everything(image), no_data) for image in images]
-        masks = sparse.vstack(each, format="csr")
-        found_on = np.repeat(np.array([1, 2], np.int8), [one.shape[0] for one in each])
-        before, after = (mask_embeddings(masks, date, shape) for date in cells)
-        own = np.where(found_on[:, None] == 1, before, after)
-        owned = centred_in(masks, shape, frame.inner)
-        clicked = []
-        for x, y, date in (point for point in self.points if point.lies_in(frame.kept)):
+        here = [point for point in self.points if point.lies_in(frame.kept)]
+        clicks: tuple[list[tuple[int, int]], ...] = [], []
+        for x, y, date in here:
             row, column = y - frame.window.y, x - frame.window.x
             require(not no_data[row, column], f"The point {x},{y} has no data in {dates.name}.")
-            mask = self.proposer.at(images[date - 1], column, row)
-            clicked.append(mask_embeddings(mask, cells[date - 1], shape)[0])
+            clicks[date - 1].append((column, row))
+        found, shape = list(map(self.proposer, images, clicks)), no_data.shape
+        each = [_with_data(one.masks, no_data) for one in found]
+        masks = sparse.vstack(each, format="csr")
+        found_on = np.repeat(np.array([1, 2], np.int8), [one.shape[0] for one in each])
+        before, after = (mask_embeddings(masks, one.cells, shape) for one in found)
+        own = np.where(found_on[:, None] == 1, before, after)
+        owned = centred_in(masks, shape, frame.inner)
+        clicked = [mask_embeddings(at, one.cells, shape)[0] for one in found for at in one.clicked]
         return Proposals(masks, found_on, own, angles_between(before, after), owned), clicked
 
     def _least_angle(self, angles: Floats) -> float:

@@ -11,7 +11,9 @@ from changen.detectors.proposers import RegionProposer, SamProposer
 from changen.detectors.settings import ANYCHANGE, CVA, SweepSettings
 from changen.detectors.trained import TrainedDetector
 from changen.detectors.windows import DetectorSweep, Sweep
-from changen.errors import require
+from changen.hardware import pick_device
+from changen.segmenters.sam.checkpoints import find_checkpoint
+from changen.segmenters.sam.generator import load_sam
 
 log = logging.getLogger(__name__)
 
@@ -31,19 +33,23 @@ def open_sweep(settings: SweepSettings) -> Sweep:
 
 
 def open_anychange(settings: SweepSettings) -> AnyChange:
-    if settings.checkpoint:
-        proposer = SamProposer(settings.checkpoint, settings.points_per_side, settings.device)
-        return AnyChange(proposer, _features(settings), settings)
+    if settings.uses_sam:
+        checkpoint = find_checkpoint(settings.sam_name)
+        log.info("AnyChange runs on SAM from %s.", checkpoint.name)
+        others = None if settings.encodes_with_sam else _features(settings)
+        sam = load_sam(checkpoint, pick_device(settings.device))
+        return AnyChange(SamProposer(sam, settings.points_per_side, others), settings)
     features = _features(settings)
     log.info(
-        "No SAM --checkpoint is given, so AnyChange runs on weight-free regions and %s.",
+        "No SAM is asked for, so AnyChange runs on weight-free regions and %s. For the paper's "
+        "method, add --encoder sam.",
         settings.encoder or "DINOv2-small",
     )
-    return AnyChange(RegionProposer(), features, settings)
+    return AnyChange(RegionProposer(features), settings)
 
 
 def _features(settings: SweepSettings) -> Features:
-    name = settings.encoder or (SAM if settings.checkpoint else ENCODER_WITHOUT_SAM)
-    require(name != SAM or settings.checkpoint is not None, "SAM needs --checkpoint FILE.")
-    weights = str(settings.checkpoint) if name == SAM else settings.encoder_weights or PRETRAINED
-    return Features(name, weights, settings.device, settings.precision)
+    name, weights = settings.encoder or ENCODER_WITHOUT_SAM, settings.encoder_weights
+    if settings.encodes_with_sam:
+        name, weights = SAM, settings.sam_name
+    return Features(name, weights or PRETRAINED, settings.device, settings.precision)

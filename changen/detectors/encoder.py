@@ -12,8 +12,9 @@ from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 from torch import Tensor, nn
 
 from changen.detectors.dinov2 import DINOV2, Dinov2
-from changen.detectors.sam_encoder import SamEncoder
+from changen.detectors.sam_encoder import sam_encoder
 from changen.errors import ChangenError, require, suggest
+from changen.segmenters.sam.checkpoints import names_a_sam
 
 PRETRAINED, RANDOM, SAM = "pretrained", "random", "sam"
 
@@ -28,24 +29,25 @@ class Encoder(nn.Module):
     """From RGB in 0..1 to feature maps, finest first. A map may overhang by less than a cell.
 
     Args:
-        name: A timm model, one of `DINOV2`, or `sam`.
+        name: A timm model, one of `DINOV2`, `sam`, or any checkpoint of SAM.
         weights: `pretrained` for the hub's, `random`, or a file.
     """
 
     def __init__(self, name: str, weights: str = RANDOM) -> None:
         super().__init__()
+        if names_a_sam(name):
+            name, weights = SAM, name
         self.name, self.frozen = name, False
         self.body: Any
         self.channels: list[int]
         if name == SAM:
-            require(
-                weights not in (PRETRAINED, RANDOM),
-                "SAM needs a checkpoint, such as sam_vit_b_01ec64.pth, as --backbone-weights.",
-            )
-            self.body = SamEncoder(Path(weights).expanduser())
+            require(weights != RANDOM, "SAM has no random weights. Name a checkpoint, or none.")
+            self.body = sam_encoder(None if weights == PRETRAINED else weights)
         else:
             self.body = _create(name, weights)
-        if isinstance(self.body, SamEncoder | Dinov2):
+        if name == SAM:
+            self.strides, self.channels = self.body.strides, self.body.channels
+        elif isinstance(self.body, Dinov2):
             self.strides, self.channels = [self.body.stride], [self.body.channels]
         else:
             info = self.body.feature_info

@@ -21,14 +21,14 @@ class Features:
         fine = [n for n, stride in enumerate(encoder.strides) if stride <= FINEST_WANTED_STRIDE]
         self.level = fine[-1] if fine else 0
         # Tile and overlap. Two windows of 38 patches of DINOv2 span 1,024 px.
-        self.windows = (1024, 128) if name == SAM else (532, 40)
+        self.windows = (1024, 128) if encoder.name == SAM else (532, 40)
 
     @torch.inference_mode()
     def __call__(self, image: Image) -> Floats:
         """(rows, columns, width), whose cells cover the image exactly."""
         stride, scale = self.encoder.strides[self.level], 1.0
         if self.encoder.name == SAM:  # at the size at which it proposes masks
-            scale = self.encoder.body.image_encoder.img_size / max(image.shape[:2])
+            scale = self.encoder.body.input_side / max(image.shape[:2])
         size = [max(2, round(side * scale / stride)) * stride for side in image.shape[:2]]
         pixels = torch.from_numpy(np.ascontiguousarray(image)).to(self.device).permute(2, 0, 1)
         pixels = F.interpolate(pixels[None] / 255, size, mode="bilinear", antialias=True)

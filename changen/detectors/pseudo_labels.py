@@ -21,7 +21,9 @@ RECORD_NAME = "pseudo-labels.json"
 
 def claim_folder(out: Path, data: PairSet, settings: SweepSettings) -> dict[str, object]:
     """Returns the record of this run, if `out` is new or holds the same run."""
-    chosen = asdict(settings) | {"checkpoint": settings.checkpoint and settings.checkpoint.name}
+    chosen = asdict(settings) | {
+        "checkpoint": settings.checkpoint and Path(settings.checkpoint).name
+    }
     record: dict[str, object] = {"labels": "model-labelled"}
     record["data_fingerprint"] = data.as_source().fingerprint()
     record |= {key: value for key, value in chosen.items() if key not in ("device", "precision")}

@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple, Self
 
 from changen.config import PRECISIONS, Choice
 from changen.errors import ChangenError, require, require_choice
 from changen.imagery.dates import TwoDates
+from changen.segmenters.sam.checkpoints import names_a_sam
 from changen.tiles import Window
 
 ANYCHANGE, CVA = "anychange", "cva"
@@ -50,7 +50,7 @@ class SweepSettings:
     precision: Choice = "auto"
     encoder: str | None = None
     encoder_weights: str | None = None
-    checkpoint: Path | None = None  # SAM's
+    checkpoint: str | None = None  # SAM's
     points_per_side: int | None = None
     angle: float | None = None
     top_k: int | None = None
@@ -70,8 +70,27 @@ class SweepSettings:
         for angle in (self.angle, self.point_angle):
             require(angle is None or 0 <= angle <= 180, "An angle is from 0 to 180 degrees.")
         if self.points_per_side is not None:
-            require(self.checkpoint is not None, "--points-per-side goes with --checkpoint.")
+            require(self.uses_sam, "--points-per-side goes with --checkpoint or --encoder sam.")
             require(1 <= self.points_per_side <= 128, "--points-per-side must be from 1 to 128.")
+
+    @property
+    def encodes_with_sam(self) -> bool:
+        if self.encoder is None:
+            return self.checkpoint is not None
+        return self.encoder.lower() == "sam" or names_a_sam(self.encoder)
+
+    @property
+    def uses_sam(self) -> bool:
+        return self.checkpoint is not None or self.encodes_with_sam
+
+    @property
+    def sam_name(self) -> str | None:
+        """The checkpoint, by whichever flag it is given; `None` for the default."""
+        if self.checkpoint or not self.encodes_with_sam:
+            return self.checkpoint
+        if names_a_sam(self.encoder or ""):
+            return self.encoder
+        return None if self.encoder_weights == "pretrained" else self.encoder_weights
 
     @property
     def method(self) -> str | None:

@@ -55,7 +55,18 @@ class ModelEntry:
 
 
 def bundled_names() -> list[str]:
+    """A retrained model has the plain name. Those before it are `NAME-1`, `NAME-2` and so on."""
     return sorted(path.parent.name for path in BUNDLED.glob(f"*/{INDEX_NAME}"))
+
+
+def bundled_version(name: str | None, fingerprint: str | None) -> str | None:
+    """The bundled model with these weights, among the versions of `name` if one is given."""
+    versions = [one for one in bundled_names() if (name or one).lower() in (one, plain_name(one))]
+    return next((one for one in versions if find_model(one).fingerprint() == fingerprint), None)
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"-\d+$", "", name)
 
 
 def find_model(name: str | Path) -> ModelEntry:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from changen.errors import ChangenError
 from changen.events.roles import family
-from changen.generator.catalog import ModelEntry, bundled_names, find_model
+from changen.generator.catalog import ModelEntry, bundled_names, find_model, plain_name
 from changen.imagery.legend import Legend
 from changen.tiles import BUILDING_CLASSES, IGNORE
 
@@ -17,12 +17,17 @@ class Match:
     painted_as: tuple[int, ...]  # the model's id for each of them
 
 
-def match_model(name: str | None, legend: Legend | None, source: str) -> Match:
-    """`legend` is `None` for a source without labels."""
+def match_model(
+    name: str | None, legend: Legend | None, source: str, segmenter: str | None = None
+) -> Match:
+    """`legend` is `None` for a source without labels, which `segmenter` may be named for."""
+    if name is None and legend is None:
+        trained = {one: find_model(one).segmenter or {} for one in bundled_names()}
+        name = next((one for one in trained if trained[one].get("name", "") == segmenter), None)
     if name is not None:
         return _match(find_model(name), legend, source, chosen=True)
     reasons = []
-    for bundled in bundled_names():
+    for bundled in (one for one in bundled_names() if one == plain_name(one)):
         model = find_model(bundled)
         try:
             return _match(model, legend, source, chosen=False)

@@ -13,6 +13,7 @@ from changen import __version__
 from changen.errors import ChangenError, require
 from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator, default_kinds
+from changen.generator.catalog import bundled_version
 from changen.imagery.layouts import LayoutReader
 from changen.imagery.legend import BUILDINGS, Legend
 from changen.imagery.photo import CONVERSION_RULE
@@ -21,6 +22,7 @@ from changen.imagery.sources import LAYOUTS, open_source
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.choice import open_segments
+from changen.shards.manifest import MANIFEST_NAME, read_manifest
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.matching import Match, match_model
 from changen.synthesis.settings import DIFFUSION, DIFFUSION_ONLY, SynthSettings
@@ -101,7 +103,11 @@ def make_plan(settings: SynthSettings) -> Plan:
     if settings.method != DIFFUSION:
         return _baseline_plan(settings, source)
     legend = source.legend if source else BUILDINGS
-    match = match_model(settings.model, legend, str(source.root) if source else LAYOUTS)
+    begun = read_manifest(settings.out) if (settings.out / MANIFEST_NAME).is_file() else {}
+    # A set goes on with the version of a bundled model that it was begun with.
+    version = bundled_version(settings.model, begun["model"]["fingerprint"]) if begun else None
+    place = str(source.root) if source else LAYOUTS
+    match = match_model(version or settings.model, legend, place, settings.segmenter)
     log.info("Using the %smodel '%s'.", "" if settings.model else "bundled ", match.model.name)
     if legend is None:
         require(
@@ -109,7 +115,8 @@ def make_plan(settings: SynthSettings) -> Plan:
             "Without labels the only event is 'remove': a contour map has no classes to edit "
             "and no free ground to build on.",
         )
-        segments = open_segments(settings, match.model.segmenter, settings.own_device)
+        trained_with, device = match.model.segmenter, settings.own_device
+        segments = open_segments(settings, trained_with, device, begun.get("segmenter"))
         return Plan(settings, source, match.classes, match, segments, ("remove",))
     if legend.guessed_from and len(match.classes) > 2:
         log.info("No class list, so the ids are read as %s.", Legend(match.classes).describe())

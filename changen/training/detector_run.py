@@ -119,7 +119,8 @@ def _new_detector(
             views=USUAL_VIEWS,
         )
         network = card.build(settings.backbone_weights)
-        return replace(card, backbone_scale=network.backbone.scale()), network
+        backbone = network.backbone
+        return replace(card, backbone=backbone.name, backbone_scale=backbone.scale()), network
     folder = Path(settings.init).expanduser()
     start, trained = load_network(folder)
     log.info("The architecture (%s), backbone and width are those of %s.", start.arch, folder)

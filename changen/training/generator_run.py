@@ -10,7 +10,7 @@ from changen.imagery.sources import open_source
 from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import default_cache_folder
 from changen.segmenters.choice import open_segments, record_for_model
-from changen.storage import sha256_of
+from changen.storage import read_json, sha256_of
 from changen.tiles import CONTOUR_CLASSES
 from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.examples import Crops
@@ -19,7 +19,7 @@ from changen.training.latent_cache import LatentCache
 from changen.training.loop import Loop, start_accelerator
 from changen.training.new_model import new_model
 from changen.training.recipe import TrainSettings
-from changen.training.run_record import check_folder, record_run
+from changen.training.run_record import RECORD_NAME, check_folder, record_run
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +31,13 @@ def prepare_training(settings: TrainSettings) -> Loop:
     accelerator, out = start_accelerator(settings), settings.out
     source, segments = open_source(settings), None
     if source.legend is None:
-        inherited = find_model(settings.init).segmenter if settings.init else None
-        segments = open_segments(settings, inherited, str(accelerator.device))
+        # A run that has begun holds its own copy of the model that it started from.
+        start = out if (out / INDEX_NAME).is_file() else settings.init
+        inherited = find_model(start).segmenter if start else None
+        begun = read_json(out / RECORD_NAME) if (out / RECORD_NAME).is_file() else {}
+        segments = open_segments(
+            settings, inherited, str(accelerator.device), begun.get("contours")
+        )
     classes = source.legend.names if source.legend else CONTOUR_CLASSES
     tiles = TileReader(
         source, settings.size, settings.seed, settings.rescale, segments, settings.cache_mb * 2**20

@@ -14,6 +14,7 @@ RECORD_NAME = "training.json"
 # These say where things are, how long to go on or how to use the machine.
 FREE = {
     *("out", "data", "source", "root", "classes", "segmenter", "checkpoint", "points_per_side"),
+    *("sam_masks", "sam_block", "sam_quality", "sam_stability"),
     *("steps", "log_every", "checkpoint_every", "preview_every", "cache_dir", "cache_mb"),
     *("workers", "accumulation", "precision", "gradient_checkpointing", "attention", "model"),
 }

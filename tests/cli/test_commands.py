@@ -79,7 +79,10 @@ def test_the_readmes_python_runs(synth, tmp_path, monkeypatch):
         (("--guidance-ratio", "2"), "--guidance-ratio must be from 0 to 1"),
         (("--events", "remov"), "Did you mean 'remove'"),
         (("--image-format", "gif"), "Unknown image format 'gif'"),
-        (("--model", "bildings"), "not a bundled model (buildings, contours, landcover)"),
+        (
+            ("--model", "bildings"),
+            "not a bundled model (buildings, contours, contours-1, landcover)",
+        ),
         (("--model", "landcover"), "does not fit"),
         (("--config", "absent.yaml"), "absent.yaml cannot be read"),
         (("--device", "abacus"), "device 'abacus' cannot be used"),

@@ -167,7 +167,7 @@ def test_anychange_runs_on_sam(changen, small_sam, scene, tmp_path):
         (("cva", "--top-k", 5), "goes with --detector anychange"),
         (("anychange", "--top-k", 5, "--angle", 50), "not both"),
         (("anychange", "--checkpoint", "other.pth"), "not a checkpoint of segment-anything"),
-        (("cva", "--encoder", "sam"), "--checkpoint"),
+        (("cva", "--encoder", "sam", "--checkpoint", "absent.pth"), "does not exist"),
     ],
 )
 def test_mistakes_are_named(changen, scene, tmp_path, monkeypatch, flags, cause):

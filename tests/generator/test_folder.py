@@ -51,7 +51,7 @@ def test_a_bad_folder_is_named(model, tmp_path, fault):
 
 
 def test_bundled_models_are_small_and_carded_and_name_no_path():
-    assert bundled_names() == ["buildings", "contours", "landcover"]
+    assert bundled_names() == ["buildings", "contours", "contours-1", "landcover"]
     assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 25e6
     for name in bundled_names():
         assert "rebuild_model.sh" in (BUNDLED / name / "README.md").read_text()

@@ -1,77 +1,78 @@
-"""The paper's segmenter: SAM's automatic masks, from a grid of point prompts."""
+"""The first SAM, in its makers' classes, from their file or from transformers' folder."""
 
-import threading
 from collections.abc import Callable
-from functools import cached_property, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
-from changen.errors import ChangenError, require
-from changen.segmenters.instances import flatten
-from changen.storage import sha256_of
-from changen.tiles import Image, Instances
+import torch
+from segment_anything import SamPredictor, modeling
+from torch import Tensor, nn
 
-POINTS_PER_SIDE = 32
+from changen.segmenters.sam.checkpoints import Checkpoint
+from changen.segmenters.sam.decoder import Decoder
+from changen.segmenters.sam.embedding import Embedding
+from changen.segmenters.sam.key_names import HUB_SAM_AS_ORIGINAL, refusing_misfits, renamed
+from changen.tiles import Image
+from changen.weights import read_state_dict
+
 DECODER_HEADS = 8  # the one size that the weights do not show; all released models share it
 ENCODER_PREFIX = "image_encoder."
-_IN_USE = threading.Lock()  # SAM's predictor holds the image that it works on
 
 Shapes = dict[str, tuple[int, ...]]
 
 
-class SamSegmenter:
-    """The model is loaded at first use, so a run on a full cache never loads it."""
+class OriginalSam:
+    """Wraps segment-anything's model, which keeps an image's proportions and pads it."""
 
-    block = 1024
+    def __init__(self, model: Any, device: torch.device) -> None:
+        self.model, self.device = model.to(device), device
+        self.input_side: int = model.image_encoder.img_size
+        self._resize = SamPredictor(model).transform
+        own = model.mask_decoder
+        first, norm, _, second, _ = own.output_upscaling
+        self.decoder = Decoder(
+            own.transformer,
+            torch.cat([own.iou_token.weight, own.mask_tokens.weight]).detach(),
+            (first, second),
+            norm,
+            own.output_hypernetworks_mlps,
+            own.iou_prediction_head,
+        )
 
-    def __init__(self, checkpoint: Path, points_per_side: int, device: str = "auto") -> None:
-        require(checkpoint.is_file(), f"The SAM checkpoint {checkpoint} does not exist.")
-        self.checkpoint, self.device = checkpoint, device
-        self.record: dict[str, Any] = {
-            "name": "sam",
-            "points_per_side": points_per_side,
-            "sha256": sha256_of(checkpoint),
-        }
+    def extent(self, image: Image) -> tuple[float, float]:
+        height, width = image.shape[:2]
+        return width / max(height, width), height / max(height, width)
 
-    def __call__(self, image: Image) -> Instances:
-        with _IN_USE:
-            masks = [found["segmentation"] for found in self._automatic.generate(image)]
-        return flatten(masks, image.shape[:2])
+    def embed(self, image: Image) -> Embedding:
+        pixels = torch.from_numpy(self._resize.apply_image(image)).to(self.device)
+        cells = self.model.image_encoder(self.model.preprocess(pixels.permute(2, 0, 1)[None]))
+        prompts = self.model.prompt_encoder
+        return Embedding.of(cells, prompts.no_mask_embed.weight, prompts.get_dense_pe())
 
-    @cached_property
-    def _automatic(self) -> Any:
-        from segment_anything import SamAutomaticMaskGenerator
-
-        from changen.hardware import pick_device
-
-        model = load_sam(self.checkpoint).to(pick_device(self.device))
-        return SamAutomaticMaskGenerator(model, self.record["points_per_side"])
+    def prompts(self, points: Tensor) -> Tensor:
+        clicks = points[:, None] * self.input_side, points.new_ones(len(points), 1)
+        return self.model.prompt_encoder(clicks, None, None)[0]
 
 
-def load_sam(checkpoint: Path) -> Any:
+def load_original(checkpoint: Checkpoint) -> Any:
     """Builds whichever size of SAM the weights are of."""
     return _load(checkpoint, _sam_like, "")
 
 
-def load_image_encoder(checkpoint: Path) -> Any:
+def load_image_encoder(checkpoint: Checkpoint) -> Any:
     """From SAM's checkpoint, or from the weights of a detector that is built on it."""
     return _load(checkpoint, _encoder_like, ENCODER_PREFIX)
 
 
-def _load(checkpoint: Path, build: Callable[[Shapes], Any], prefix: str) -> Any:
-    from changen.weights import read_state_dict
-
-    weights = read_state_dict(checkpoint)
+def _load(checkpoint: Checkpoint, build: Callable[[Shapes], Any], prefix: str) -> Any:
+    weights = read_state_dict(checkpoint.weights)
+    if "vision_encoder.pos_embed" in weights:
+        weights = renamed(weights, HUB_SAM_AS_ORIGINAL)
     if prefix:
         weights = {key.partition(prefix)[2]: one for key, one in weights.items() if prefix in key}
-    try:
+    with refusing_misfits(checkpoint.name):
         model = build({prefix + key: tuple(tensor.shape) for key, tensor in weights.items()})
         model.load_state_dict(weights)
-    except (KeyError, RuntimeError, ValueError) as error:
-        raise ChangenError(
-            f"{checkpoint} is not a checkpoint of segment-anything's SAM, such as "
-            f"sam_vit_b_01ec64.pth: {str(error).splitlines()[0]}"
-        ) from error
     return model.eval()
 
 
@@ -80,9 +81,6 @@ def _count(shapes: Shapes, pattern: str) -> int:
 
 
 def _encoder_like(shapes: Shapes) -> Any:
-    from segment_anything import modeling
-    from torch import nn
-
     _, grid, _, width = shapes["image_encoder.pos_embed"]
     patch = shapes["image_encoder.patch_embed.proj.weight"][-1]
     # A block's table of relative positions gives its window and the width of a head.
@@ -107,8 +105,6 @@ def _encoder_like(shapes: Shapes) -> Any:
 
 
 def _sam_like(shapes: Shapes) -> Any:
-    from segment_anything import modeling
-
     encoder, count = _encoder_like(shapes), partial(_count, shapes)
     grid, channels = encoder.pos_embed.shape[1], encoder.neck[0].out_channels
     prompts = modeling.PromptEncoder(

@@ -1,0 +1,93 @@
+"""The same weights have other names in the makers' files than in transformers' folders."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from torch import Tensor
+
+from changen.errors import ChangenError
+
+Renames = Mapping[str, str]  # regular expressions and their replacements, applied in order
+
+_HEADS = r"(mlps\.\d+|prediction_head|score_head)"
+
+HUB_SAM_AS_ORIGINAL: Renames = {
+    r"^vision_encoder\.layers": "image_encoder.blocks",
+    r"^vision_encoder": "image_encoder",
+    r"patch_embed\.projection": "patch_embed.proj",
+    r"neck\.conv1": "neck.0",
+    r"neck\.layer_norm1": "neck.1",
+    r"neck\.conv2": "neck.2",
+    r"neck\.layer_norm2": "neck.3",
+    r"^(shared_image_embedding|prompt_encoder\.shared_embedding)\.positional_embedding": (
+        "prompt_encoder.pe_layer.positional_encoding_gaussian_matrix"
+    ),
+    r"\.point_embed\.": ".point_embeddings.",
+    r"\.mask_embed\.conv1": ".mask_downscaling.0",
+    r"\.mask_embed\.layer_norm1": ".mask_downscaling.1",
+    r"\.mask_embed\.conv2": ".mask_downscaling.3",
+    r"\.mask_embed\.layer_norm2": ".mask_downscaling.4",
+    r"\.mask_embed\.conv3": ".mask_downscaling.6",
+    r"upscale_conv1": "output_upscaling.0",
+    r"upscale_layer_norm": "output_upscaling.1",
+    r"upscale_conv2": "output_upscaling.3",
+    r"layer_norm": "norm",
+    rf"{_HEADS}\.layers\.0": r"\1.layers.1",
+    rf"{_HEADS}\.proj_in": r"\1.layers.0",
+    rf"{_HEADS}\.proj_out": r"\1.layers.2",
+}
+
+MAKERS_SAM2_AS_HUB: Renames = {
+    r"^image_encoder\.trunk": "vision_encoder.backbone",
+    r"^image_encoder\.neck\.convs\.(\d)\.conv": r"vision_encoder.neck.convs.\1",
+    r"^sam_": "",
+    r"^no_mem_embed": "no_memory_embedding",
+    r"patch_embed\.proj\.": "patch_embed.projection.",
+    r"pe_layer\.positional_encoding_gaussian_matrix": "shared_embedding.positional_embedding",
+    r"mask_downscaling\.0": "mask_embed.conv1",
+    r"mask_downscaling\.1": "mask_embed.layer_norm1",
+    r"mask_downscaling\.3": "mask_embed.conv2",
+    r"mask_downscaling\.4": "mask_embed.layer_norm2",
+    r"mask_downscaling\.6": "mask_embed.conv3",
+    r"output_upscaling\.0": "upscale_conv1",
+    r"output_upscaling\.1": "upscale_layer_norm",
+    r"output_upscaling\.3": "upscale_conv2",
+    r"\.norm": ".layer_norm",
+    r"\.out_proj": ".o_proj",
+    r"\.mlp\.layers\.0": ".mlp.proj_in",
+    r"\.mlp\.layers\.1": ".mlp.proj_out",
+    rf"{_HEADS}\.layers\.0": r"\1.proj_in",
+    rf"{_HEADS}\.layers\.2": r"\1.proj_out",
+    rf"{_HEADS}\.layers\.1": r"\1.layers.0",
+}
+
+SAM2_TRANSFORMER_AS_SAM: Renames = {
+    r"layer_norm": "norm",
+    r"\.o_proj": ".out_proj",
+    r"mlp\.proj_in": "mlp.lin1",
+    r"mlp\.proj_out": "mlp.lin2",
+}
+
+
+def renamed(weights: Mapping[str, Tensor], renames: Renames) -> dict[str, Tensor]:
+    def new_name(key: str) -> str:
+        for pattern, replacement in renames.items():
+            key = re.sub(pattern, replacement, key)
+        return key
+
+    return {new_name(key): tensor for key, tensor in weights.items()}
+
+
+@contextmanager
+def refusing_misfits(name: str) -> Iterator[None]:
+    """For the block in which a network is built from weights and given them."""
+    try:
+        yield
+    except ChangenError:
+        raise
+    except (KeyError, RuntimeError, ValueError, TypeError) as error:
+        raise ChangenError(
+            f"{name} is not a checkpoint of SAM or SAM 2, such as facebook/sam-vit-base or "
+            f"sam2.1_hiera_tiny.pt. What does not fit: {str(error).splitlines()[0]}"
+        ) from error

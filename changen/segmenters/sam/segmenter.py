@@ -1,0 +1,75 @@
+"""The paper's segmenter: SAM's automatic masks, from a grid of point prompts."""
+
+import threading
+from functools import cached_property
+from typing import Any
+
+from changen.errors import require
+from changen.segmenters.instances import flatten
+from changen.segmenters.objects import whole_objects
+from changen.segmenters.sam.checkpoints import Checkpoint
+from changen.tiles import Image, Instances
+
+POINTS_PER_SIDE = 32
+BLOCK = 512  # enlarged to SAM's 1,024 px, as the paper's images were
+# SAM 2 predicts lower IoUs than SAM does for equally good masks.
+SAM_FILTERS = {"min_quality": 0.85, "min_stability": 0.85}
+SAM2_FILTERS = {"min_quality": 0.6, "min_stability": 0.75}
+_IN_USE = threading.Lock()  # one image at a time, whatever the number of reading threads
+
+
+class SamSegmenter:
+    """The model is loaded at first use, so a run on a full cache never loads it.
+
+    Args:
+        chosen: Any of `points_per_side`, `block`, `min_quality` and `min_stability`.
+    """
+
+    def __init__(self, checkpoint: Checkpoint, chosen: dict[str, Any], device: str) -> None:
+        self.checkpoint, self.device = checkpoint, device
+        usual = {"points_per_side": POINTS_PER_SIDE, "block": BLOCK}
+        usual |= SAM2_FILTERS if checkpoint.is_sam2 else SAM_FILTERS  # type: ignore[arg-type]
+        self.record: dict[str, Any] = {"name": "sam", "version": 2, "sha256": checkpoint.sha256}
+        self.record |= {name: chosen.get(name, value) for name, value in usual.items()}
+        self.block: int = self.record["block"]
+
+    def __call__(self, image: Image) -> Instances:
+        with _IN_USE:
+            return whole_objects(self._generate(image), image.shape[:2])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A data worker loads the model anew."""
+        return {name: value for name, value in vars(self).items() if name != "_generate"}
+
+    @cached_property
+    def _generate(self) -> Any:
+        from changen.hardware import pick_device
+        from changen.segmenters.sam.generator import MaskGenerator, load_sam
+
+        settings = (self.record[name] for name in ("points_per_side", *SAM_FILTERS))
+        return MaskGenerator(load_sam(self.checkpoint, pick_device(self.device)), *settings)
+
+
+class StockSamSegmenter(SamSegmenter):
+    """segment-anything's own generator at its defaults, which were chosen for photographs."""
+
+    def __init__(self, checkpoint: Checkpoint, chosen: dict[str, Any], device: str) -> None:
+        require(not checkpoint.is_sam2, "--sam-masks stock needs the first SAM, not SAM 2.")
+        self.checkpoint, self.device, self.block = checkpoint, device, 1024
+        points = chosen.get("points_per_side", POINTS_PER_SIDE)
+        self.record = {"name": "sam", "points_per_side": points, "sha256": checkpoint.sha256}
+
+    def __call__(self, image: Image) -> Instances:
+        with _IN_USE:
+            masks = [found["segmentation"] for found in self._generate.generate(image)]
+        return flatten(masks, image.shape[:2])
+
+    @cached_property
+    def _generate(self) -> Any:
+        from segment_anything import SamAutomaticMaskGenerator
+
+        from changen.hardware import pick_device
+        from changen.segmenters.sam.original import load_original
+
+        model = load_original(self.checkpoint).to(pick_device(self.device))
+        return SamAutomaticMaskGenerator(model, self.record["points_per_side"])

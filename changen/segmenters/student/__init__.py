@@ -1,0 +1,1 @@
+"""A small network that learned SAM's masks, and finds all objects in one pass."""

@@ -1,0 +1,47 @@
+"""From the student's fields to objects: pixels that agree on their object's box belong together."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from changen.segmenters.objects import tidied
+from changen.tiles import Instances
+
+Floats = NDArray[np.float32]
+
+MIN_CORE = 0.15  # of a seed, the pixel from which an object is grown
+MIN_INSIDE = 0.25
+MIN_AGREEMENT = 0.4  # the IoU between a pixel's box and its seed's
+SAME_OBJECT = 0.4  # a seed whose box has this IoU with a better one's is passed over
+RIM = 3
+
+
+def group(inside: Floats, core: Floats, reach: Floats) -> Instances:
+    """`inside` and `core` are from 0 to 1, and `reach` is (4, height, width), in pixels."""
+    y, x = np.indices(core.shape, np.float32) + 0.5
+    boxes = np.stack([x - reach[0], y - reach[1], x + reach[2], y + reach[3]])
+    ids, best = np.zeros(core.shape, np.uint16), np.full(core.shape, MIN_AGREEMENT, np.float32)
+    best[inside < MIN_INSIDE] = np.inf
+    for number, box in enumerate(_seed_boxes(core, boxes), 1):
+        left, top, right, bottom = np.round(box + np.array([-RIM, -RIM, RIM, RIM])).astype(int)
+        place = slice(max(0, top), bottom), slice(max(0, left), right)
+        agreement = _iou(box[:, None, None], boxes[:, *place])
+        won = agreement > best[place]
+        ids[place][won], best[place][won] = number, agreement[won]
+    return tidied(ids)
+
+
+def _seed_boxes(core: Floats, boxes: Floats) -> list[Floats]:
+    peaks = (core >= cv2.dilate(core, np.ones((5, 5), np.uint8))) & (core > MIN_CORE)
+    waiting, kept = boxes[:, peaks][:, np.argsort(-core[peaks], kind="stable")], []
+    while waiting.size and len(kept) < np.iinfo(np.uint16).max:
+        kept.append(waiting[:, 0])
+        waiting = waiting[:, 1:][:, _iou(waiting[:, :1], waiting[:, 1:]) < SAME_OBJECT]
+    return kept
+
+
+def _iou(first: Floats, second: Floats) -> Floats:
+    """Of boxes whose left, top, right and bottom lie along the first axis."""
+    common = (np.minimum(first[2:], second[2:]) - np.maximum(first[:2], second[:2])).clip(0).prod(0)
+    areas = (first[2:] - first[:2]).prod(0) + (second[2:] - second[:2]).prod(0)
+    return common / (areas - common + 1e-6)

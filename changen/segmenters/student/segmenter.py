@@ -1,0 +1,59 @@
+"""The default segmenter. Its weights ship with the package."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from changen.segmenters.student.grouping import group
+from changen.tiles import Image, Instances
+
+WEIGHTS_NAME = "student.safetensors"
+BUNDLED_WEIGHTS = Path(__file__).parents[2] / "models" / "student" / WEIGHTS_NAME
+
+
+class StudentSegmenter:
+    block = 512
+
+    def __init__(self, device: str = "auto", weights: Path = BUNDLED_WEIGHTS) -> None:
+        self.device, self.weights = device, weights
+        # Models are trained on these contours: other weights or grouping need another version.
+        self.record: dict[str, Any] = {"name": "student", "version": 1}
+
+    def __call__(self, image: Image) -> Instances:
+        fields = self.fields(image)
+        return group(fields[0], fields[2], fields[3:])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A data worker loads the network anew."""
+        return {name: value for name, value in vars(self).items() if name != "_network"}
+
+    def fields(self, image: Image) -> np.ndarray:
+        """The network's seven outputs at the image's own size, as shares and pixels."""
+        import torch
+        import torch.nn.functional as F
+
+        from changen.segmenters.student.network import COARSEST, STRIDE
+
+        network, (height, width) = self._network, image.shape[:2]
+        margins = [(0, -height % COARSEST), (0, -width % COARSEST), (0, 0)]
+        pixels = torch.from_numpy(np.pad(image, margins, "edge"))
+        with torch.inference_mode():
+            *logits, reach = network(pixels[None].to(network.head.weight.device))
+            fields = torch.cat([torch.cat(logits, 1).sigmoid(), reach * STRIDE], 1)
+            fields = F.interpolate(fields, scale_factor=float(STRIDE), mode="bilinear")
+        return fields[0, :, :height, :width].contiguous().cpu().numpy()
+
+    @cached_property
+    def _network(self) -> Any:
+        import torch
+        from safetensors.torch import load_file
+
+        from changen.hardware import pick_device
+        from changen.segmenters.student.network import StudentNetwork
+
+        with torch.device("meta"):  # so that the caller's random state is left alone
+            network = StudentNetwork()
+        network.load_state_dict(load_file(self.weights), assign=True)
+        return network.float().to(pick_device(self.device)).eval()
