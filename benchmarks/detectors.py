@@ -9,7 +9,7 @@ from typing import Any
 
 from commands import changen, evaluate
 
-from changen.detectors.trained import ARCHITECTURES
+from changen.detectors.networks.trained import ARCHITECTURES
 
 UNTRAINED: dict[str, dict[str, Any]] = {
     "CVA": {"detector": "cva"},

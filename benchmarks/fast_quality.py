@@ -13,8 +13,8 @@ import torch
 from commands import changen
 
 from changen import EventSimulator, load_model
+from changen.common.devices import pick_device
 from changen.generator.engine import Engine
-from changen.hardware import pick_device
 from changen.synthesis.plan import make_plan
 from changen.synthesis.settings import SynthSettings
 

@@ -16,12 +16,12 @@ def paint(side: int) -> tuple[float, float]:
     import numpy as np
 
     from changen import EventSimulator, load_model
+    from changen.common.devices import pick_device
     from changen.generator.engine import Engine
-    from changen.hardware import pick_device
-    from changen.imagery.layouts import draw_layout
+    from changen.imagery.drawn_masks import draw_mask
 
     generator, engine = np.random.default_rng(0), Engine(load_model("buildings"), pick_device())
-    event = EventSimulator()(draw_layout(side, generator), generator)
+    event = EventSimulator()(draw_mask(side, generator), generator)
     image = np.full((1, side, side, 3), 128, np.uint8)
     engine.paint(None, np.zeros((1, 64, 64), np.uint8), None)  # warms up
     start = time.perf_counter()

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from changen.imagery.layouts import draw_layout
+from changen.imagery.drawn_masks import draw_mask
 from changen.shards.writer import ShardWriter
 from changen.synthesis.plan import make_plan
 from changen.synthesis.settings import SynthSettings
@@ -40,7 +40,7 @@ def scenes(data: Path | None, work: Path) -> list[tuple[Path, Path]]:
         return [(mask.parent.parent / f"images/{mask.stem}.jpg", mask) for mask in masks]
     generator, made = np.random.default_rng(0), []
     for number in range(20):
-        mask = draw_layout(512, generator)
+        mask = draw_mask(512, generator)
         ground = cv2.resize(generator.integers(40, 140, (128, 128, 3), np.uint8), (512, 512))
         made.append((work / f"{number}.jpg", work / f"{number}.png"))
         cv2.imwrite(str(made[-1][0]), ground + mask[..., None] * 90)

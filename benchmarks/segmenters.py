@@ -17,14 +17,14 @@ import cv2
 import numpy as np
 from segment_anything import SamAutomaticMaskGenerator
 
-from changen.allocator import keep_freed_memory
-from changen.hardware import pick_device
+from changen.common.allocator import keep_freed_memory
+from changen.common.devices import pick_device
+from changen.common.tiles import Image, Instances, Region
 from changen.segmenters.regions import RegionSegmenter
 from changen.segmenters.sam.checkpoints import DEFAULT_SAM, find_checkpoint
 from changen.segmenters.sam.generator import MaskGenerator, load_sam
 from changen.segmenters.sam.segmenter import POINTS_PER_SIDE, SAM_FILTERS, SamSegmenter
 from changen.segmenters.student.segmenter import StudentSegmenter
-from changen.tiles import Image, Instances, Region
 
 SIDE, FEWEST_BUILDINGS = 512, 10
 FIRST_SAM = "facebook/sam-vit-base"

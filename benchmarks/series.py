@@ -18,10 +18,10 @@ from commands import changen
 from scipy.stats import mannwhitneyu
 
 from changen import EventSimulator, load_model
-from changen.randomness import stream
+from changen.common.randomness import stream
 from changen.synthesis.plan import make_plan
 from changen.synthesis.settings import SynthSettings
-from changen.training.augment import jitter
+from changen.training.detector.augment import jitter
 
 FRAMES, SIDE, SHIFT = 12, 64, 2
 KINDS = ("persistent", "passing", "persistent", "none")

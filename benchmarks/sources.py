@@ -15,8 +15,8 @@ import numpy as np
 import PIL.Image
 import rasterio
 
+from changen.imagery.open_source import open_source
 from changen.imagery.settings import SourceSettings
-from changen.imagery.sources import open_source
 
 FILES, VIEWS_A_PLACE = 400_000, 10
 PATTERN = (

@@ -26,17 +26,17 @@ from peer import authors_network, plain_ddim
 from torch.utils.flop_counter import FlopCounterMode
 
 from changen import ChangenPipeline, EventSimulator, RSDiT
-from changen.generator.codec import Codec
+from changen.common.devices import pick_device, pick_precision
+from changen.common.tiles import BUILDING_CLASSES
+from changen.generator.codecs.codec import Codec
+from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.engine import Engine
-from changen.generator.linear import Linear
-from changen.generator.objectives import NoisePrediction
-from changen.generator.patch_autoencoder import PatchAutoencoder
-from changen.generator.rsdit import PRESETS
-from changen.generator.sampler import sample
-from changen.hardware import pick_device, pick_precision
+from changen.generator.network.linear import Linear
+from changen.generator.network.rsdit import PRESETS
+from changen.generator.sampling.objectives import NoisePrediction
+from changen.generator.sampling.sampler import sample
 from changen.synthesis.plan import make_plan
 from changen.synthesis.settings import SynthSettings
-from changen.tiles import BUILDING_CLASSES
 
 STEPS, PEER_STEPS, TOLERANCE = 50, 2, 1e-4
 DEVICE = pick_device()

@@ -18,14 +18,14 @@ import torch.nn.functional as F
 from commands import changen, evaluate
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 
-from changen.detectors.dinov2 import PATCH, Dinov2
+from changen.common.devices import pick_device
+from changen.common.storage import read_json, write_json
+from changen.common.tiles import Image
+from changen.detectors.encoders.dinov2 import PATCH, Dinov2
 from changen.evaluation.distances import Features, frechet_distance, kernel_distance
-from changen.hardware import pick_device
 from changen.shards.tar import read_shard
-from changen.storage import read_json, write_json
 from changen.synthesis.plan import make_plan
 from changen.synthesis.settings import SynthSettings
-from changen.tiles import Image
 
 ROWS: dict[str, dict[str, Any]] = {
     "diffusion": {},

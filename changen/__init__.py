@@ -8,12 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from changen.errors import ChangenError
+    from changen.api.detecting import detect, evaluate, pseudo_label
+    from changen.api.learning import convert, rank_series, train_detector, train_generator
+    from changen.api.making import segment, synthesize
+    from changen.api.sets import export, preview, verify
+    from changen.common.errors import ChangenError
     from changen.events.simulator import EventSimulator
     from changen.generator.folder import load_model
+    from changen.generator.network.rsdit import RSDiT
     from changen.generator.pipeline import ChangenPipeline
-    from changen.generator.rsdit import RSDiT
-    from changen.shards.loader import ChangeSample, load_shards
+    from changen.shards.reading.loader import ChangeSample, load_shards
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,18 +26,42 @@ __all__ = [
     "ChangenPipeline",
     "EventSimulator",
     "RSDiT",
+    "convert",
+    "detect",
+    "evaluate",
+    "export",
     "load_model",
     "load_shards",
+    "preview",
+    "pseudo_label",
+    "rank_series",
+    "segment",
+    "synthesize",
+    "train_detector",
+    "train_generator",
+    "verify",
 ]
 
 _HOMES = {
-    "ChangenError": "errors",
+    "ChangeSample": "shards.reading.loader",
+    "ChangenError": "common.errors",
     "ChangenPipeline": "generator.pipeline",
     "EventSimulator": "events.simulator",
-    "RSDiT": "generator.rsdit",
+    "RSDiT": "generator.network.rsdit",
     "load_model": "generator.folder",
-    "load_shards": "shards.loader",
-    "ChangeSample": "shards.loader",
+    "load_shards": "shards.reading.loader",
+    "synthesize": "api.making",
+    "segment": "api.making",
+    "verify": "api.sets",
+    "preview": "api.sets",
+    "export": "api.sets",
+    "train_generator": "api.learning",
+    "train_detector": "api.learning",
+    "rank_series": "api.learning",
+    "convert": "api.learning",
+    "detect": "api.detecting",
+    "evaluate": "api.detecting",
+    "pseudo_label": "api.detecting",
 }
 
 
@@ -41,3 +69,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'changen' has no attribute '{name}'")
     return getattr(import_module(f"changen.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -11,15 +11,17 @@ import numpy as np
 import PIL.Image
 import torch
 
-from changen.allocator import keep_freed_memory
-from changen.randomness import stream
+from changen.cli.console import progress_bar
+from changen.common.allocator import keep_freed_memory
+from changen.common.progress import shown_by
+from changen.common.randomness import stream
+from changen.common.storage import atomic_path
+from changen.common.tiles import Image, Instances
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.segmenter import SamSegmenter
 from changen.segmenters.student.segmenter import BUNDLED_WEIGHTS, WEIGHTS_NAME
-from changen.storage import atomic_path
-from changen.tiles import Image, Instances
 from changen.training.loop import Loop, start_accelerator
-from changen.training.segmenter.examples import TaughtCrops
+from changen.training.segmenter.crops import TaughtCrops
 from changen.training.segmenter.scenes import draw_scene
 from changen.training.segmenter.task import SegmenterTask
 from changen.training.settings import LoopSettings
@@ -71,7 +73,8 @@ def main() -> None:
     torch.manual_seed(settings.seed)
     task = SegmenterTask(examples, options.work)
     loop = Loop(task, settings, start_accelerator(settings), options.work)
-    loop.run(lambda loss: print(loop.state.step, f"{loss:.3f}", flush=True) if loss else None)
+    with shown_by(progress_bar):
+        loop.run()
     options.into.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(options.work / WEIGHTS_NAME, options.into / WEIGHTS_NAME)
 

@@ -16,15 +16,15 @@ import pytest
 import rasterio
 import torch
 
+from changen.common.tiles import BUILDING_CLASSES, Window
 from changen.detectors.detector import Prediction
-from changen.generator.objectives import OBJECTIVES
-from changen.generator.patch_autoencoder import PatchAutoencoder
+from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
+from changen.generator.network.rsdit import RSDiT
 from changen.generator.pipeline import ChangenPipeline
-from changen.generator.rsdit import RSDiT
+from changen.generator.sampling.objectives import OBJECTIVES
+from changen.imagery.open_source import open_source
 from changen.imagery.scene import OpenScene
 from changen.imagery.settings import SourceSettings
-from changen.imagery.sources import open_source
-from changen.tiles import BUILDING_CLASSES, Window
 
 PROJECT = Path(__file__).parent.parent
 SHARED = PROJECT.parent / "shared"

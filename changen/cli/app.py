@@ -1,30 +1,21 @@
-"""The `changen` command. Each subcommand imports what is heavy only when it runs."""
+"""The `changen` command."""
 
 import io
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
 from changen import __version__
-from changen.allocator import keep_freed_memory
-from changen.cli import (
-    convert,
-    detect,
-    evaluate,
-    export,
-    preview,
-    pseudo_label,
-    rank_series,
-    segment,
-    synth,
-    train,
-    train_detector,
-    verify,
-)
-from changen.cli.console import say, show_logs
-from changen.errors import ChangenError
-from changen.signals import Stopped
+from changen.cli import flags
+from changen.cli.commands import COMMANDS, Command
+from changen.cli.console import progress_bar, say, show_logs
+from changen.common.allocator import keep_freed_memory
+from changen.common.errors import ChangenError, require
+from changen.common.progress import shown_by
+from changen.common.settings import flag
+from changen.common.signals import Stopped
 
 USER_ERROR = 2
 
@@ -35,15 +26,36 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (synth.synth, preview.preview, train.train, segment.segment, convert.convert):
-    app.command()(command)
-app.command()(verify.verify)
-app.command()(export.export)
-app.command()(train_detector.train_detector)
-app.command("eval")(evaluate.evaluate)
-app.command()(detect.detect)
-app.command()(pseudo_label.pseudo_label)
-app.command()(rank_series.rank_series)
+
+
+def _callback(command: Command) -> Callable[..., None]:
+    def run(as_json: bool | None = None, **values: Any) -> None:
+        given = flags.given(values)
+        try:
+            for name in command.needs:
+                require(name in given, f"{flag(name)} is needed.")
+            with shown_by(progress_bar):
+                result = command.job(**given)
+        except ChangenError as error:
+            say(f"Error: {error}")
+            raise typer.Exit(USER_ERROR) from error
+        except Stopped as stop:
+            say(str(stop))
+            raise typer.Exit(stop.exit_code) from stop
+        command.show(result, *([bool(as_json)] if command.has_json else []))
+
+    vars(run)["__signature__"] = flags.signature(command.job.settings, command.has_json)
+    run.__annotations__ = {}
+    return run
+
+
+for _name, _command in COMMANDS.items():
+    app.command(
+        _name,
+        cls=flags.GroupedCommand,
+        help=_command.job.__doc__.partition("\n\n")[0],
+        epilog="\n".join(f"changen {_name} {example}" for example in _command.examples),
+    )(_callback(_command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -66,16 +78,4 @@ def main(arguments: list[str] | None = None) -> None:
     keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a path must not fail a finished run
-    try:
-        app(arguments, prog_name="changen")
-    except ChangenError as error:
-        # A data loader's worker sends its error with the traceback in front.
-        say(f"Error: {str(error).rpartition('ChangenError: ')[2].rstrip()}")
-        sys.exit(USER_ERROR)
-    except Stopped as stop:
-        say(str(stop))
-        sys.exit(stop.exit_code)
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        say(f"Error: {place}{error.strerror or error}. What was finished is kept.")
-        sys.exit(USER_ERROR)
+    app(arguments, prog_name="changen")

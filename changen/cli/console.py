@@ -3,7 +3,7 @@
 import logging
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -14,6 +14,8 @@ from rich.progress import (
     TextColumn,
     TimeRemainingColumn,
 )
+
+from changen.common.progress import Advance, counted
 
 LOG_LINE_SECONDS = 30
 CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -42,23 +44,21 @@ def show_logs() -> None:
 
 
 @contextmanager
-def progress(
-    unit: str, total: int, done: int = 0, shown: bool = True
-) -> Iterator[Callable[..., None]]:
-    """Yields `advance(count, note)`. A terminal gets a bar, and a log file a line now and then."""
+def progress_bar(unit: str, total: int, done: int) -> Iterator[Advance]:
+    """A terminal gets a bar, and a log file a line now and then."""
     note_column = TextColumn("{task.fields[note]}", markup=False)
-    columns = (unit, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), note_column)
-    bar = Progress(*columns, console=console, disable=not (shown and console.is_terminal))
+    columns = (f"{unit}s", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), note_column)
+    bar = Progress(*columns, console=console, disable=not console.is_terminal)
     task = bar.add_task(unit, total=total, completed=done, note="")
     start = last_line = time.monotonic()
 
-    def advance(count: int, note: str | None = None) -> None:
+    def advance(count: int, note: str | None = None, /) -> None:
         nonlocal last_line
         bar.update(task, advance=count, note=note or bar.tasks[0].fields["note"])
         now, state = time.monotonic(), bar.tasks[0]
-        if shown and bar.disable and (now - last_line > LOG_LINE_SECONDS or state.finished):
+        if bar.disable and (now - last_line > LOG_LINE_SECONDS or state.finished):
             last_line, rate = now, (state.completed - done) / max(now - start, 1e-9)
-            line = f"{int(state.completed):,}/{total:,} {unit}, {rate:.2f} a second"
+            line = f"{int(state.completed):,} of {counted(total, unit)}, {rate:.2f} a second"
             say(f"{line} {state.fields['note']}".rstrip())
 
     if bar.disable:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from changen.tiles import Image, Mask
+from changen.common.tiles import Image, Mask
 
 
 class Prediction(NamedTuple):

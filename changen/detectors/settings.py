@@ -1,77 +1,96 @@
 """Which detector `eval`, `detect` and `pseudo-label` run, and how."""
 
-import re
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from pathlib import Path
+from typing import Any, Self
 
-from changen.config import PRECISIONS, Choice
-from changen.errors import ChangenError, require, require_choice
-from changen.imagery.dates import TwoDates
+from pydantic import model_validator
+
+from changen.common.errors import require
+from changen.common.settings import (
+    NEEDED,
+    LowerCase,
+    Precision,
+    Settings,
+    device_setting,
+    flag,
+    precision_setting,
+    setting,
+)
 from changen.segmenters.sam.checkpoints import names_a_sam
-from changen.tiles import Window
 
 ANYCHANGE, CVA = "anychange", "cva"
-ANYCHANGE_ONLY = ("angle", "top_k", "point_angle", "points_per_side")
-UNTRAINED_ONLY = ("encoder", "encoder_weights", "checkpoint")
-POINT = re.compile(r"\(?\s*(-?\d{1,9})[,; ]+(-?\d{1,9})(?:[,; ]+(\w+))?\s*\)?")
-DATES = {"1": 1, "t1": 1, "before": 1, "2": 2, "t2": 2, "after": 2}
+WINDOWS, FEATURES, SELECTION = "Windows", "For anychange and cva", "For anychange"
 
 
-class Point(NamedTuple):
-    x: int
-    y: int
-    date: int = 2
+class MappingSettings(Settings):
+    detector: str = setting(
+        NEEDED,
+        "A folder from train-detector, or a method that needs no training.",
+        metavar="DIR|anychange|cva",
+    )
+    tile: int | None = setting(
+        None, "The side of a window. By default the detector's.", WINDOWS, metavar="PX"
+    )
+    overlap: int | None = setting(
+        None, "How far windows overlap. By default the detector's.", WINDOWS, metavar="PX"
+    )
+    views: int | None = setting(
+        None,
+        "Mirrored views of a window to average. By default the detector's.",
+        WINDOWS,
+        metavar="1|2|4",
+    )
+    encoder: str | None = setting(
+        None,
+        "Whose features are compared: a timm model, dinov2-small, or sam.",
+        FEATURES,
+        metavar="NAME",
+    )
+    encoder_weights: str | None = setting(
+        None, "By default they come from the hub.", FEATURES, metavar="pretrained|random|FILE"
+    )
+    checkpoint: str | None = setting(
+        None, "The weights of SAM or SAM 2.", FEATURES, metavar="HUB_ID|DIR|FILE"
+    )
+    points_per_side: int | None = setting(
+        None, "The side of SAM's grid of prompts. By default 64.", SELECTION, least=1, most=128
+    )
+    angle: float | None = setting(
+        None,
+        "Keep the masks whose features turn this far. By default Otsu's method decides.",
+        SELECTION,
+        metavar="DEGREES",
+        least=0,
+        most=180,
+    )
+    top_k: int | None = setting(None, "Keep a scene's most changed masks.", SELECTION, above=0)
+    point_angle: float | None = setting(
+        None,
+        "How unlike the clicked objects a change may be. By default Otsu's method decides.",
+        SELECTION,
+        metavar="DEGREES",
+        least=0,
+        most=180,
+    )
+    device: LowerCase = device_setting()
+    precision: Precision = precision_setting()
 
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        found = POINT.fullmatch(text.strip().lower())
-        if not found or (found[3] or "2") not in DATES:
-            raise ChangenError(f"--point takes X,Y in pixels, or X,Y,before; not '{text}'.")
-        return cls(int(found[1]), int(found[2]), DATES[found[3] or "2"])
-
-    def lies_in(self, window: Window) -> bool:
-        return 0 <= self.x - window.x < window.width and 0 <= self.y - window.y < window.height
-
-    def require_within(self, dates: TwoDates) -> None:
-        require(
-            self.lies_in(Window(0, 0, dates.width, dates.height)),
-            f"The point {self.x},{self.y} lies outside {dates.name}, which are {dates.width} x "
-            f"{dates.height} px. X and Y count pixels from 0, from the top left.",
-        )
-
-
-@dataclass(frozen=True, kw_only=True)
-class SweepSettings:
-    detector: str
-    tile: int | None = None
-    overlap: int | None = None
-    views: int | None = None
-    device: Choice = "auto"
-    precision: Choice = "auto"
-    encoder: str | None = None
-    encoder_weights: str | None = None
-    checkpoint: str | None = None  # SAM's
-    points_per_side: int | None = None
-    angle: float | None = None
-    top_k: int | None = None
-    point_angle: float | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("precision", self.precision, PRECISIONS)
-        for names, methods in ((ANYCHANGE_ONLY, [ANYCHANGE]), (UNTRAINED_ONLY, [ANYCHANGE, CVA])):
-            for name in names:
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, declared in self.declarations().items():
+            methods = {SELECTION: [ANYCHANGE], FEATURES: [ANYCHANGE, CVA]}.get(declared.group)
+            if methods and getattr(self, name) != declared.default:
                 require(
-                    getattr(self, name) is None or self.method in methods,
-                    f"--{name.replace('_', '-')} goes with --detector {' or '.join(methods)}.",
+                    self.method in methods,
+                    f"{flag(name)} goes with --detector {' or '.join(methods)}.",
                 )
         require(self.views is None or not self.method, "--views goes with a trained detector.")
         require(self.angle is None or self.top_k is None, "Give --angle or --top-k, not both.")
-        require(self.top_k is None or self.top_k > 0, "--top-k must be above 0.")
-        for angle in (self.angle, self.point_angle):
-            require(angle is None or 0 <= angle <= 180, "An angle is from 0 to 180 degrees.")
-        if self.points_per_side is not None:
-            require(self.uses_sam, "--points-per-side goes with --checkpoint or --encoder sam.")
-            require(1 <= self.points_per_side <= 128, "--points-per-side must be from 1 to 128.")
+        require(
+            self.points_per_side is None or self.uses_sam,
+            "--points-per-side goes with --checkpoint or --encoder sam.",
+        )
+        return self
 
     @property
     def encodes_with_sam(self) -> bool:
@@ -96,3 +115,57 @@ class SweepSettings:
     def method(self) -> str | None:
         """Of those that need no training. A folder of such a name is given as `./cva`."""
         return self.detector.lower() if self.detector.lower() in (ANYCHANGE, CVA) else None
+
+
+class DetectSettings(MappingSettings):
+    before: Any = setting(
+        NEEDED, "The earlier image. In Python, also an array.", metavar="BEFORE", positional=True
+    )
+    after: Any = setting(NEEDED, "The later image.", metavar="AFTER", positional=True)
+    out: Path | None = setting(
+        None, "The change map: .tif, or .png without georeferencing.", metavar="FILE"
+    )
+    point: list[Any] | None = setting(
+        None,
+        "Keep only changes like the object at this pixel. Repeat it for more.",
+        SELECTION,
+        metavar="X,Y[,before]",
+    )
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        require(bool(self.point) or self.point_angle is None, "--point-angle goes with --point.")
+        return self
+
+
+class EvalSettings(MappingSettings):
+    data: Path = setting(
+        NEEDED, "Labelled real pairs, such as LEVIR-CD, WHU-CD, S2Looking or SECOND.", metavar="DIR"
+    )
+    split: tuple[str, ...] | None = setting(
+        None, "One or more of train, val, test and all. By default test.", metavar="NAMES"
+    )
+    class_map: Path | None = setting(
+        None, "YAML that maps the detector's classes to SECOND's.", metavar="FILE"
+    )
+    points: int = setting(
+        0, "Click on this many of the changes that a scene's labels show.", SELECTION, least=0
+    )
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        require(bool(self.points) or self.point_angle is None, "--point-angle goes with --points.")
+        return self
+
+
+class PseudoLabelSettings(MappingSettings):
+    detector: str = MappingSettings.redeclared("detector", ANYCHANGE)
+    data: Path = setting(
+        NEEDED, "Real pairs in A/ and B/. Any labels are not read.", metavar="DIR", recorded=False
+    )
+    out: Path = setting(
+        NEEDED, "A new folder of pairs, for train-detector.", metavar="DIR", recorded=False
+    )
+    split: tuple[str, ...] | None = setting(
+        None, "By default train, or all where there are none.", metavar="NAMES", recorded=False
+    )

@@ -3,11 +3,11 @@
 import cv2
 import numpy as np
 
-from changen.detectors.proposals import centred_in, masks_of_ids
-from changen.detectors.settings import Point
-from changen.detectors.windows import Piece, Sweep
-from changen.imagery.pairs import OpenPair
-from changen.tiles import Mask
+from changen.common.tiles import Mask
+from changen.detectors.mapping.proposals import centred_in, masks_of_ids
+from changen.detectors.mapping.windows import Mapper, Piece
+from changen.detectors.points import Point
+from changen.imagery.datasets.paired.open_pair import OpenPair
 
 MOST_INSTANCES = 1000
 IOU_THRESHOLDS = np.linspace(0.5, 0.95, 10)
@@ -48,10 +48,10 @@ class MaskRecall:
         return float(self._found / max(1, self._objects))
 
 
-def simulated_clicks(pair: OpenPair, sweep: Sweep, count: int) -> list[Point]:
+def simulated_clicks(pair: OpenPair, mapper: Mapper, count: int) -> list[Point]:
     """The innermost pixels of the largest changed objects, on the later date."""
     candidates = []
-    for _, kept in sweep.frames(pair.dates):
+    for _, kept in mapper.frames(pair.dates):
         ids = _components(np.where(pair.dates.read(kept)[2], 0, pair.truth(kept).change))
         areas = np.bincount(ids.ravel())[1:]
         for number in np.argsort(-areas, kind="stable")[:count]:

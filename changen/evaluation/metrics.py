@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.imagery.second import LAND_COVERS
-from changen.tiles import IGNORE, Mask
+from changen.common.tiles import IGNORE, Mask
+from changen.imagery.datasets.paired.second import LAND_COVERS
 
 Matrix = NDArray[np.int64]
 CHANGE_TYPES = 1 + len(LAND_COVERS) ** 2

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from changen.detectors.anychange import AnyChange
-from changen.detectors.windows import Advance, Sweep, silent
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.progress import Advance, silent
+from changen.detectors.mapping.windows import Mapper
+from changen.detectors.training_free.anychange import AnyChange
 from changen.evaluation.instances import MaskRecall, simulated_clicks
 from changen.evaluation.metrics import (
     CHANGE_TYPES,
@@ -17,22 +18,22 @@ from changen.evaluation.metrics import (
     confusion,
     semantic_scores,
 )
-from changen.imagery.pairs import OpenPair
-from changen.imagery.second import SECOND, class_map
-from changen.imagery.splits import PairSet
+from changen.imagery.datasets.paired.open_pair import OpenPair
+from changen.imagery.datasets.paired.second import SECOND, class_map
+from changen.imagery.datasets.paired.splits import PairSet
 
 log = logging.getLogger(__name__)
 
 
 def score(
-    sweep: Sweep,
+    mapper: Mapper,
     data: PairSet,
     class_map_file: Path | None = None,
     advance: Advance = silent,
     clicks: int = 0,
 ) -> dict[str, Any]:
     """An unreadable pair is an error, as a score without it would be of other data."""
-    mapping = _class_map(sweep.classes, data, class_map_file)
+    mapping = _class_map(mapper.classes, data, class_map_file)
     to_second = np.array([SECOND.names.index(name) for name in mapping.values()], np.uint8)
     if data.leaked and "train" not in data.split and data.split != "all":
         log.warning("Pairs that are in the training split too: %d.", len(data.leaked))
@@ -42,9 +43,9 @@ def score(
     recall = MaskRecall()
     for pair in data.pairs:
         opened = OpenPair(data.root, pair)
-        if clicks and isinstance(sweep, AnyChange):
-            sweep = sweep.like(simulated_clicks(opened, sweep, clicks))
-        for piece in sweep(opened.dates):
+        if clicks and isinstance(mapper, AnyChange):
+            mapper = mapper.like(simulated_clicks(opened, mapper, clicks))
+        for piece in mapper(opened.dates):
             if piece.instances is not None:
                 recall.add(piece, opened.truth(piece.frame.window).change)
             prediction = piece.prediction
@@ -62,11 +63,11 @@ def score(
     return {
         **change_scores(change),
         **(semantic_scores(change, types, dates) | {"class_map": mapping} if mapping else {}),
-        **({"mask_ar": recall.value, "points": clicks} if sweep.finds_instances else {}),
+        **({"mask_ar": recall.value, "points": clicks} if mapper.finds_instances else {}),
         "split": data.split,
-        "tile": sweep.tile,
-        "overlap": sweep.overlap,
-        "views": sweep.views,
+        "tile": mapper.tile,
+        "overlap": mapper.overlap,
+        "views": mapper.views,
         "pairs": len(data.pairs),
         "left_out": len(data.left_out),
         "changed_share": float(change[1].sum() / change.sum()),

@@ -1,0 +1,1 @@
+"""Simulated events: from one mask to the next, and the change between them."""

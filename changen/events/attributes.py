@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from changen.common.tiles import IGNORE, Mask
 from changen.events.objects import find_instances, pick_some
-from changen.tiles import IGNORE, Mask
 
 EDIT_RATE = 0.3
 MIN_REGION_PIXELS = 65

@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
+from changen.common.tiles import IGNORE, Instances, Mask
 from changen.events.objects import pick_some
 from changen.events.outcome import Outcome
-from changen.tiles import IGNORE, Instances, Mask
 
 MIN_OBJECT_PIXELS = 64
 MAX_OBJECT_SHARE = 0.2  # anything larger is the ground that objects stand on

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from changen.tiles import IGNORE, Mask, Region, Window
+from changen.common.tiles import IGNORE, Mask, Region, Window
 
 MIN_OBJECT_PIXELS = 24  # a codec cannot show anything smaller
 LEAST_REMOVAL, REMOVAL_LIMIT = 0.1, 0.6  # shares of the objects of a tile

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from changen.tiles import IGNORE, Mask
+from changen.common.tiles import IGNORE, Mask
 
 
 @dataclass(frozen=True, eq=False)

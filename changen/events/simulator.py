@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from changen.errors import ChangenError, require, require_choice
+from changen.common.errors import ChangenError, require, require_choice
+from changen.common.tiles import BUILDING_CLASSES, IGNORE, Mask
 from changen.events.attributes import edit_attributes
 from changen.events.objects import (
     MIN_OBJECT_PIXELS,
@@ -17,7 +18,6 @@ from changen.events.objects import (
 )
 from changen.events.outcome import Outcome, change_between
 from changen.events.roles import default_odds, ground_classes, is_land_cover, object_classes
-from changen.tiles import BUILDING_CLASSES, IGNORE, Mask
 
 EVENT_KINDS = ("create", "remove", "edit")
 MAX_MODELS_PER_EXAMPLE = 16

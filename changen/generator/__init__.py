@@ -1,0 +1,1 @@
+"""The model that paints the later date."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from changen.errors import ChangenError, require
-from changen.storage import read_json, sha256_of
+from changen.common.errors import ChangenError, require
+from changen.common.storage import read_json, sha256_of
 
 BUNDLED = Path(__file__).parent.parent / "models"
 INDEX_NAME = "model_index.json"

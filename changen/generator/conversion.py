@@ -5,13 +5,13 @@ from pathlib import Path
 
 from torch import Tensor
 
-from changen.errors import ChangenError, require
-from changen.generator.codec import Codec, load_autoencoder
-from changen.generator.objectives import NoisePrediction
+from changen.common.errors import ChangenError, require
+from changen.common.weights import read_state_dict
+from changen.generator.codecs.codec import Codec, load_autoencoder
+from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.generator.pipeline import ChangenPipeline
-from changen.generator.rsdit import PRESETS, RSDiT
-from changen.imagery.legend import BUILDINGS, OPENEARTHMAP
-from changen.weights import read_state_dict
+from changen.generator.sampling.objectives import NoisePrediction
+from changen.imagery.labels.legend import BUILDINGS, OPENEARTHMAP
 
 # The released models are of xView2 and OpenEarthMap.
 CLASSES_BY_CHANNELS = {1: BUILDINGS.names, 2: BUILDINGS.names, 9: OPENEARTHMAP.names}

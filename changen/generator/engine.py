@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from changen.errors import ChangenError
+from changen.common.devices import DTYPES, pick_precision
+from changen.common.errors import ChangenError
 from changen.generator.pipeline import ChangenPipeline
-from changen.hardware import DTYPES, pick_precision
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from diffusers.utils import logging as diffusers_logging
 
-from changen.errors import ChangenError
+from changen.common.errors import ChangenError
+from changen.common.storage import PARTIAL_SUFFIX
 from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.pipeline import ChangenPipeline
-from changen.storage import PARTIAL_SUFFIX
 
 
 def load_model(name: str | Path = "buildings") -> ChangenPipeline:

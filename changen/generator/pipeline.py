@@ -10,16 +10,21 @@ from diffusers import DiffusionPipeline, ImagePipelineOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from changen.errors import ChangenError, require, require_choice
+from changen.common.errors import ChangenError, require, require_choice
+from changen.common.tiles import IGNORE
 from changen.generator.catalog import PAPER_SAMPLING, fast_steps
-from changen.generator.codec import Codec, to_images, to_pixels
-from changen.generator.context import shared_context
-from changen.generator.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
-from changen.generator.rsdit import RSDiT
-from changen.generator.sampler import sample
-from changen.tiles import IGNORE
+from changen.generator.codecs.codec import Codec, to_images, to_pixels
+from changen.generator.network.modulation import shared_context
+from changen.generator.network.rsdit import RSDiT
+from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
+from changen.generator.sampling.sampler import sample
 
 MODEL_FORMAT = 1
+# A model folder names its classes by these modules, wherever their code lies.
+STORED_MODULES = {
+    "RSDiT": "changen.generator.rsdit",
+    "PatchAutoencoder": "changen.generator.patch_autoencoder",
+}
 Generators = torch.Generator | list[torch.Generator] | None
 
 
@@ -62,6 +67,9 @@ class ChangenPipeline(DiffusionPipeline):
         )
         require_choice("condition encoding", condition_encoding, ("one-hot", "ids"))
         self.register_modules(transformer=transformer, vae=vae, scheduler=scheduler)
+        for part, module in (("transformer", transformer), ("vae", vae)):
+            if (kind := type(module).__name__) in STORED_MODULES:
+                self.register_to_config(**{part: (STORED_MODULES[kind], kind)})
         self.register_to_config(
             classes=list(classes),
             segmenter=segmenter,

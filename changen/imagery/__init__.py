@@ -1,0 +1,1 @@
+"""Reading the user's images and labels, and cutting them into tiles."""

@@ -9,8 +9,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from changen.errors import ChangenError
-from changen.imagery.raster import RASTER_SUFFIXES
+from changen.common.errors import ChangenError
+from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.source import Scene
 
 VECTOR_SUFFIXES = (".geojson", ".json")

@@ -7,15 +7,15 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.errors import UnreadableScene
-from changen.imagery.footprints import Footprints
-from changen.imagery.legend import BUILDINGS, Legend
+from changen.common.errors import UnreadableScene
+from changen.common.tiles import IGNORE, Mask, Tile, Window
+from changen.imagery.labels.footprints import Footprints
+from changen.imagery.labels.legend import BUILDINGS, Legend
+from changen.imagery.labels.masks import MaskFile
 from changen.imagery.listing import VECTOR_SUFFIXES
-from changen.imagery.masks import MaskFile
-from changen.imagery.photo import Photo
-from changen.imagery.raster import Raster
+from changen.imagery.rasters.photo import Photo
+from changen.imagery.rasters.raster import Raster
 from changen.imagery.source import Scene, Source
-from changen.tiles import IGNORE, Mask, Tile, Window
 
 
 class Labels(Protocol):

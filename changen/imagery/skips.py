@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from changen.errors import ChangenError, UnreadableScene
+from changen.common.errors import ChangenError, UnreadableScene
 from changen.imagery.source import Source
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from changen.errors import ChangenError
-from changen.imagery.legend import Legend
+from changen.common.errors import ChangenError
+from changen.imagery.labels.legend import Legend
 
 ABSENT = (-1, -1)
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.errors import UnreadableScene
-from changen.imagery.held import HeldOpen
+from changen.common.errors import UnreadableScene
+from changen.common.randomness import shuffled_index, stream
+from changen.common.tiles import IGNORE, Instances, Mask, Tile, Window
+from changen.imagery.open_scenes import OpenScenes
 from changen.imagery.scene import OpenScene, resized, resized_labels
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Source
-from changen.randomness import shuffled_index, stream
-from changen.tiles import IGNORE, Instances, Mask, Tile, Window
 
 WINDOW_TRIES = 16
 SCENE_TRIES = 64
@@ -72,12 +72,12 @@ class TileReader:
         self.rescale, self.outliner, self.framing = rescale, outliner, framing
         self._skips = SkipList(source)
         self.skipped = self._skips.reasons
-        self._open = HeldOpen(self._open_scene, cache_bytes)
+        self._open = OpenScenes(self._open_scene, cache_bytes)
 
     def twin(self) -> "TileReader":
         """For another thread: it opens scenes of its own, and shares the list of skipped ones."""
         twin = copy.copy(self)
-        twin._open = HeldOpen(twin._open_scene, 0)
+        twin._open = OpenScenes(twin._open_scene, 0)
         return twin
 
     def scene_number(self, index: int) -> int:

@@ -14,11 +14,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import PIL.Image
 
+from changen.common.storage import atomic_path
+from changen.common.tiles import Image, Instances, Mask, Window
 from changen.imagery.scene import OpenScene
 from changen.imagery.tiling import cover
 from changen.segmenters.instances import contours_of
-from changen.storage import atomic_path
-from changen.tiles import Image, Instances, Mask, Window
 
 
 class Segmenter(Protocol):
@@ -40,31 +40,35 @@ class SegmentCache:
         identity = hashlib.sha256(json.dumps(segmenter.record, sort_keys=True).encode()).hexdigest()
         name = f"{segmenter.record['name']}-{identity[:12]}"
         self.folder = (folder or default_cache_folder()) / "segments" / name
+        self.made = self.found = 0  # blocks that were computed, and read from the cache
         self._last: WeakKeyDictionary[OpenScene, tuple[Window, Instances]] = WeakKeyDictionary()
 
     def outline(self, scene: OpenScene, block: Window, part: Window) -> tuple[Mask, Instances]:
         if scene not in self._last or self._last[scene][0] != block:
-            self._last[scene] = block, self._fetch(scene, block)[0]
+            self._last[scene] = block, self._fetch(scene, block)
         instances = self._last[scene][1][part.slices].copy()
         return contours_of(instances), instances
 
-    def fill(self, scene: OpenScene) -> list[bool]:
-        """Segments the scene. Tells, for each block, whether it had to be computed."""
-        return [self._fetch(scene, block)[1] for block in cover(scene, self.block)]
+    def fill(self, scene: OpenScene) -> None:
+        for block in cover(scene, self.block):
+            self._fetch(scene, block)
 
-    def _fetch(self, scene: OpenScene, block: Window) -> tuple[Instances, bool]:
+    def _fetch(self, scene: OpenScene, block: Window) -> Instances:
         image = scene.read(block).image
         assert image is not None
         key = hashlib.sha256(repr(image.shape).encode() + image.tobytes()).hexdigest()
         path = self.folder / key[:2] / f"{key[2:32]}.png"
         # A damaged entry is as good as none.
         with suppress(OSError, SyntaxError), PIL.Image.open(path, formats=["PNG"]) as stored:
-            return np.asarray(stored, np.uint16), False
+            instances = np.asarray(stored, np.uint16)
+            self.found += 1
+            return instances
         instances = self.segmenter(image)
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_path(path) as partial:
             PIL.Image.fromarray(instances).save(partial, "PNG")
-        return instances, True
+        self.made += 1
+        return instances
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": None}

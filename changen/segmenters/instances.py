@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from changen.tiles import Instances, Mask, Region
+from changen.common.tiles import Instances, Mask, Region
 
 
 def flatten(masks: Sequence[Region], shape: tuple[int, int]) -> Instances:

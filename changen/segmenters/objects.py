@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import cv2
 import numpy as np
 
-from changen.tiles import Instances, Region
+from changen.common.tiles import Instances, Region
 
 MIN_PIXELS = 32
 # A mask within another is a part of it, such as one face of a roof, unless the other is far

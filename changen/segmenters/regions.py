@@ -5,7 +5,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from changen.tiles import Image, Instances
+from changen.common.tiles import Image, Instances
 
 SCALE, MIN_PIXELS = 330, 14
 

@@ -8,10 +8,10 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
-from changen.detectors.encoder import RANDOM, Encoder
-from changen.errors import ChangenError, require
+from changen.common.errors import ChangenError, require
+from changen.common.storage import atomic_path
+from changen.detectors.encoders.encoder import RANDOM, Encoder
 from changen.series.reading import ANCHOR
-from changen.storage import atomic_path
 
 WEIGHTS_NAME, ORDERER_FORMAT = "orderer.safetensors", 1
 

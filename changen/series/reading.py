@@ -7,16 +7,16 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from changen.errors import ChangenError, UnreadableScene, require
-from changen.imagery.date_names import in_time_order, is_a_date, is_dated
-from changen.imagery.dates import require_same_size
+from changen.common.errors import ChangenError, UnreadableScene, require
+from changen.common.tiles import Image, Window
 from changen.imagery.listing import File, list_files
-from changen.imagery.photo import Photo
-from changen.imagery.raster import Raster
+from changen.imagery.rasters.photo import Photo
+from changen.imagery.rasters.raster import Raster
+from changen.imagery.rasters.two_dates import require_same_size
 from changen.imagery.source import Scene, Source
-from changen.shards.lookup import ShuffledSamples
+from changen.series.date_names import in_time_order, is_a_date, is_dated
 from changen.shards.manifest import MANIFEST_NAME
-from changen.tiles import Image, Window
+from changen.shards.reading.lookup import ShuffledSamples
 
 log = logging.getLogger(__name__)
 

@@ -8,23 +8,24 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from changen.common.storage import atomic_path
+from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection
 from changen.series.scores import Scored
-from changen.storage import atomic_path
 
 RANKING_NAME, PATCHES_NAME, PLOT_NAME = "ranking.csv", "patches.csv", "ranking.png"
-HEADING = ("rank", "series", "pivot", "spearman", "frames", "last_before", "first_after")
+HEADING = RankedSeries._fields
 PLOTTED_ROWS, BOXES = 8, 3
 
 
 def write_report(
     data: Collection, rounds: Sequence[Sequence[Scored]], out: Path
-) -> list[list[str]]:
+) -> list[RankedSeries]:
     out.mkdir(parents=True, exist_ok=True)
-    table = [list(HEADING), *(_row(data, *ranked) for ranked in enumerate(rounds[0], 1))]
-    _write_table(out / RANKING_NAME, table)
+    table = [_row(data, *ranked) for ranked in enumerate(rounds[0], 1)]
+    _write_table(out / RANKING_NAME, [list(HEADING), *(row.cells() for row in table)])
     patches = [
-        [str(number), *_row(data, rank, one), *map(str, one.patch.window)]
+        [str(number), *_row(data, rank, one).cells(), *map(str, one.patch.window)]
         for number in range(1, len(rounds))
         for rank, one in enumerate(rounds[number], 1)
     ]
@@ -35,11 +36,12 @@ def write_report(
     return table
 
 
-def _row(data: Collection, rank: int, one: Scored) -> list[str]:
+def _row(data: Collection, rank: int, one: Scored) -> RankedSeries:
     series = data.series[one.patch.series]
     labels = series.dates or [str(frame + 1) for frame in range(series.length)]
-    scores = f"{one.pivot:.4f}", f"{one.spearman:.4f}"
-    return [str(rank), series.name, *scores, str(series.length), *labels[one.last_before :][:2]]
+    before, after = labels[one.last_before :][:2]
+    scores = float(one.pivot), float(one.spearman)
+    return RankedSeries(rank, series.name, *scores, series.length, before, after)
 
 
 def _write_table(path: Path, rows: list[list[str]]) -> None:

@@ -1,30 +1,29 @@
 """`changen rank-series`: train, score, keep the better half, cut it up, and again."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import cv2
 import torch
 from accelerate import Accelerator
 
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.storage import holds_files
 from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
+from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection, open_series
 from changen.series.report import RANKING_NAME, write_report
 from changen.series.scores import Scored, quarters, score_patches
 from changen.series.settings import SeriesSettings
 from changen.series.task import OrderingTask, Patch, Triplets
-from changen.storage import holds_files
 from changen.training.loop import Loop, start_accelerator
 from changen.training.run_record import check_folder, record_run
 
 log = logging.getLogger(__name__)
 
 
-def rank_series(settings: SeriesSettings, run: Callable[[Loop], None]) -> list[list[str]]:
-    """Returns the table of series with its heading; on all but the main process, nothing."""
+def rank_series(settings: SeriesSettings) -> list[RankedSeries]:
+    """On all but the main process, it returns nothing."""
     out = settings.out
     require(
         not holds_files(out) or (out / RANKING_NAME).exists() or _round(out, 0).is_dir(),
@@ -44,7 +43,7 @@ def rank_series(settings: SeriesSettings, run: Callable[[Loop], None]) -> list[l
         if settings.model:
             network = _given_network(settings.model, number)
         else:
-            network = _trained_network(settings, number, data, patches, accelerator, run)
+            network = _trained_network(settings, number, data, patches, accelerator)
         log.info("Scoring %d %s.", len(patches), "patches" if number else "series")
         network.to(accelerator.device).eval()
         with accelerator.autocast():
@@ -70,12 +69,11 @@ def _trained_network(
     data: Collection,
     patches: list[Patch],
     accelerator: Accelerator,
-    run: Callable[[Loop], None],
 ) -> Orderer:
     out = _round(settings.out, number)
     # A round depends on those before it, and so on their length, but not on those after it.
     identity = {"data_fingerprint": data.fingerprint, "steps_a_round": settings.steps}
-    own = replace(settings, localise=0)
+    own = settings.replace(localise=0)
     check_folder(out, own, identity)
     torch.manual_seed(settings.seed)
     if number:
@@ -89,6 +87,6 @@ def _trained_network(
     loop = Loop(
         OrderingTask(network, Triplets(data, patches, settings), out), own, accelerator, out
     )
-    run(loop)
+    loop.run()
     assert isinstance(loop.state.average, Orderer)
     return loop.state.average

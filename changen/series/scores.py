@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from scipy.stats import spearmanr
 from torch import Tensor
 
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.tiles import Window
 from changen.series.orderer import Orderer
 from changen.series.reading import ANCHOR, Collection
 from changen.series.settings import SeriesSettings
 from changen.series.task import Patch
-from changen.tiles import Window
 
 BATCH_PIXELS = 2**18
 PATCHES_A_SIDE, SMALLEST_PATCH = 4, 32
@@ -78,7 +78,7 @@ def score_patches(
     network: Orderer,
     data: Collection,
     patches: Sequence[Patch],
-    usual_crop: int = SeriesSettings.size,
+    usual_crop: int = SeriesSettings.model_fields["size"].default,
 ) -> list[Scored]:
     """From the highest pivot down.
 

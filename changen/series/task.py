@@ -10,12 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from changen.randomness import shuffled_index, stream
+from changen.common.randomness import shuffled_index, stream
+from changen.common.tiles import Image, Window
 from changen.series.orderer import Orderer, save_orderer
 from changen.series.reading import ANCHOR, Collection
 from changen.series.settings import SeriesSettings
-from changen.tiles import Image, Window
-from changen.training.augment import jitter
+from changen.training.detector.augment import jitter
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
 

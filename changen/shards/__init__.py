@@ -1,0 +1,1 @@
+"""Writing, verifying, loading and exporting WebDataset shards."""

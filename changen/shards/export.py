@@ -4,19 +4,12 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from changen.config import Choice
-from changen.errors import require, require_choice
-from changen.imagery.second import SECOND, class_map
-from changen.shards.manifest import read_with_records
-from changen.shards.sample import Sample, encode_image, encode_mask
-from changen.shards.tar import read_shard
-from changen.storage import (
+from changen.common.errors import require
+from changen.common.storage import (
     atomic_path,
     holds_files,
     read_json,
@@ -24,36 +17,23 @@ from changen.storage import (
     sha256_of,
     write_json,
 )
-from changen.tiles import Mask
+from changen.common.tiles import Mask
+from changen.imagery.datasets.paired.second import SECOND, class_map
+from changen.shards.manifest import read_with_records
+from changen.shards.sample import Sample, encode_image, encode_mask
+from changen.shards.settings import ExportSettings
+from changen.shards.tar import read_shard
 
 RECORD_NAME = "export.json"
 FOLDERS = {"levir": ("A", "B", "label"), "second": ("im1", "im2", "label1", "label2")}
 
 
-@dataclass(frozen=True, kw_only=True)
-class ExportSettings:
-    out: Path
-    layout: Choice = "levir"
-    split: Choice = "train"
-    val_share: float = 0.0
-    class_map: Path | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("layout", self.layout, FOLDERS)
-        require_choice("split", self.split, ("train", "val", "test"))
-        require(0 <= self.val_share < 1, "--val-share must be at least 0 and below 1.")
-        require(not self.val_share or self.split == "train", "--val-share goes with --split train.")
-        require(
-            self.class_map is None or self.layout == "second",
-            "--class-map goes with --layout second.",
-        )
-
-
 class Export:
     """Opening checks the set and the folder, and writes nothing."""
 
-    def __init__(self, folder: Path, settings: ExportSettings) -> None:
-        self.folder, self.settings = folder, settings
+    def __init__(self, settings: ExportSettings) -> None:
+        folder = self.folder = settings.folder
+        self.settings = settings
         manifest = read_with_records(folder)
         self.entries: list[dict[str, Any]] = manifest["shards"]
         self.count: int = sum(entry["count"] for entry in self.entries)

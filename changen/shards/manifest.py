@@ -3,23 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.storage import read_json
 from changen.shards.records import Records
 from changen.shards.tar import SHARD_NAME
-from changen.storage import read_json
 
 MANIFEST_NAME = "manifest.json"
 SHARD_FORMAT = 1
-# What a manifest that lacks one of these settings was made with.
-UNSTATED_SETTINGS: dict[str, Any] = {
-    "method": "diffusion",
-    "guidance_spread": 0.0,
-    "object_focus": 0.0,
-    "zoom_out": 1.0,
-    "removal_limit": 0.6,
-    "creation_weight": 1.0,
-    "fast": False,
-}
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -53,17 +43,12 @@ def read_with_records(folder: Path) -> dict[str, Any]:
 
 def identity(description: dict[str, Any]) -> dict[str, Any]:
     """All that a sample depends on. `n` is not among it, so a set can be extended."""
-    settings = {key: value for key, value in description["settings"].items() if key != "n"}
-    return (
-        UNSTATED_SETTINGS
-        | settings
-        | {
-            "model": description["model"]["fingerprint"],
-            "source": description["source"]["fingerprint"],
-            "classes": description["classes"],
-            "segmenter": description["segmenter"],
-        }
-    )
+    return {key: value for key, value in description["settings"].items() if key != "n"} | {
+        "model": description["model"]["fingerprint"],
+        "source": description["source"]["fingerprint"],
+        "classes": description["classes"],
+        "segmenter": description["segmenter"],
+    }
 
 
 def shard_indices(settings: dict[str, Any], number: int) -> range:

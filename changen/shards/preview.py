@@ -7,13 +7,13 @@ from pathlib import Path
 import PIL.Image
 from PIL import ImageDraw, ImageFont
 
-from changen.errors import require
-from changen.palette import colour_mask
+from changen.common.errors import require
+from changen.common.palette import colour_mask
+from changen.common.storage import atomic_path
+from changen.common.tiles import CHANGE_CLASSES, Image
 from changen.shards.manifest import read_manifest
 from changen.shards.sample import Sample
 from changen.shards.tar import read_shard
-from changen.storage import atomic_path
-from changen.tiles import CHANGE_CLASSES, Image
 
 MAX_CELL, MAX_DATES = 256, 16
 GAP, LABEL_WIDTH, PAIRS_ACROSS = 4, 76, 8

@@ -5,9 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.storage import read_json, write_json
 from changen.shards.tar import SHARD_NAME
-from changen.storage import read_json, write_json
 
 RECORDS_NAME = ".records"
 ENTRY_KEYS = ("name", "count", "bytes", "sha256")

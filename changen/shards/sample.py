@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 import PIL.Image
 
-from changen.tiles import Image, Mask
+from changen.common.tiles import Image, Mask
 
 IMAGE_FORMATS = {
     "png": [cv2.IMWRITE_PNG_COMPRESSION, 1],

@@ -6,7 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.storage import PARTIAL_SUFFIX, create_json, refuse_other_settings, write_json
 from changen.shards.manifest import (
     MANIFEST_NAME,
     SHARD_FORMAT,
@@ -18,7 +19,6 @@ from changen.shards.manifest import (
 from changen.shards.records import Records
 from changen.shards.side_files import CARD_NAME, SIZES_NAME, write_card, write_sizes
 from changen.shards.tar import describe_shard, shard_name
-from changen.storage import PARTIAL_SUFFIX, create_json, refuse_other_settings, write_json
 
 LITTER_SECONDS = 60  # no small file takes this long to write
 
@@ -28,10 +28,11 @@ class ShardSet:
 
     Args:
         description: The manifest's `settings`, `model`, `source`, `classes` and `segmenter`.
+        unstated: The value of each setting that a manifest may lack.
     """
 
-    def __init__(self, folder: Path, description: dict[str, Any]) -> None:
-        self.folder, self.description = folder, description
+    def __init__(self, folder: Path, description: dict[str, Any], unstated: dict[str, Any]) -> None:
+        self.folder, self.description, self._unstated = folder, description, unstated
         self.settings = description["settings"]
         self.shard_count = shard_count(self.settings)
         self.records, self.was_complete = Records(folder), False
@@ -136,7 +137,8 @@ class ShardSet:
 
     def _resume(self) -> None:
         stored, unpaired = read_manifest(self.folder), self.records.skipped
-        refuse_other_settings(self.folder, identity(stored), identity(self.description))
+        there, here = (self._unstated | identity(one) for one in (stored, self.description))
+        refuse_other_settings(self.folder, there, here)
         self.records, self.was_complete = Records(self.folder, stored), stored["complete"]
         self.records.skipped |= unpaired
         self.records.refresh()

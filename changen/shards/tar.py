@@ -10,7 +10,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from changen.errors import ChangenError
+from changen.common.errors import ChangenError
 from changen.shards.sample import Sample, from_members
 
 SHARD_NAME = re.compile(r"\d{6}\.tar")

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from changen.errors import ChangenError, require
+from changen.common.errors import ChangenError, require
+from changen.common.storage import sha256_of
+from changen.common.tiles import IGNORE
 from changen.shards.manifest import read_with_records, shard_count, shard_indices
 from changen.shards.sample import Sample, change_field, from_members
 from changen.shards.tar import DAMAGE, read_members, sample_headers, shard_name
-from changen.storage import sha256_of
-from changen.tiles import IGNORE
 
 MISSING, NOT_MADE = "is missing", "has not been made"
 FACTS = {"index", "source", "window", "conversion", "changed_share", "created", "removed", "edited"}

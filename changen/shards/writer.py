@@ -8,10 +8,10 @@ from typing import Any, BinaryIO
 
 from webdataset import TarWriter
 
+from changen.common.storage import partial_path
 from changen.shards.sample import Sample, to_members
 from changen.shards.shard_set import ShardSet
 from changen.shards.tar import shard_name
-from changen.storage import partial_path
 
 
 class ShardWriter:

@@ -1,0 +1,1 @@
+"""Planning a run of `changen synth`, and making its samples."""

@@ -7,16 +7,16 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from changen.common.randomness import derived_seed, stream
+from changen.common.tiles import IGNORE, Image, Mask, Tile
 from changen.events.objects import MIN_OBJECT_PIXELS, find_instances, pick_some
 from changen.events.outcome import Outcome, change_between
 from changen.events.roles import object_classes
 from changen.imagery.tiling import TileReader
-from changen.randomness import derived_seed, stream
 from changen.shards.sample import Sample
 from changen.synthesis.plan import Plan
 from changen.synthesis.storyline import Storyline
 from changen.synthesis.tile_order import tiles_in_order
-from changen.tiles import IGNORE, Image, Mask, Tile
 
 SCALE_JITTER = (0.5, 1.5)
 PASTE_RATES = (0.3, 1.0)

@@ -4,25 +4,59 @@ import shutil
 import time
 from dataclasses import dataclass, replace
 from tarfile import BLOCKSIZE
+from typing import NamedTuple
 
 import numpy as np
 from rich.filesize import decimal
 
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.tiles import Image, Tile
 from changen.shards.sample import Sample, to_members
 from changen.synthesis.plan import Plan
-from changen.tiles import Image, Tile
 
 TRIAL_TILES, TRIAL_SECONDS = 8, 2.0
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Estimate(NamedTuple):
     """For one sample. Segmenting is not included."""
 
     size_bytes: float
     seconds: float
     device: str
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a dry run finds. The disk and time are for the samples that are lacking."""
+
+    source: str
+    images: int
+    model: str
+    events: tuple[str, ...]
+    frames: int
+    size: int
+    shards: int
+    lacking: int
+    size_bytes: int
+    seconds: float
+    basis: str  # what the time was measured on
+
+
+def forecast(plan: Plan, shards: int, lacking: int) -> Forecast:
+    settings, source, each = plan.settings, plan.source, estimate(plan)
+    return Forecast(
+        f"{source.kind} at {source.root}" if source else "drawn layouts",
+        len(source.scenes) if source else 0,
+        plan.match.model.name if plan.match else f"none ({settings.method})",
+        plan.events,
+        settings.frames,
+        settings.size,
+        shards,
+        lacking,
+        round(each.size_bytes * lacking),
+        each.seconds * lacking,
+        each.device,
+    )
 
 
 def require_space(plan: Plan, samples: int) -> None:
@@ -64,7 +98,7 @@ def estimate(plan: Plan) -> Estimate:
         painted = painter.paint(None, masks, None, steps=steps)
         elapsed.append(time.perf_counter() - start)
     per_step = max(elapsed[2] - elapsed[1], elapsed[2] / 4) / 2
-    per_image = (elapsed[1] + per_step * (plan.tuning["steps"] - 1)) / painter.batch_size
+    per_image = (elapsed[1] + per_step * (plan.settled["steps"] - 1)) / painter.batch_size
 
     tiles = [replace(tile, image=painted[0]) if tile.image is None else tile for tile in tiles]
     images = settings.frames - (plan.source is not None)

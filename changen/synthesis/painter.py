@@ -7,14 +7,14 @@ import cv2
 import numpy as np
 import torch
 
+from changen.common.devices import pick_device
+from changen.common.randomness import derived_seed, stream
+from changen.common.tiles import IGNORE
 from changen.generator.engine import Batch, Engine
 from changen.generator.folder import load_model
-from changen.hardware import pick_device
-from changen.randomness import derived_seed, stream
 from changen.shards.sample import Sample
 from changen.synthesis.plan import Plan
 from changen.synthesis.storyline import Storyline
-from changen.tiles import IGNORE
 
 # A CPU is fastest while a batch stays in its cache; a GPU needs far more to be busy.
 CPU_BATCH_PIXELS, GPU_BATCH_PIXELS = 256 * 256, 32 * 256 * 256
@@ -25,8 +25,8 @@ class Painter:
     def __init__(self, plan: Plan) -> None:
         settings = plan.settings
         assert plan.match is not None
-        self.seed, self.tuning = settings.seed, plan.tuning
-        self.sampling = {name: plan.tuning[name] for name in ("steps", "condition_scale", "fast")}
+        self.seed, self.settled = settings.seed, plan.settled
+        self.sampling = {name: plan.settled[name] for name in ("steps", "condition_scale", "fast")}
         self.device = pick_device(settings.own_device)
         pipeline = load_model(plan.match.model.folder)
         self.engine = Engine(
@@ -62,7 +62,7 @@ class Painter:
         return self.engine.paint(images, ids, change, noise, **self.sampling | sampling)
 
     def _guidance_ratio(self, index: int) -> float:
-        middle, spread = self.tuning["guidance_ratio"], self.tuning["guidance_spread"]
+        middle, spread = self.settled["guidance_ratio"], self.settled["guidance_spread"]
         drawn = middle + spread * stream(self.seed, "guidance", index).uniform(-1, 1)
         return min(1.0, max(0.0, drawn))
 

@@ -10,24 +10,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen import __version__
-from changen.errors import ChangenError, require
+from changen.common.errors import ChangenError, require
+from changen.common.settings import flag
 from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator, default_kinds
 from changen.generator.catalog import bundled_version
-from changen.imagery.layouts import LayoutReader
-from changen.imagery.legend import BUILDINGS, Legend
-from changen.imagery.photo import CONVERSION_RULE
+from changen.imagery.drawn_masks import DrawnMasks
+from changen.imagery.labels.legend import BUILDINGS, Legend
+from changen.imagery.open_source import LAYOUTS, open_source
+from changen.imagery.rasters.photo import CONVERSION_RULE
 from changen.imagery.source import Source
-from changen.imagery.sources import LAYOUTS, open_source
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
-from changen.segmenters.choice import open_segments
+from changen.segmenters.open_segmenter import open_segments
 from changen.shards.manifest import MANIFEST_NAME, read_manifest
 from changen.shards.shard_set import ShardSet
-from changen.synthesis.matching import Match, match_model
-from changen.synthesis.settings import DIFFUSION, DIFFUSION_ONLY, SynthSettings
-from changen.synthesis.transitions import read_transitions
-from changen.synthesis.tuning import choose_tuning
+from changen.synthesis.model_defaults import FOLLOWING, settle_defaults
+from changen.synthesis.model_for_source import Match, match_model
+from changen.synthesis.settings import DIFFUSION, SynthSettings
+from changen.synthesis.transitions.matrix import read_transitions
 
 log = logging.getLogger(__name__)
 
@@ -43,18 +44,20 @@ class Plan:
     transitions: NDArray[np.float64] | None = None
 
     @cached_property
-    def tuning(self) -> dict[str, Any]:
-        return choose_tuning(self.settings, self.match.model if self.match else None)
+    def settled(self) -> dict[str, Any]:
+        """The settings whose defaults follow the model, with those defaults filled in."""
+        stored = begun_set(self.settings).get("settings", {})
+        return settle_defaults(self.settings, self.match.model if self.match else None, stored)
 
-    def reader(self, contours: bool = True) -> TileReader | LayoutReader:
+    def reader(self, contours: bool = True) -> TileReader | DrawnMasks:
         if self.source is None:
-            return LayoutReader(self.settings.size, self.settings.seed)
+            return DrawnMasks(self.settings.size, self.settings.seed)
         return self.tile_reader(self.settings.seed, contours)
 
     def tile_reader(self, seed: int, contours: bool = True) -> TileReader:
         assert self.source is not None
         framing = Framing(
-            object_classes(self.classes), self.tuning["object_focus"], self.tuning["zoom_out"]
+            object_classes(self.classes), self.settled["object_focus"], self.settled["zoom_out"]
         )
         return TileReader(
             self.source,
@@ -69,11 +72,16 @@ class Plan:
     def open_shards(self) -> ShardSet:
         settings, source = self.settings, self.source
         model = self.match.model if self.match else None
-        stored = ("n", "method", "size", "frames", "seed", "shard_size", "image_format", "rescale")
+        # Those that follow the model are recorded as they were settled, and only if they are used.
+        given = {
+            name: value
+            for name, value in settings.record().items()
+            if value is not None and name not in FOLLOWING
+        }
         description = {
             "changen_version": __version__,
-            "settings": {name: getattr(settings, name) for name in stored}
-            | self.tuning
+            "settings": given
+            | self.settled
             | {
                 "events": self.events,
                 "transitions": None if self.transitions is None else self.transitions.tolist(),
@@ -93,9 +101,14 @@ class Plan:
             "classes": self.classes,
             "segmenter": self.segments.segmenter.record if self.segments else None,
         }
-        shards = ShardSet(settings.out, description)
+        shards = ShardSet(settings.out, description, settings.unstated())
         shards.records.skipped |= source.unpaired if source else {}
         return shards
+
+
+def begun_set(settings: SynthSettings) -> dict[str, Any]:
+    """The manifest in the output folder; empty if there is none."""
+    return read_manifest(settings.out) if (settings.out / MANIFEST_NAME).is_file() else {}
 
 
 def make_plan(settings: SynthSettings) -> Plan:
@@ -103,7 +116,7 @@ def make_plan(settings: SynthSettings) -> Plan:
     if settings.method != DIFFUSION:
         return _baseline_plan(settings, source)
     legend = source.legend if source else BUILDINGS
-    begun = read_manifest(settings.out) if (settings.out / MANIFEST_NAME).is_file() else {}
+    begun = begun_set(settings)
     # A set goes on with the version of a bundled model that it was begun with.
     version = bundled_version(settings.model, begun["model"]["fingerprint"]) if begun else None
     place = str(source.root) if source else LAYOUTS
@@ -126,8 +139,8 @@ def make_plan(settings: SynthSettings) -> Plan:
 def _baseline_plan(settings: SynthSettings, source: Source | None) -> Plan:
     if source is None or source.legend is None:
         raise ChangenError(f"--method {settings.method} needs a source of images with masks.")
-    if unused := [name for name in DIFFUSION_ONLY if getattr(settings, name) is not None]:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in unused)
+    if unused := settings.given_for_diffusion:
+        flags = ", ".join(map(flag, unused))
         log.warning("--method %s has no use for %s.", settings.method, flags)
     classes = source.legend.names
     if source.legend.guessed_from:

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import cv2
 
-from changen.errors import require
-from changen.overlap import behind
+from changen.common.errors import require
+from changen.common.threads import behind
 from changen.shards.sample import Sample
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.baselines import BASELINES

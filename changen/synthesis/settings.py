@@ -1,109 +1,181 @@
 """Settings of `changen synth`."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Literal, Self
 
-from changen.config import ATTENTIONS, PRECISIONS, Choice
-from changen.errors import require, require_choice
+from pydantic import model_validator
+
+from changen.common.errors import require
+from changen.common.ranks import WorkShare, own_share, part_setting
+from changen.common.settings import (
+    MACHINE,
+    NEEDED,
+    Attention,
+    LowerCase,
+    attention_setting,
+    device_setting,
+    precision_setting,
+    setting,
+)
 from changen.imagery.settings import SourceSettings
-from changen.shards.sample import IMAGE_FORMATS
-from changen.shares import Share, own_share
 
 DIFFUSION = "diffusion"
-METHODS = (DIFFUSION, "copy-paste", "pseudo-pair")
-DIFFUSION_ONLY = (
-    "model",
-    "steps",
-    "fast",
-    "guidance_ratio",
-    "guidance_spread",
-    "condition_scale",
-    "removal_limit",
-    "creation_weight",
-    "events",
-    "transitions",
-)
 MAX_SHARDS = 1_000_000  # their names have six digits
-RANGES = {
-    "n": (1, 10**9),  # keys have nine digits
-    "size": (32, 4096),
-    "steps": (1, 1000),
-    "guidance_ratio": (0, 1),
-    "guidance_spread": (0, 1),
-    "removal_limit": (0, 1),
-    "creation_weight": (0, 1),
-    "object_focus": (0, 1),
-    "zoom_out": (1, 4),
-    "condition_scale": (0, 20),
-    "frames": (2, 1000),
-    "seed": (0, 2**63),
-    "shard_size": (1, 100_000),
-    "batch_size": (1, 4096),
-    "workers": (1, 256),
-}
+SAMPLES, PAINTING, EVENTS = "Samples", "Painting the later date", "Events"
+RESUMING = "Many processes, and resuming"
 
 
-@dataclass(frozen=True, kw_only=True)
+def _share(help: str, group: str, unstated: float | None) -> Any:
+    """A number from 0 to 1 whose default is the model's."""
+    return setting(None, help, group, least=0, most=1, follows_model=True, unstated=unstated)
+
+
 class SynthSettings(SourceSettings):
     """What is `None` follows the model, the source or the machine."""
 
-    n: int
-    out: Path = Path("shards")
-    method: Choice = DIFFUSION
-    model: str | None = None
-    size: int = 256
-    steps: int | None = None
-    fast: bool | None = None
-    guidance_ratio: float | None = None
-    guidance_spread: float | None = None
-    condition_scale: float | None = None
-    removal_limit: float | None = None
-    creation_weight: float | None = None
-    object_focus: float | None = None
-    zoom_out: float | None = None
-    events: tuple[str, ...] | None = None
-    transitions: Path | None = None
-    frames: int = 2
-    seed: int = 0
-    shard_size: int = 1000
-    image_format: Choice = "png"
-    batch_size: int | None = None
-    device: Choice = "auto"
-    precision: Choice = "auto"
-    attention: Choice = "torch"
-    compile: bool = False
-    workers: int | None = None  # threads that read and simulate
-    part: str | None = None
-    missing: Choice = "auto"  # what becomes of finished shards that are not in the folder
-    rebuild: tuple[str, ...] | None = None
-    skip_space_check: bool = False
+    n: int = setting(
+        NEEDED,
+        "How many samples to make, such as 40, 15k or 1.2M.",
+        metavar="COUNT",
+        least=1,
+        most=10**9,  # keys have nine digits
+        aliases=("--count",),  # torchrun refuses --n, as it could be short for its own flags
+    )
+    out: Path = setting(Path("shards"), "Where the shards go.", metavar="DIR", recorded=False)
+    size: int = setting(256, "The side of a sample.", metavar="PX", least=32, most=4096)
+    model: str | None = setting(
+        None,
+        "The model that paints. By default the bundled one that fits the source.",
+        metavar="NAME|DIR|HUB_ID",
+        recorded=False,
+    )
+    dry_run: bool = setting(
+        False, "Print the plan, with its disk and time, and write nothing.", recorded=False
+    )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name, (lowest, highest) in RANGES.items():
-            value, flag = getattr(self, name), name.replace("_", "-")
-            require(
-                value is None or lowest <= value <= highest,
-                f"--{flag} must be from {lowest} to {highest:,}, not {value}.",
-            )
+    method: Literal["diffusion", "copy-paste", "pseudo-pair"] = setting(
+        DIFFUSION, "How the later date is made. The last two are baselines.", SAMPLES
+    )
+    frames: int = setting(2, "The dates in a sample.", SAMPLES, least=2, most=1000)
+    seed: int = setting(0, "Another seed gives other samples.", SAMPLES, least=0, most=2**63)
+    shard_size: int = setting(1000, "The samples in a shard.", SAMPLES, least=1, most=100_000)
+    image_format: Literal["png", "jpg", "webp"] = setting("png", "How dates are stored.", SAMPLES)
+    object_focus: float | None = _share(
+        "The share of tiles that are cut where their scene has most objects.", SAMPLES, 0.0
+    )
+    zoom_out: float | None = setting(
+        None,
+        "A tile covers up to this many times its side of the scene. 1 keeps the scale.",
+        SAMPLES,
+        least=1,
+        most=4,
+        follows_model=True,
+        unstated=1.0,
+    )
+
+    steps: int | None = setting(
+        None, "Denoising steps.", PAINTING, least=1, most=1000, follows_model=True
+    )
+    fast: bool | None = setting(
+        None,
+        "Take few steps, with the solver that suits them.",
+        PAINTING,
+        follows_model=True,
+        unstated=False,
+    )
+    guidance_ratio: float | None = _share(
+        "The share of the steps in which unchanged ground follows the earlier date. 1 keeps that "
+        "ground, and 0 paints it anew.",
+        PAINTING,
+        None,
+    )
+    guidance_spread: float | None = _share(
+        "Each sample draws its guidance ratio from this far below to this far above.", PAINTING, 0.0
+    )
+    condition_scale: float | None = setting(
+        None,
+        "Above 1, images follow their masks more closely.",
+        PAINTING,
+        least=0,
+        most=20,
+        follows_model=True,
+    )
+
+    events: tuple[str, ...] | None = setting(
+        None,
+        "Which events may happen. By default those that suit the source's classes.",
+        EVENTS,
+        metavar="create,remove,edit",
+    )
+    transitions: Path | None = setting(
+        None, "The odds of each edit, in YAML or CSV.", EVENTS, metavar="FILE"
+    )
+    removal_limit: float | None = _share(
+        "The largest share of a tile's objects to remove.", EVENTS, 0.6
+    )
+    creation_weight: float | None = _share("Below 1, 'create' runs less often.", EVENTS, 1.0)
+
+    batch_size: int | None = setting(
+        None,
+        "Images painted at once. By default it suits the device and --size.",
+        MACHINE,
+        least=1,
+        most=4096,
+        recorded=False,
+    )
+    device: LowerCase = device_setting()
+    precision: Literal["auto", "fp32", "tf32", "bf16", "fp16"] = precision_setting()
+    attention: Attention = attention_setting()
+    compile: bool = setting(
+        False, "Use torch.compile, which pays on long runs.", MACHINE, recorded=False
+    )
+    workers: int | None = setting(
+        None,
+        "Threads that read and simulate. By default 1, or 4 beside a GPU.",
+        MACHINE,
+        least=1,
+        most=256,
+        recorded=False,
+    )
+
+    part: str | None = part_setting(RESUMING)
+    missing: Literal["auto", "keep", "rebuild"] = setting(
+        "auto",
+        "What to do about finished shards that are not in the folder. 'auto' takes them as moved "
+        "away while the set is unfinished, and makes them again after that.",
+        RESUMING,
+        recorded=False,
+    )
+    rebuild: tuple[str, ...] | None = setting(
+        None, "Make these shards again, and no others.", RESUMING, metavar="3,17", recorded=False
+    )
+    skip_space_check: bool = setting(
+        False, "Start even if the disk seems too small.", RESUMING, recorded=False
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         require(
             self.n <= MAX_SHARDS * self.shard_size,
             f"That would be more than {MAX_SHARDS:,} shards. Raise --shard-size.",
         )
-        require_choice("method", self.method, METHODS)
-        require_choice("image format", self.image_format, IMAGE_FORMATS)
-        require_choice("precision", self.precision, (*PRECISIONS, "tf32"))
-        require_choice("attention", self.attention, ATTENTIONS)
-        require_choice("--missing", self.missing, ("auto", "keep", "rebuild"))
         own_share(self.part)
         require(
             all(re.fullmatch(r"\d{1,6}(\.tar)?", name) for name in self.rebuild or ()),
             "--rebuild takes shard numbers, such as 3,17.",
         )
+        return self
 
     @property
-    def share(self) -> Share:
+    def given_for_diffusion(self) -> list[str]:
+        """The settings that were given, and that a baseline has no use for."""
+        declared = self.declarations()
+        names = ["model", *(one for one in declared if declared[one].group in (PAINTING, EVENTS))]
+        return [name for name in names if getattr(self, name) != declared[name].default]
+
+    @property
+    def share(self) -> WorkShare:
         return own_share(self.part)
 
     @property

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from changen.common.randomness import stream
+from changen.common.tiles import Image, Mask, Tile
 from changen.events.contours import erase_objects
 from changen.events.outcome import Outcome
 from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator
-from changen.imagery.layouts import LayoutReader, draw_layout
+from changen.imagery.drawn_masks import DrawnMasks, draw_mask
 from changen.imagery.tiling import TileReader
-from changen.randomness import stream
 from changen.shards.sample import Sample
 from changen.synthesis.plan import Plan
-from changen.tiles import Image, Mask, Tile
 
 EXAMPLE_SIDE, EXAMPLES_WANTED, EXAMPLES_TRIED = 256, 32, 128
 
@@ -44,7 +44,7 @@ class Storyline:
 
 
 class Storyteller:
-    def __init__(self, plan: Plan, reader: TileReader | LayoutReader) -> None:
+    def __init__(self, plan: Plan, reader: TileReader | DrawnMasks) -> None:
         self.seed, self.frames = plan.settings.seed, plan.settings.frames
         examples = _example_masks(plan, reader) if "create" in plan.events else []
         self.simulate = EventSimulator(
@@ -52,8 +52,8 @@ class Storyteller:
             plan.events,
             plan.transitions,
             examples,
-            plan.tuning["removal_limit"],
-            plan.tuning["creation_weight"],
+            plan.settled["removal_limit"],
+            plan.settled["creation_weight"],
         )
 
     def __call__(self, index: int, tile: Tile) -> Storyline:
@@ -69,7 +69,7 @@ class Storyteller:
         return Storyline(index, tile, outcomes)
 
 
-def _example_masks(plan: Plan, reader: TileReader | LayoutReader) -> list[Mask]:
+def _example_masks(plan: Plan, reader: TileReader | DrawnMasks) -> list[Mask]:
     """Masks from all over the source whose objects can be copied; drawn ones if it has none."""
     objects, seed, masks = object_classes(plan.classes), plan.settings.seed, []
     if isinstance(reader, TileReader):
@@ -86,5 +86,5 @@ def _example_masks(plan: Plan, reader: TileReader | LayoutReader) -> list[Mask]:
                 break
     if masks or not objects:
         return masks
-    drawn = (draw_layout(EXAMPLE_SIDE, stream(seed, "example", index)) for index in range(8))
+    drawn = (draw_mask(EXAMPLE_SIDE, stream(seed, "example", index)) for index in range(8))
     return [mask * np.uint8(objects[0]) for mask in drawn]

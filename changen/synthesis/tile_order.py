@@ -9,15 +9,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from changen.imagery.layouts import LayoutReader
+from changen.common.tiles import Tile
+from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.tiling import TileReader
-from changen.tiles import Tile
 
 ARRAYS = ("image", "mask", "no_data", "instances")
 
 
 def tiles_in_order(
-    reader: TileReader | LayoutReader, indices: Sequence[int], scratch: Path
+    reader: TileReader | DrawnMasks, indices: Sequence[int], scratch: Path
 ) -> Iterator[Tile]:
     """When a scene first comes up, its later tiles are cut too, and wait on disk."""
     scene_of = {index: reader.scene_number(index) for index in indices}

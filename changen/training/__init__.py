@@ -1,0 +1,1 @@
+"""One Accelerate loop, and a folder for each kind of model that it trains."""

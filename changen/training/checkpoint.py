@@ -15,8 +15,8 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 from torch.optim import Optimizer
 
-from changen.errors import ChangenError, require
-from changen.storage import PARTIAL_SUFFIX, atomic_path
+from changen.common.errors import ChangenError, require
+from changen.common.storage import PARTIAL_SUFFIX, atomic_path
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
 CHECKPOINT_FORMAT = 1

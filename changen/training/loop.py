@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
@@ -15,18 +15,16 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 from torch.utils.tensorboard import SummaryWriter
 
-from changen.errors import ChangenError, require
-from changen.hardware import pick_device, pick_precision
-from changen.randomness import derived_seed
-from changen.signals import Stopped, obey_only_the_parent, on_stop
-from changen.tiles import Image
+from changen.common.devices import pick_device, pick_precision
+from changen.common.errors import ChangenError, require
+from changen.common.progress import progress
+from changen.common.randomness import derived_seed
+from changen.common.signals import Stopped, obey_only_the_parent, on_stop
+from changen.common.tiles import Image
 from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState, remove_litter
 from changen.training.optimizers import MovingAverage, build_optimizer
 from changen.training.settings import LoopSettings
 from changen.training.stopping import StopRequest
-
-# Called after each step, with the mean loss when a fresh one is at hand.
-Report = Callable[[float | None], None]
 
 
 class Task(Protocol):
@@ -97,7 +95,8 @@ class Loop:
         self.model = accelerator.prepare_model(model)
         self.optimizer = accelerator.prepare_optimizer(optimizer, device_placement=False)
 
-    def run(self, report: Report) -> None:
+    def run(self) -> float | None:
+        """Returns the last mean loss, unless no step was left to take."""
         state, settings = self.state, self.settings
         main = self.accelerator.is_main_process
         logs = SummaryWriter(str(self.out / "logs"), purge_step=state.step + 1) if main else None
@@ -105,7 +104,8 @@ class Loop:
             remove_litter(self.out)
         batches, losses, clock = self._batches(), [], time.monotonic()
         stop = StopRequest(self.accelerator.num_processes)
-        with logs or nullcontext(), on_stop(stop.hear), closing(batches):
+        shown, mean = progress("step", settings.steps, state.step, shown=main), None
+        with logs or nullcontext(), on_stop(stop.hear), closing(batches), shown as advance:
             while state.step < settings.steps:
                 losses.append(self._step(batches))
                 state.step += 1
@@ -132,11 +132,12 @@ class Loop:
                     with self.accelerator.autocast():
                         grid = self.task.preview(state.average, state.step)
                     logs.add_image("preview", grid, state.step, dataformats="HWC")
-                report(mean)
+                advance(1, None if mean is None else f"loss {mean:.4f}")
         if main:
             # Also mends a run that was killed between its last checkpoint and the export.
             self.task.export(state.average, state.step)
         self.accelerator.wait_for_everyone()
+        return mean
 
     def _due(self, every: int) -> bool:
         return self.state.step % every == 0 or self.state.step == self.settings.steps

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from changen.hardware import pick_precision
+from changen.common.devices import pick_precision
 from changen.training.muon import SinglePrecisionMuon
 from changen.training.settings import LoopSettings
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import PIL.Image
 
-from changen.storage import atomic_path
-from changen.tiles import Image
+from changen.common.storage import atomic_path
+from changen.common.tiles import Image
 
 PREVIEW_COUNT = 8
 

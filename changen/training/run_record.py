@@ -1,23 +1,15 @@
 """`training.json`: what a folder was trained with, so that only the same run resumes in it."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from changen.errors import require
-from changen.storage import holds_files, read_json, refuse_other_settings, write_json
+from changen.common.errors import require
+from changen.common.storage import holds_files, read_json, refuse_other_settings, write_json
 from changen.training.checkpoint import CHECKPOINT_NAME, read_progress
 from changen.training.settings import LoopSettings
 
 RECORD_NAME = "training.json"
 
-# These say where things are, how long to go on or how to use the machine.
-FREE = {
-    *("out", "data", "source", "root", "classes", "segmenter", "checkpoint", "points_per_side"),
-    *("sam_masks", "sam_block", "sam_quality", "sam_stability"),
-    *("steps", "log_every", "checkpoint_every", "preview_every", "cache_dir", "cache_mb"),
-    *("workers", "accumulation", "precision", "gradient_checkpointing", "attention", "model"),
-}
 COOLDOWN = ("cooldown_start", "cooldown_steps")
 
 
@@ -30,7 +22,8 @@ def check_folder(out: Path, settings: LoopSettings, data: dict[str, Any]) -> int
         )
         return 0
     step = read_progress(out / CHECKPOINT_NAME)["step"]
-    stored, wanted = read_json(out / RECORD_NAME), _identity(settings, data)
+    stored = settings.unstated() | read_json(out / RECORD_NAME)
+    wanted = _identity(settings, data)
     starts = (stored.get("cooldown_start"), settings.cooldown_start)
     if all(start is None or start >= step for start in starts):
         # A cooldown that still lies ahead may be planned anew.
@@ -45,4 +38,4 @@ def record_run(out: Path, settings: LoopSettings, data: dict[str, Any]) -> None:
 
 
 def _identity(settings: LoopSettings, data: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in asdict(settings).items() if key not in FREE} | data
+    return settings.record() | data

@@ -1,45 +1,72 @@
 """Settings of the training loop, whichever model it trains."""
 
-from dataclasses import dataclass
+from typing import Any, Literal, Self
 
-from changen.config import PRECISIONS, Choice
-from changen.errors import require, require_choice
+from pydantic import model_validator
+
+from changen.common.errors import require
+from changen.common.settings import MACHINE, Precision, Settings, precision_setting, setting
+
+OPTIMISER, SAVING = "Optimiser", "Logs and checkpoints"
+NETWORK, CROPS = "Network", "Training crops"
 
 
-@dataclass(frozen=True, kw_only=True)
-class LoopSettings:
-    steps: int = 500_000
-    batch_size: int = 32  # of one optimiser step, over all processes and accumulation
-    seed: int = 0
-    optimizer: Choice = "adamw"
-    learning_rate: float = 1e-4
-    weight_decay: float = 0.0
-    warmup_steps: int = 0
-    # In absolute steps, not shares of `steps`, so that a longer run continues a shorter one.
-    cooldown_start: int | None = None
-    cooldown_steps: int = 0
-    clip_norm: float = 1.0
-    ema_decay: float = 0.9999
-    accumulation: int = 1
-    precision: Choice = "auto"
-    workers: int | None = None  # data processes for each rank; by default 0 on a CPU, else 4
-    log_every: int = 20
-    checkpoint_every: int = 1000
-    preview_every: int = 1000
+def _interval(default: int, what: str) -> Any:
+    return setting(default, f"The steps between {what}.", SAVING, least=1, recorded=False)
 
-    def __post_init__(self) -> None:
-        require_choice("optimizer", self.optimizer, ("adamw", "muon"))
-        require_choice("precision", self.precision, PRECISIONS)
-        positive = ("steps", "batch_size", "learning_rate", "clip_norm", "accumulation")
-        for name in (*positive, "log_every", "checkpoint_every", "preview_every"):
-            require(getattr(self, name) > 0, f"{name} must be above 0.")
-        for name in ("seed", "weight_decay", "warmup_steps", "cooldown_steps", "workers"):
-            require((getattr(self, name) or 0) >= 0, f"{name} cannot be negative.")
-        require(0 <= self.ema_decay < 1, "ema_decay must be at least 0 and below 1.")
+
+def cache_setting(default: int) -> Any:
+    text = "Megabytes of decoded images that each data process may hold."
+    return setting(default, text, MACHINE, least=0, recorded=False)
+
+
+class LoopSettings(Settings):
+    steps: int = setting(
+        500_000, "Optimiser steps in all. Raise it to go on.", least=1, recorded=False
+    )
+    batch_size: int = setting(
+        32, "Examples in a step, over all processes and micro-batches.", OPTIMISER, least=1
+    )
+    seed: int = setting(0, "It decides the first weights, crops and noise.", OPTIMISER, least=0)
+    optimizer: Literal["adamw", "muon"] = setting(
+        "adamw", "'muon' is for the blocks' matrices, with AdamW for the rest.", OPTIMISER
+    )
+    learning_rate: float = setting(1e-4, "The rate at its highest.", OPTIMISER, above=0)
+    weight_decay: float = setting(0.0, "AdamW's decoupled decay.", OPTIMISER, least=0)
+    warmup_steps: int = setting(0, "The rate rises linearly over these.", OPTIMISER, least=0)
+    # In steps and not shares of `steps`, so that a longer run continues a shorter one.
+    cooldown_start: int | None = setting(
+        None, "The step from which the rate falls.", OPTIMISER, least=0
+    )
+    cooldown_steps: int = setting(
+        0, "The rate falls to a hundredth over these.", OPTIMISER, least=0
+    )
+    clip_norm: float = setting(1.0, "The gradient's largest norm.", OPTIMISER, above=0)
+    ema_decay: float = setting(
+        0.9999, "Of the moving average of the weights, which is saved.", OPTIMISER, least=0, below=1
+    )
+    accumulation: int = setting(
+        1, "Micro-batches in a step. More need less memory.", MACHINE, least=1, recorded=False
+    )
+    precision: Precision = precision_setting()
+    workers: int | None = setting(
+        None,
+        "Data processes for each rank. By default 4 beside a GPU, else none.",
+        MACHINE,
+        least=0,
+        recorded=False,
+    )
+    log_every: int = _interval(20, "entries in the TensorBoard log")
+    checkpoint_every: int = _interval(1000, "checkpoints")
+    preview_every: int = _interval(1000, "preview pictures")
+
+    @model_validator(mode="after")
+    def _check_cooldown(self) -> Self:
         require(
             (self.cooldown_start is None) == (self.cooldown_steps == 0),
             "cooldown_start and cooldown_steps go together.",
         )
+        return self
 
     def workers_on(self, device_type: str) -> int:
         return (0 if device_type == "cpu" else 4) if self.workers is None else self.workers
@@ -50,3 +77,33 @@ class LoopSettings:
         if self.cooldown_start is not None and step > self.cooldown_start:
             factor *= max(0.01, 1 - (step - self.cooldown_start) / self.cooldown_steps)
         return self.learning_rate * factor
+
+
+class BackboneLoopSettings(LoopSettings):
+    """For the short runs of a network over a pretrained encoder."""
+
+    backbone: str = setting(
+        "resnet18",
+        "The encoder: a timm model, dinov2-small, sam, or a hub id, folder or file of SAM.",
+        NETWORK,
+        metavar="NAME",
+    )
+    backbone_weights: str = setting(
+        "pretrained",
+        "'pretrained' fetches them from the hub. For sam, name any of its checkpoints.",
+        NETWORK,
+        metavar="pretrained|random|FILE",
+    )
+    colour_jitter: float = setting(
+        1.0,
+        "The strength of changes in light, colour, sharpness and noise, drawn for each date.",
+        CROPS,
+        least=0,
+        most=2,
+    )
+    cache_mb: int = cache_setting(1024)
+
+    batch_size: int = LoopSettings.redeclared("batch_size", 8)
+    optimizer: Literal["adamw"] = LoopSettings.redeclared("optimizer", "adamw", help="Only AdamW.")
+    weight_decay: float = LoopSettings.redeclared("weight_decay", 0.01)
+    checkpoint_every: int = LoopSettings.redeclared("checkpoint_every", 250)

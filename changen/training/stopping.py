@@ -6,7 +6,7 @@ from typing import Any
 import torch
 import torch.distributed as distributed
 
-from changen.signals import Stopped
+from changen.common.signals import Stopped
 
 
 class StopRequest:

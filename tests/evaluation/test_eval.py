@@ -7,9 +7,9 @@ import PIL.Image
 import pytest
 from builders import Differences, change_pair, pair_folder, paletted, save, save_tiff
 
-from changen.detectors import choice
+from changen.detectors import open_detector
 from changen.detectors.detector import Prediction
-from changen.imagery.second import SECOND
+from changen.imagery.datasets.paired.second import SECOND
 
 CHANGES = [change_pair(seed)[2] for seed in range(2)]
 CHANGED = int(np.sum(CHANGES))
@@ -18,7 +18,7 @@ PERFECT = [[2 * 96 * 112 - CHANGED, 0], [0, CHANGED]]
 
 @pytest.fixture
 def evaluate(changen, monkeypatch):
-    monkeypatch.setattr(choice, "TrainedDetector", lambda *_: Differences())
+    monkeypatch.setattr(open_detector, "TrainedDetector", lambda *_: Differences())
 
     def run(data, *flags, code=0):
         result = changen("eval", "--detector", "x", "--data", data, "--json", *flags, code=code)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from changen import ChangenError, EventSimulator
 from changen.events.contours import erase_objects
-from changen.imagery.layouts import draw_layout
-from changen.imagery.legend import DUBAI, OPENEARTHMAP
+from changen.imagery.drawn_masks import draw_mask
+from changen.imagery.labels.legend import DUBAI, OPENEARTHMAP
 from changen.segmenters.instances import contours_of
 
 seeds = st.integers(0, 2**32)
@@ -34,7 +34,7 @@ def test_labels_are_exact_and_reproducible(seed, events):
 
 @given(seeds)
 def test_whole_objects_come_and_go_without_touching_others(seed):
-    mask = draw_layout(128, rng(seed))
+    mask = draw_mask(128, rng(seed))
     outcome = EventSimulator(examples=[scene()[1]])(mask, rng(seed))
     created, removed = outcome.mask > mask, outcome.mask < mask
     assert count_objects(mask) - count_objects(mask & ~removed) == outcome.removed

@@ -10,7 +10,7 @@ import torch
 from builders import assert_exact_labels, read_samples
 from safetensors.torch import load_file
 
-from changen.detectors.trained import load_network, read_card
+from changen.detectors.networks.trained import load_network, read_card
 from changen.series.orderer import load_orderer
 
 DETECTOR_SPREAD, ORDERER_LOGIT = 0.3992, -0.001182

@@ -11,10 +11,10 @@ import rasterio
 from builders import land_cover, paletted, save, save_tiff, scene, source_at, whole_tiles
 
 from changen import ChangenError
-from changen.imagery.legend import DUBAI
-from changen.imagery.photo import Photo
-from changen.imagery.raster import Raster
-from changen.tiles import Window
+from changen.common.tiles import Window
+from changen.imagery.labels.legend import DUBAI
+from changen.imagery.rasters.photo import Photo
+from changen.imagery.rasters.raster import Raster
 
 IMAGE, MASK = scene()
 OPAQUE = np.full_like(MASK, 255)

@@ -5,7 +5,7 @@ import pytest
 from builders import labelled_folder, save, scene, source_at
 
 from changen import ChangenError
-from changen.imagery.raster import Raster
+from changen.imagery.rasters.raster import Raster
 from changen.imagery.tiling import TileReader
 from changen.synthesis.tile_order import tiles_in_order
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from changen.segmenters.objects import MOST_OBJECTS, tidied, whole_objects
 from changen.segmenters.student.grouping import group
-from changen.training.segmenter.examples import targets
+from changen.training.segmenter.crops import targets
 
 SHAPE = (256, 256)
 
@@ -46,7 +46,6 @@ def test_grouping_undoes_the_students_targets_even_for_terraced_houses(sizes):
     for number, (height, width) in enumerate(sizes, 1):
         ids[5 : 5 + height, left : left + width] = number
         left += width
-    fields = targets(ids)
-    found = group(fields[0], fields[2], fields[3:7])
+    found = group(targets(ids)[:7])
     assert len(set(zip(ids.ravel(), found.ravel(), strict=True))) == len(sizes) + 1
     assert found.max() == len(sizes)

@@ -1,12 +1,14 @@
 import itertools
 import pickle
 
+import cv2
 import numpy as np
 from builders import manifest, save, scene
 
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.instances import contours_of, flatten
 from changen.segmenters.regions import RegionSegmenter
+from changen.segmenters.student.segmenter import StudentSegmenter
 
 
 def square(start, end):
@@ -49,9 +51,9 @@ def test_the_cache_resumes_mends_and_serves_synth(changen, source, tmp_path, mon
     )
     assert changen(*command).out.startswith("4 blocks segmented, 0 already cached")
     next((tmp_path / "cache").rglob("*.png")).write_bytes(b"cut")
-    assert changen(*command).out.startswith("1 blocks segmented, 3 already cached")
+    assert changen(*command).out.startswith("1 block segmented, 3 already cached")
     save(source / "images/s0.png", scene(9)[0])
-    assert changen(*command).out.startswith("1 blocks segmented, 3 already cached")
+    assert changen(*command).out.startswith("1 block segmented, 3 already cached")
 
     flags = ("--source", source, "--segmenter", "regions", "--n", 4, "--size", 64, "--steps", 1)
     changen("synth", *flags, "--out", tmp_path / "cold", "--batch-size", 4)
@@ -63,3 +65,20 @@ def test_the_cache_resumes_mends_and_serves_synth(changen, source, tmp_path, mon
 def test_the_cache_can_be_sent_to_a_worker(tmp_path):
     cache = SegmentCache(RegionSegmenter(), tmp_path)
     assert pickle.loads(pickle.dumps(cache)).folder == cache.folder
+
+
+def test_only_the_blocks_of_a_runs_tiles_are_segmented(changen, tmp_path, monkeypatch):
+    save(tmp_path / "images/wide.png", np.tile(scene(0, 512, 500)[0], (1, 6, 1)))
+    run = ("--source", tmp_path / "images", "--segmenter", "regions", "--n", 2, "--size", 64)
+    assert changen("segment", *run).out.startswith(("1 block ", "2 blocks "))
+    monkeypatch.setattr(RegionSegmenter, "__call__", None)
+    changen("synth", *run, "--steps", 1, "--batch-size", 2, "--out", tmp_path / "pairs")
+
+
+def test_the_student_finds_whole_roofs_in_an_image_of_any_size():
+    image, mask = scene(0, 101, 117)
+    instances = StudentSegmenter()(image)
+    count, roofs = cv2.connectedComponents(mask)
+    for roof in (roofs == number for number in range(1, count)):
+        found = instances == np.bincount(instances[roof]).argmax()
+        assert (found & roof).sum() / (found | roof).sum() > 0.6

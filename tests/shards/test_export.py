@@ -2,7 +2,7 @@ import numpy as np
 import PIL.Image
 from builders import land_cover_folder, read_samples, snapshot
 
-from changen.imagery.splits import open_pairs
+from changen.imagery.datasets.paired.splits import open_pairs
 
 
 def test_torchgeo_reads_the_export(synth, changen, tmp_path):

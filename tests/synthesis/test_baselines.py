@@ -4,7 +4,6 @@ import PIL.Image
 import pytest
 from builders import assert_exact_labels, manifest, read_samples, save, scene
 
-from changen.synthesis.settings import METHODS
 
 
 @pytest.fixture
@@ -17,7 +16,7 @@ def baseline(changen, source, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", ["copy-paste", "pseudo-pair"])
 def test_labels_are_exact_and_do_not_depend_on_the_shards(baseline, source, method, tmp_path):
     image = scene(0)[0]
     image[:, :30] = 0

@@ -10,10 +10,10 @@ import pytest
 import torch
 from builders import TWO_RANKS, finish, manifest, run, save, scene, snapshot, start, wait_for
 
-from changen.overlap import ahead, behind
+from changen.common.ranks import WorkShare, own_share
+from changen.common.threads import ahead, behind
 from changen.shards import shard_set, writer
 from changen.shards.shard_set import ShardSet
-from changen.shares import Share, own_share
 from changen.synthesis.painter import Painter
 
 
@@ -175,7 +175,7 @@ def test_a_source_file_that_goes_stops_the_run(synth, source, out, whole, monkey
 
 def test_a_model_that_yields_nan_writes_no_shard(synth, out, monkeypatch):
     monkeypatch.setattr(
-        "changen.generator.codec.Codec.decode", lambda _, latent: latent * torch.nan
+        "changen.generator.codecs.codec.Codec.decode", lambda _, latent: latent * torch.nan
     )
     assert "yields NaN" in synth(out, code=2).err
     assert not list(out.glob("*.tar*"))
@@ -192,9 +192,9 @@ def test_ranks_within_parts_are_disjoint_and_complete(monkeypatch):
 
 
 def test_each_rank_takes_its_own_gpu(monkeypatch):
-    monkeypatch.setattr("changen.hardware.pick_device", lambda _: torch.device("cuda"))
+    monkeypatch.setattr("changen.common.devices.pick_device", lambda _: torch.device("cuda"))
     monkeypatch.setattr(torch.accelerator, "device_count", lambda: 4)
-    assert [Share(6, 8, 2).device(name) for name in ("auto", "cuda:0")] == ["cuda:2", "cuda:0"]
+    assert [WorkShare(6, 8, 2).device(name) for name in ("auto", "cuda:0")] == ["cuda:2", "cuda:0"]
 
 
 @pytest.mark.parametrize(("part", "cause"), [("3/3", "count from 0"), ("half", "takes I/N")])

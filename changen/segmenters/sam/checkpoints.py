@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from changen.errors import ChangenError, require
-from changen.storage import sha256_of
+from changen.common.errors import ChangenError, require
+from changen.common.storage import sha256_of
 
 # It finds more buildings than SAM ViT-B in a third of the time (docs/benchmarks.md).
 DEFAULT_SAM = "facebook/sam2.1-hiera-tiny"
@@ -96,5 +96,5 @@ def _download(name: str) -> Path:
         raise ChangenError(
             f"SAM '{name}' is no file or folder, is not cached, and the Hugging Face hub does not "
             f"give it: {str(error).splitlines()[0]}\nWithout a connection, run 'hf download "
-            f"{name} --local-dir DIR' on another machine, and give that folder in place of the name."
+            f"{name} --local-dir DIR' on another machine, and name that folder instead."
         ) from error

@@ -19,11 +19,11 @@ from segment_anything.utils.amg import (
 from torch import Tensor
 from torchvision.ops import nms
 
+from changen.common.tiles import Image, Region
 from changen.segmenters.sam.checkpoints import Checkpoint
 from changen.segmenters.sam.decoder import UPSCALE, Decoder
 from changen.segmenters.sam.embedding import Embedding
 from changen.segmenters.sam.original import OriginalSam, load_original
-from changen.tiles import Image, Region
 
 DUPLICATE_BOX_IOU = 0.7
 PATCH, MARGIN = 8, 8  # in cells, of which SAM has 64 by 64

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
-from changen.errors import ChangenError
+from changen.common.errors import ChangenError
 
 Renames = Mapping[str, str]  # regular expressions and their replacements, applied in order
 
@@ -60,6 +60,14 @@ MAKERS_SAM2_AS_HUB: Renames = {
     rf"{_HEADS}\.layers\.0": r"\1.proj_in",
     rf"{_HEADS}\.layers\.2": r"\1.proj_out",
     rf"{_HEADS}\.layers\.1": r"\1.layers.0",
+}
+
+HUB_TRUNK_AS_TIMM: Renames = {
+    r"^vision_encoder\.backbone\.": "",
+    r"layer_norm": "norm",
+    r"\.projection": ".proj",
+    r"proj_in": "fc1",
+    r"proj_out": "fc2",
 }
 
 SAM2_TRANSFORMER_AS_SAM: Renames = {

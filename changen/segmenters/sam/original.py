@@ -8,12 +8,12 @@ import torch
 from segment_anything import SamPredictor, modeling
 from torch import Tensor, nn
 
+from changen.common.tiles import Image
+from changen.common.weights import read_state_dict
 from changen.segmenters.sam.checkpoints import Checkpoint
 from changen.segmenters.sam.decoder import Decoder
 from changen.segmenters.sam.embedding import Embedding
 from changen.segmenters.sam.key_names import HUB_SAM_AS_ORIGINAL, refusing_misfits, renamed
-from changen.tiles import Image
-from changen.weights import read_state_dict
 
 DECODER_HEADS = 8  # the one size that the weights do not show; all released models share it
 ENCODER_PREFIX = "image_encoder."

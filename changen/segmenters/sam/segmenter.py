@@ -4,11 +4,11 @@ import threading
 from functools import cached_property
 from typing import Any
 
-from changen.errors import require
+from changen.common.errors import require
+from changen.common.tiles import Image, Instances
 from changen.segmenters.instances import flatten
 from changen.segmenters.objects import whole_objects
 from changen.segmenters.sam.checkpoints import Checkpoint
-from changen.tiles import Image, Instances
 
 POINTS_PER_SIDE = 32
 BLOCK = 512  # enlarged to SAM's 1,024 px, as the paper's images were
@@ -43,7 +43,7 @@ class SamSegmenter:
 
     @cached_property
     def _generate(self) -> Any:
-        from changen.hardware import pick_device
+        from changen.common.devices import pick_device
         from changen.segmenters.sam.generator import MaskGenerator, load_sam
 
         settings = (self.record[name] for name in ("points_per_side", *SAM_FILTERS))
@@ -68,7 +68,7 @@ class StockSamSegmenter(SamSegmenter):
     def _generate(self) -> Any:
         from segment_anything import SamAutomaticMaskGenerator
 
-        from changen.hardware import pick_device
+        from changen.common.devices import pick_device
         from changen.segmenters.sam.original import load_original
 
         model = load_original(self.checkpoint).to(pick_device(self.device))

@@ -4,20 +4,24 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from changen.common.tiles import Instances
+from changen.segmenters.instances import contours_of
 from changen.segmenters.objects import tidied
-from changen.tiles import Instances
 
 Floats = NDArray[np.float32]
 
-MIN_CORE = 0.15  # of a seed, the pixel from which an object is grown
-MIN_INSIDE = 0.25
+MIN_CORE = 0.42  # of a seed, the pixel from which an object is grown
+MIN_INSIDE = 0.4
 MIN_AGREEMENT = 0.4  # the IoU between a pixel's box and its seed's
-SAME_OBJECT = 0.4  # a seed whose box has this IoU with a better one's is passed over
+SAME_OBJECT = 0.25  # a seed whose box has this IoU with a better one's is passed over
+# Every pixel proposes some box, even in a lawn. An object has a border that the network sees too.
+MIN_BORDER = 0.3
 RIM = 3
 
 
-def group(inside: Floats, core: Floats, reach: Floats) -> Instances:
-    """`inside` and `core` are from 0 to 1, and `reach` is (4, height, width), in pixels."""
+def group(fields: Floats) -> Instances:
+    """From the network's `Fields`, (7, height, width): three shares, then the reach in pixels."""
+    (inside, border, core), reach = fields[:3], fields[3:]
     y, x = np.indices(core.shape, np.float32) + 0.5
     boxes = np.stack([x - reach[0], y - reach[1], x + reach[2], y + reach[3]])
     ids, best = np.zeros(core.shape, np.uint16), np.full(core.shape, MIN_AGREEMENT, np.float32)
@@ -28,7 +32,10 @@ def group(inside: Floats, core: Floats, reach: Floats) -> Instances:
         agreement = _iou(box[:, None, None], boxes[:, *place])
         won = agreement > best[place]
         ids[place][won], best[place][won] = number, agreement[won]
-    return tidied(ids)
+    outlines = contours_of(ids) > 0
+    lengths = np.bincount(ids[outlines], minlength=ids.max() + 1)
+    seen = np.bincount(ids[outlines], border[outlines], len(lengths))
+    return tidied(np.where((seen >= MIN_BORDER * lengths)[ids], ids, 0))
 
 
 def _seed_boxes(core: Floats, boxes: Floats) -> list[Floats]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from changen.common.tiles import Image, Instances
 from changen.segmenters.student.grouping import group
-from changen.tiles import Image, Instances
 
 WEIGHTS_NAME = "student.safetensors"
 BUNDLED_WEIGHTS = Path(__file__).parents[2] / "models" / "student" / WEIGHTS_NAME
@@ -22,8 +22,7 @@ class StudentSegmenter:
         self.record: dict[str, Any] = {"name": "student", "version": 1}
 
     def __call__(self, image: Image) -> Instances:
-        fields = self.fields(image)
-        return group(fields[0], fields[2], fields[3:])
+        return group(self.fields(image))
 
     def __getstate__(self) -> dict[str, Any]:
         """A data worker loads the network anew."""
@@ -50,7 +49,7 @@ class StudentSegmenter:
         import torch
         from safetensors.torch import load_file
 
-        from changen.hardware import pick_device
+        from changen.common.devices import pick_device
         from changen.segmenters.student.network import StudentNetwork
 
         with torch.device("meta"):  # so that the caller's random state is left alone

@@ -9,7 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from changen.tiles import Image
+from changen.common.tiles import Image
 
 CROP = 256
 ZOOM_OUT = (1.0, 1.7)

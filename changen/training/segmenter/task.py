@@ -10,10 +10,10 @@ from safetensors.torch import save
 from torch import Tensor, nn
 from torch.utils.data import Dataset, default_collate
 
+from changen.common.storage import atomic_path
+from changen.common.tiles import Image
 from changen.segmenters.student.network import STRIDE, Layer, StudentNetwork
 from changen.segmenters.student.segmenter import WEIGHTS_NAME
-from changen.storage import atomic_path
-from changen.tiles import Image
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
 

@@ -1,0 +1,91 @@
+"""Running detectors: `detect`, `evaluate` and `pseudo_label`."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from changen.api.job import job
+from changen.common.progress import progress
+from changen.detectors.settings import DetectSettings, EvalSettings, PseudoLabelSettings
+from changen.evaluation.scores import Scores
+
+if TYPE_CHECKING:
+    from changen.common.tiles import Mask, Region
+    from changen.detectors.mapping.packed_map import PackedMap
+
+
+@dataclass(frozen=True)
+class DetectResult:
+    changed_share: float  # of the pixels that have data
+    files: dict[str, Path]  # by what they hold, such as 'change' and 'overlay'
+    _map: "PackedMap" = field(repr=False)
+
+    @cached_property
+    def change(self) -> "Mask":
+        """(height, width): 1 where the ground has changed, else 0."""
+        return (self._map.unpacked() == 1).view("uint8")
+
+    @cached_property
+    def no_data(self) -> "Region":
+        """(height, width): true where either date has no data."""
+        return self._map.unpacked() > 1
+
+
+@dataclass(frozen=True)
+class PseudoLabelResult:
+    out: Path
+    pairs: int
+
+
+@job(DetectSettings)
+def detect(settings: DetectSettings) -> DetectResult:
+    """Map the change between two images of any size, and draw an overlay beside the map."""
+    from changen.detectors.points import Point
+    from changen.imagery.rasters.two_dates import TwoDates
+
+    points = [Point.parse(one) for one in settings.point or ()]
+    dates = TwoDates(settings.before, settings.after)
+    dates.require_one_grid()
+    for point in points:
+        point.require_within(dates)
+
+    from changen.detectors.mapping.change_map import output_paths, write_change_map
+    from changen.detectors.open_detector import open_anychange, open_mapper
+
+    mapper = open_anychange(settings).like(points) if points else open_mapper(settings)
+    paths = output_paths(settings.out, mapper, dates) if settings.out else {}
+    with progress("window", mapper.count(dates)) as advance:
+        found = write_change_map(mapper, dates, paths, advance)
+    return DetectResult(found.changed_share, paths, found)
+
+
+@job(EvalSettings)
+def evaluate(settings: EvalSettings) -> Scores:
+    """Score a detector on labelled real pairs."""
+    from changen.imagery.datasets.paired.splits import open_pairs
+
+    pairs = open_pairs(settings.data, settings.split, ("test", "val", "train"))
+
+    from changen.detectors.open_detector import open_mapper
+    from changen.evaluation.scoring import score
+
+    mapper = open_mapper(settings)
+    with progress("pair", len(pairs.pairs)) as advance:
+        return Scores(**score(mapper, pairs, settings.class_map, advance, settings.points))
+
+
+@job(PseudoLabelSettings)
+def pseudo_label(settings: PseudoLabelSettings) -> PseudoLabelResult:
+    """Label real pairs with a detector, by default AnyChange. Run it again to resume."""
+    from changen.imagery.datasets.paired.splits import TRAIN, open_pairs
+
+    pairs = open_pairs(settings.data, settings.split, (TRAIN,), labelled=False)
+
+    from changen.detectors.mapping.pseudo_labels import claim_folder, write_pseudo_labels
+    from changen.detectors.open_detector import open_mapper
+
+    record, mapper = claim_folder(settings.out, pairs, settings), open_mapper(settings)
+    with progress("pair", len(pairs.pairs)) as advance:
+        count = write_pseudo_labels(mapper, pairs, settings.out, record, advance)
+    return PseudoLabelResult(settings.out, count)

@@ -1,0 +1,81 @@
+"""Making models: `train_generator`, `train_detector`, `rank_series` and `convert`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from changen.api.job import job
+from changen.common.errors import require
+from changen.common.storage import holds_files
+from changen.generator.settings import ConvertSettings
+from changen.series.ranking import RankedSeries
+from changen.series.settings import SeriesSettings
+from changen.training.detector.settings import DetectorSettings
+from changen.training.generator.settings import TrainSettings
+
+if TYPE_CHECKING:
+    from changen.training.loop import Loop
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    out: Path
+    steps: int
+    loss: float | None  # the mean of the last steps; None if the run had already finished
+    is_main_process: bool
+
+
+@dataclass(frozen=True)
+class RankingResult:
+    out: Path
+    series: list[RankedSeries]  # best first; empty on all but the main process
+
+
+@dataclass(frozen=True)
+class ConvertResult:
+    out: Path
+
+
+@job(TrainSettings)
+def train_generator(settings: TrainSettings) -> TrainingResult:
+    """Train an RS-DiT on single-date images. Run it again to resume."""
+    from changen.training.generator.run import prepare_training
+
+    return _train(prepare_training(settings))
+
+
+@job(DetectorSettings)
+def train_detector(settings: DetectorSettings) -> TrainingResult:
+    """Train a change detector on generated or real pairs. Run it again to resume."""
+    from changen.training.detector.run import prepare_training
+
+    return _train(prepare_training(settings))
+
+
+@job(SeriesSettings)
+def rank_series(settings: SeriesSettings) -> RankingResult:
+    """Rank image series by how much change persists in them (OPTIMUS). No labels are needed."""
+    from changen.series import run
+
+    return RankingResult(settings.out, run.rank_series(settings))
+
+
+@job(ConvertSettings)
+def convert(settings: ConvertSettings) -> ConvertResult:
+    """Turn an RS-DiT checkpoint of the paper's authors into a model folder."""
+    require(not holds_files(settings.out), f"{settings.out} is not empty. Choose another --out.")
+
+    from changen.generator.conversion import convert_checkpoint
+    from changen.generator.folder import save_model
+    from changen.imagery.labels.class_list import parse_classes
+
+    names = parse_classes(settings.classes).names if settings.classes else ()
+    model = convert_checkpoint(settings.checkpoint, settings.codec, names, settings.heads)
+    save_model(model, settings.out)
+    return ConvertResult(settings.out)
+
+
+def _train(loop: "Loop") -> TrainingResult:
+    loss, is_main = loop.run(), loop.accelerator.is_main_process
+    loop.accelerator.end_training()
+    return TrainingResult(loop.out, loop.state.step, loss, is_main)

@@ -1,0 +1,81 @@
+"""Making data: `segment` and `synthesize`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from changen.api.job import job
+from changen.common.progress import progress
+from changen.common.ranks import own_share
+from changen.common.signals import on_stop, stop_now
+from changen.segmenters.settings import SegmentSettings
+from changen.synthesis.settings import SynthSettings
+
+if TYPE_CHECKING:
+    from changen.synthesis.estimate import Forecast
+
+
+@dataclass(frozen=True)
+class SynthesisResult:
+    out: Path
+    samples: int  # in the folder, by all processes so far
+    wanted: int
+    shards: int
+    skipped: dict[str, str]  # files that were left out, with the causes
+    forecast: "Forecast | None" = None  # of a dry run
+
+    @property
+    def complete(self) -> bool:
+        return self.samples >= self.wanted
+
+
+@dataclass(frozen=True)
+class SegmentResult:
+    cache: Path
+    segmented: int  # blocks
+    already_cached: int
+    skipped: dict[str, str]
+
+
+@job(SynthSettings)
+def synthesize(settings: SynthSettings) -> SynthesisResult:
+    """Make change pairs or series, and write them as WebDataset shards. Run it again to resume."""
+    from changen.synthesis.estimate import forecast, require_space
+    from changen.synthesis.plan import make_plan
+    from changen.synthesis.run import open_method, shards_to_make, synthesise
+
+    plan = make_plan(settings)
+    shards = plan.open_shards()
+    numbers, foreseen = shards_to_make(plan, shards), None
+    lacking = sum(len(shards.indices(number)) for number in numbers)
+    if settings.dry_run:
+        foreseen = forecast(plan, shards.shard_count, lacking)
+    elif numbers:
+        if not settings.skip_space_check:
+            require_space(plan, lacking)
+        own = sum(len(shards.indices(number)) for number in settings.share.of(shards.shard_count))
+        with on_stop(stop_now):
+            method = open_method(plan)
+            with progress("sample", own, own - lacking) as advance:
+                synthesise(method, shards, numbers, advance)
+    else:
+        shards.begin()  # a lower --n may have completed the set
+    records = shards.records
+    return SynthesisResult(
+        settings.out, shards.count, settings.n, len(records.entries), records.skipped, foreseen
+    )
+
+
+@job(SegmentSettings)
+def segment(settings: SegmentSettings) -> SegmentResult:
+    """Outline a source's objects into the cache that train and synth read. It resumes."""
+    from changen.imagery.open_source import open_source
+    from changen.segmenters.filling import fill_cache
+    from changen.segmenters.open_segmenter import DEFAULT, open_segments
+
+    if settings.segmenter is None:  # labels are always set aside
+        settings = settings.replace(segmenter="sam" if settings.checkpoint else DEFAULT)
+    share = own_share(settings.part)
+    cache = open_segments(settings, device=share.device(settings.device))
+    skipped = fill_cache(cache, open_source(settings), settings, share)
+    return SegmentResult(cache.folder, cache.made, cache.found, skipped)

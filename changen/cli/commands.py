@@ -1,0 +1,200 @@
+"""The commands. Each is a function of the API, two examples, and a way to print its result."""
+
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import typer
+from rich.filesize import decimal
+
+from changen.api import detecting, learning, making, sets
+from changen.cli.console import as_text, say
+from changen.common.progress import counted
+from changen.evaluation.scores import Scores
+
+FAULTY = 1  # the exit code of `verify` for a set with a fault
+PRINTED_SERIES = 20
+DURATIONS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+
+
+class Command(NamedTuple):
+    job: Any
+    show: Callable[..., None]
+    examples: tuple[str, str]
+    has_json: bool = False  # whether `show` takes `as_json`
+    needs: tuple[str, ...] = ()  # settings that only Python callers may leave out
+
+
+def show_synthesis(made: making.SynthesisResult) -> None:
+    if plan := made.forecast:
+        unit, length = next((one for one in DURATIONS if plan.seconds >= 2 * one[1]), DURATIONS[-1])
+        lines = {
+            "source": plan.source,
+            "images": f"{plan.images:,} ({len(made.skipped):,} left out)" if plan.images else "0",
+            "model": plan.model,
+            "events": ", ".join(plan.events) or "none",
+            "samples": f"{made.wanted:,} of {plan.frames} dates at {plan.size} px "
+            f"({plan.lacking:,} still to make)",
+            "shards": f"{plan.shards:,} in {made.out}",
+            "disk": f"about {decimal(plan.size_bytes)}",
+            "time": f"about {plan.seconds / length:,.1f} {unit} ({plan.basis})",
+        }
+        _print_table(lines, 9)
+        return
+    if made.skipped:
+        say(f"Files skipped: {len(made.skipped):,}. manifest.json lists them with the causes.")
+    done = counted(made.wanted, "sample")
+    done = done if made.complete else f"{made.samples:,} of {done}"
+    print(f"{done} in {counted(made.shards, 'shard')}: {made.out}")
+
+
+def show_segments(made: making.SegmentResult) -> None:
+    print(
+        f"{counted(made.segmented, 'block')} segmented, {made.already_cached:,} already cached, "
+        f"{counted(len(made.skipped), 'image')} skipped: {made.cache}"
+    )
+
+
+def show_verdict(found: sets.VerifyResult, as_json: bool) -> None:
+    for name, fault in found.faults.items():
+        say(f"{found.folder / name} {fault}.")
+    again = "repeat the 'changen synth' command that made the set"
+    if found.rebuild:
+        numbers = ",".join(map(str, found.rebuild))
+        say(f"To rebuild only what is bad, {again} with: --rebuild {numbers}")
+    if found.has_gaps:
+        say(f"To fill the gaps, {again}.")
+    statistics = found.statistics
+    if as_json:
+        verdict = {"ok": found.ok, "sound_shards": found.sound_shards, "faults": found.faults}
+        print(json.dumps(verdict | statistics))
+    else:
+        print(f"sound shards:    {found.sound_shards:,} of {found.shards:,}")
+        if statistics:
+            print(f"samples:         {statistics['samples']:,}")
+            print(f"without change:  {statistics['without_change']:,}")
+            print(f"changed share:   {statistics['changed_share']:.2%}")
+            for name, share in statistics["transitions"].items():
+                print(f"transition:      {name}, {share:.2%} of the change")
+    if not found.ok:
+        raise typer.Exit(FAULTY)
+
+
+def show_export(made: sets.ExportResult) -> None:
+    counts = (counted(count, f"{split} pair") for split, count in made.pairs.items())
+    print(f"{', '.join(counts)}: {made.out}")
+
+
+def show_training(made: learning.TrainingResult) -> None:
+    if made.is_main_process:
+        print(f"{counted(made.steps, 'step')} trained: {made.out}")
+
+
+def show_ranking(ranking: learning.RankingResult) -> None:
+    if not ranking.series:
+        return
+    table = [ranking.series[0]._fields, *(one.cells() for one in ranking.series[:PRINTED_SERIES])]
+    rows = [[as_text(cell).replace("\n", "\\n") for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    say(f"All {len(ranking.series):,} series, their patches and a plot: {ranking.out}")
+
+
+def show_scores(scores: Scores, as_json: bool) -> None:
+    values = scores.as_dict()
+    if as_json:
+        print(json.dumps(values))
+        return
+    if scores.class_map:
+        values["class_map"] = ", ".join(f"{a} as {b}" for a, b in scores.class_map.items())
+    _print_table(
+        {key: f"{one:.4f}" if isinstance(one, float) else one for key, one in values.items()}, 15
+    )
+
+
+def show_change(found: detecting.DetectResult) -> None:
+    print(f"{found.changed_share:.2%} changed: {', '.join(map(str, found.files.values()))}")
+
+
+def show_labelled(made: detecting.PseudoLabelResult) -> None:
+    print(f"{counted(made.pairs, 'pair')} model-labelled: {made.out}")
+
+
+def show_path(made: sets.PreviewResult | learning.ConvertResult) -> None:
+    print(made.out)
+
+
+def _print_table(lines: dict[str, Any], width: int) -> None:
+    for name, value in lines.items():
+        print(f"{name + ':':{width}}{value}")
+
+
+COMMANDS = {
+    "synth": Command(
+        making.synthesize,
+        show_synthesis,
+        ("--source my-tiles --n 1k --out pairs", "--source fmow --n 1.2M --dry-run"),
+    ),
+    "preview": Command(sets.preview, show_path, ("pairs", "pairs --n 16 --out sheet.jpg")),
+    "verify": Command(sets.verify, show_verdict, ("pairs", "pairs --quick --json"), has_json=True),
+    "export": Command(
+        sets.export,
+        show_export,
+        ("pairs --out levir-like --val-share 0.1", "pairs --out second-like --layout second"),
+    ),
+    "segment": Command(
+        making.segment,
+        show_segments,
+        ("--source my-images", "--source fmow --segmenter sam --n 1.2M --part 3/64"),
+    ),
+    "train": Command(
+        learning.train_generator,
+        show_training,
+        (
+            "--source my-tiles --init buildings --steps 2000 --out runs/mine",
+            "--config configs/paper.yaml --source xview2 --out runs/s1",
+        ),
+    ),
+    "convert": Command(
+        learning.convert,
+        show_path,
+        ("rsdit.pt --out models/s1", "rsdit.pt --classes openearthmap --out models/s9"),
+    ),
+    "train-detector": Command(
+        learning.train_detector,
+        show_training,
+        (
+            "--data pairs --out runs/detector",
+            "--data LEVIR-CD --init runs/detector --out runs/tuned",
+        ),
+    ),
+    "eval": Command(
+        detecting.evaluate,
+        show_scores,
+        ("--detector runs/detector --data LEVIR-CD", "--detector cva --data WHU-CD --json"),
+        has_json=True,
+    ),
+    "detect": Command(
+        detecting.detect,
+        show_change,
+        (
+            "2019.tif 2024.tif --detector runs/detector --out change.tif",
+            "2019.tif 2024.tif --detector anychange --point 410,220 --out change.tif",
+        ),
+        needs=("out",),
+    ),
+    "pseudo-label": Command(
+        detecting.pseudo_label,
+        show_labelled,
+        (
+            "--data my-pairs --out labelled",
+            "--data my-pairs --detector runs/detector --out labelled",
+        ),
+    ),
+    "rank-series": Command(
+        learning.rank_series,
+        show_ranking,
+        ("places --out ranking", "more-places --model ranking --out more"),
+    ),
+}

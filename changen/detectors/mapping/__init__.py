@@ -1,0 +1,1 @@
+"""From a detector and two scenes to maps and polygons, window by window."""

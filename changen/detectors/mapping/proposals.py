@@ -1,0 +1,80 @@
+"""Object masks in one window, as the rows of a sparse matrix. They may overlap."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from changen.common.tiles import Region
+
+Masks = Any  # a sparse matrix of 0 and 1, (objects, height x width)
+Floats = NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Proposals:
+    masks: Masks
+    dates: NDArray[np.int8]  # on which each was found: 1 or 2
+    embeddings: Floats  # on that date, of length 1
+    angles: Floats  # between its embeddings on both dates, in degrees
+    owned: Region  # whether its centre is in the kept part of the window
+
+    def take(self, chosen: Region) -> "Proposals":
+        return Proposals(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def save(self, stem: Path) -> None:
+        sparse.save_npz(f"{stem}-masks.npz", self.masks, compressed=False)
+        np.savez(f"{stem}.npz", self.dates, self.embeddings, self.angles, self.owned)
+
+    @classmethod
+    def load(cls, stem: Path) -> "Proposals":
+        with np.load(f"{stem}.npz") as arrays:
+            return cls(sparse.load_npz(f"{stem}-masks.npz"), *arrays.values())
+
+
+def masks_of_ids(ids: NDArray[Any]) -> Masks:
+    """One for each id but 0."""
+    pixels = np.flatnonzero(ids)
+    used, rows = np.unique(ids.ravel()[pixels], return_inverse=True)
+    return sparse.csr_array((np.ones(len(rows), np.float32), (rows, pixels)), (len(used), ids.size))
+
+
+def masks_of_regions(regions: Iterable[Region], shape: tuple[int, ...]) -> Masks:
+    rows = [sparse.csr_array(region.reshape(1, -1), dtype=np.float32) for region in regions]
+    return sparse.vstack([sparse.csr_array((0, shape[0] * shape[1]), dtype=np.float32), *rows])
+
+
+def union(masks: Masks, shape: tuple[int, ...]) -> Region:
+    return masks.sum(axis=0).reshape(shape[:2]) > 0
+
+
+def centred_in(masks: Masks, shape: tuple[int, ...], part: tuple[slice, slice]) -> Region:
+    centres = masks @ np.indices(shape[:2]).reshape(2, -1).T / masks.sum(axis=1)[:, None] + 0.5
+    starts, stops = np.array([(side.start, side.stop) for side in part]).T
+    return ((centres >= starts) & (centres < stops)).all(axis=1)
+
+
+def mask_embeddings(masks: Masks, cells: Floats, shape: tuple[int, ...]) -> Floats:
+    """The direction of each mask's mean over `cells`, (rows, columns, width), at `shape`."""
+    enlarging = sparse.kron(*map(_bilinear, shape[:2], cells.shape[:2]), format="csr")
+    return unit(masks @ enlarging @ cells.reshape(-1, cells.shape[-1]))
+
+
+def unit(vectors: Floats) -> Floats:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
+
+
+def angles_between(first: Floats, second: Floats) -> Floats:
+    """In degrees, of unit vectors. Unlike an arc cosine, it gives equal vectors exactly 0."""
+    apart, together = (np.linalg.norm(first + sign * second, axis=-1) for sign in (-1, 1))
+    return np.degrees(2 * np.arctan2(apart, together))
+
+
+def _bilinear(pixels: int, cells: int) -> Any:
+    places = ((np.arange(pixels) + 0.5) * cells / pixels - 0.5).clip(0, cells - 1)
+    weights = (1 - np.abs(places[:, None] - np.arange(cells))).clip(0)
+    return sparse.csr_array(weights, dtype=np.float32)

@@ -1,0 +1,73 @@
+"""`changen pseudo-label`: a detector's maps as the labels of a new folder of pairs."""
+
+import os
+import shutil
+from collections import Counter
+from pathlib import Path
+
+from changen.common.errors import require
+from changen.common.progress import Advance, silent
+from changen.common.storage import (
+    atomic_path,
+    holds_files,
+    read_json,
+    refuse_other_settings,
+    write_json,
+)
+from changen.detectors.mapping.change_map import write_change_map
+from changen.detectors.mapping.windows import Mapper
+from changen.detectors.settings import MappingSettings
+from changen.imagery.datasets.paired.splits import PairSet
+from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.skips import SkipList
+from changen.imagery.source import Scene, Source
+
+RECORD_NAME = "pseudo-labels.json"
+
+
+def claim_folder(out: Path, data: PairSet, settings: MappingSettings) -> dict[str, object]:
+    """Returns the record of this run, if `out` is new or holds the same run."""
+    record: dict[str, object] = {"labels": "model-labelled"}
+    record["data_fingerprint"] = data.as_source().fingerprint()
+    record |= settings.record()
+    record["checkpoint"] = settings.checkpoint and Path(settings.checkpoint).name
+    if (out / RECORD_NAME).is_file():
+        refuse_other_settings(out, read_json(out / RECORD_NAME), record)
+    else:
+        require(not holds_files(out), f"{out} is not empty. Choose another --out.")
+    return record
+
+
+def write_pseudo_labels(
+    mapper: Mapper, data: PairSet, out: Path, record: dict[str, object], advance: Advance
+) -> int:
+    """Returns how many pairs have a label. All go into the training split."""
+    names = ["_".join([*pair.place, pair.stem]) for pair in data.pairs]
+    [(name, uses)] = Counter(names).most_common(1)
+    require(uses == 1, f"Several pairs in {data.root} would be named '{name}'. Rename one.")
+    for folder in ("A", "B", "label"):
+        (out / "train" / folder).mkdir(parents=True, exist_ok=True)
+    write_json(out / RECORD_NAME, record)
+    skips = SkipList(Source("pairs", data.root, [Scene(pair.before) for pair in data.pairs]))
+    for number, (pair, name) in enumerate(zip(data.pairs, names, strict=True)):
+        label, images = (
+            out / f"train/label/{name}.png",
+            (data.root / pair.before, data.root / pair.after),
+        )
+        with skips.guard(number):
+            if not label.exists():
+                write_change_map(mapper, TwoDates(*images), {"change": label}, silent)
+            for folder, image in zip("AB", images, strict=True):
+                _link_or_copy(image, out / "train" / folder / (name + image.suffix))
+        advance(1)
+    return len(names) - len(skips.reasons)
+
+
+def _link_or_copy(image: Path, target: Path) -> None:
+    if target.exists():
+        return
+    try:
+        os.link(image.resolve(), target)
+    except OSError:
+        with atomic_path(target) as partial:
+            shutil.copyfile(image, partial)

@@ -1,0 +1,77 @@
+"""What the trained architectures share."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from einops import rearrange
+from torch import Tensor, nn
+
+from changen.detectors.encoders.backbone import STRIDES, Backbone
+from changen.detectors.networks.losses import segmentation_loss
+
+CHANGE_PRIOR = 0.1  # where a change head starts, so that early steps are not spent on its bias
+
+
+class Logits(NamedTuple):
+    change: Tensor  # (batch, 1, height, width)
+    classes: Tensor | None = None  # (batch, 2 dates, channels, height, width)
+    inner: Tensor | None = None  # what the architecture's own loss needs
+
+
+class ChangeNetwork(nn.Module):
+    """Takes 8-bit pairs, (batch, 2, height, width, 3)."""
+
+    usual_width: int
+
+    def __init__(self, backbone: Backbone, width: int, class_channels: int) -> None:
+        super().__init__()
+        self.backbone = backbone
+
+    def forward(self, pairs: Tensor) -> Logits:
+        height, width = pairs.shape[2:4]
+        pixels = rearrange(pairs, "b t h w c -> (t b) c h w") / 255
+        if height % STRIDES[-1] or width % STRIDES[-1]:
+            pixels = F.pad(pixels, (0, -width % STRIDES[-1], 0, -height % STRIDES[-1]), "replicate")
+        found = self.decode(self.backbone(pixels.contiguous(memory_format=torch.channels_last)))
+
+        def full_size(maps: Tensor) -> Tensor:
+            planes = maps.float().flatten(1, -3)
+            planes = F.interpolate(planes, pixels.shape[-2:], mode="bilinear")
+            return planes.unflatten(1, maps.shape[1:-2])[..., :height, :width]
+
+        others = (None if maps is None else full_size(maps) for maps in found[1:])
+        return Logits(full_size(found.change), *others)
+
+    def decode(self, maps: list[Tensor]) -> Logits:
+        """From maps that hold all first dates and then all second ones, at any resolution."""
+        raise NotImplementedError
+
+    def loss(self, logits: Logits, labels: Tensor) -> Tensor:
+        """`labels` is (batch, 3, height, width): the change, then each date's classes."""
+        return segmentation_loss(logits.change, labels[:, 0]) + class_loss(logits, labels)
+
+
+def class_loss(logits: Logits, labels: Tensor) -> Tensor | float:
+    if logits.classes is None:
+        return 0.0
+    first, second = (
+        segmentation_loss(logits.classes[:, date], labels[:, 1 + date]) for date in (0, 1)
+    )
+    return first + second
+
+
+def change_head(width: int) -> nn.Conv2d:
+    head = nn.Conv2d(width, 1, 1)
+    assert head.bias is not None
+    nn.init.constant_(head.bias, math.log(CHANGE_PRIOR / (1 - CHANGE_PRIOR)))
+    return head
+
+
+def by_date(maps: Tensor) -> Tensor:
+    return rearrange(maps, "(t b) c h w -> b t c h w", t=2)
+
+
+def dates_together(maps: Tensor) -> Tensor:
+    return torch.cat(maps.chunk(2), dim=1)

@@ -1,0 +1,115 @@
+"""AnyChange (Zheng et al., 2024): change by bitemporal latent matching, without training."""
+
+import copy
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from changen.common.errors import require
+from changen.common.progress import Advance, silent
+from changen.common.tiles import Region
+from changen.detectors.mapping.proposals import (
+    Floats,
+    Proposals,
+    angles_between,
+    centred_in,
+    mask_embeddings,
+    union,
+    unit,
+)
+from changen.detectors.mapping.windows import Frame, Mapper, Piece, binary_piece
+from changen.detectors.points import Point
+from changen.detectors.settings import MappingSettings
+from changen.detectors.training_free.otsu import Otsu
+from changen.detectors.training_free.proposers import Proposer
+from changen.imagery.rasters.two_dates import TwoDates
+
+STRAIGHT = 180.0
+
+
+class AnyChange(Mapper):
+    """Selection is over a whole scene, so each window's proposals wait on disk until it is made."""
+
+    finds_instances = True
+
+    def __init__(self, proposer: Proposer, settings: MappingSettings) -> None:
+        super().__init__(settings.tile, settings.overlap, proposer.windows)
+        self.proposer, self.settings = proposer, settings
+        self.points: Sequence[Point] = ()
+
+    def like(self, points: Sequence[Point]) -> Self:
+        """A detector that keeps only changes of objects like those at `points`."""
+        twin = copy.copy(self)
+        twin.points = points
+        return twin
+
+    def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
+        for point in self.points:
+            point.require_within(dates)
+        frames, angles, clicked = list(self.frames(dates)), [], []
+        with tempfile.TemporaryDirectory() as scratch:
+            files = [Path(scratch, str(number)) for number in range(len(frames))]
+            for frame, file in zip(frames, files, strict=True):
+                proposals, embeddings = self._match(dates, frame)
+                proposals.save(file)
+                angles.append(proposals.angles[proposals.owned])
+                clicked += embeddings
+                advance(1)
+            least = self._least_angle(np.concatenate(angles))
+
+            def changes() -> Iterator[Proposals]:
+                return (one.take(one.angles >= least) for one in map(Proposals.load, files))
+
+            found = changes()
+            if clicked:
+                query = unit(np.mean(clicked, axis=0))
+                widest = self._widest_angle(query, changes())
+                found = (one.take(angles_between(one.embeddings, query) < widest) for one in found)
+            for frame, one in zip(frames, found, strict=True):
+                changed = union(one.masks, (frame.window.height, frame.window.width))
+                yield binary_piece(dates, frame, changed[frame.inner], one)
+
+    def _match(self, dates: TwoDates, frame: Frame) -> tuple[Proposals, list[Floats]]:
+        """Both dates' proposals, each compared with its place on the other; and clicked objects."""
+        *images, no_data = dates.read(frame.window)
+        here = [point for point in self.points if point.lies_in(frame.kept)]
+        clicks: tuple[list[tuple[int, int]], ...] = [], []
+        for x, y, date in here:
+            row, column = y - frame.window.y, x - frame.window.x
+            require(not no_data[row, column], f"The point {x},{y} has no data in {dates.name}.")
+            clicks[date - 1].append((column, row))
+        found, shape = list(map(self.proposer, images, clicks)), no_data.shape
+        each = [_with_data(one.masks, no_data) for one in found]
+        masks = sparse.vstack(each, format="csr")
+        found_on = np.repeat(np.array([1, 2], np.int8), [one.shape[0] for one in each])
+        before, after = (mask_embeddings(masks, one.cells, shape) for one in found)
+        own = np.where(found_on[:, None] == 1, before, after)
+        owned = centred_in(masks, shape, frame.inner)
+        clicked = [mask_embeddings(at, one.cells, shape)[0] for one in found for at in one.clicked]
+        return Proposals(masks, found_on, own, angles_between(before, after), owned), clicked
+
+    def _least_angle(self, angles: Floats) -> float:
+        if self.settings.angle is not None:
+            return self.settings.angle
+        if self.settings.top_k is not None:
+            return float(np.sort(angles[angles > 0])[-self.settings.top_k :].min(initial=np.inf))
+        otsu = Otsu(STRAIGHT)
+        otsu.add(angles)
+        return otsu.highest_threshold()  # between real dates, the middle group is the season
+
+    def _widest_angle(self, query: Floats, changes: Iterator[Proposals]) -> float:
+        if self.settings.point_angle is not None:
+            return self.settings.point_angle
+        otsu = Otsu(STRAIGHT)
+        for one in changes:
+            otsu.add(angles_between(one.embeddings[one.owned], query))
+        return otsu.threshold()
+
+
+def _with_data(masks: sparse.csr_array, no_data: Region) -> sparse.csr_array:
+    """Those that lie mostly on data."""
+    return masks.tocsr()[2 * (masks @ no_data.ravel()) < masks.sum(axis=1)]

@@ -1,0 +1,32 @@
+"""What `changen eval` finds. docs/detectors.md defines each score."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scores:
+    """Fractions, from one confusion matrix over all pixels. `None` is what does not apply."""
+
+    f1: float
+    iou: float
+    precision: float
+    recall: float
+    sek37: float | None = None
+    sek7: float | None = None
+    miou: float | None = None
+    miou_scd: float | None = None
+    class_map: dict[str, str] | None = None
+    mask_ar: float | None = None
+    points: int | None = None
+    split: str
+    tile: int
+    overlap: int
+    views: int
+    pairs: int
+    left_out: int
+    changed_share: float
+    confusion: list[list[int]]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}

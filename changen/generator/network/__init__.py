@@ -1,0 +1,1 @@
+"""RS-DiT, the diffusion transformer."""

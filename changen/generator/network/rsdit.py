@@ -1,0 +1,175 @@
+"""RS-DiT, the resolution-scalable diffusion transformer (Changen2, section 3.4).
+
+Parameter names are those of the authors' checkpoints, so that these load unchanged.
+"""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from diffusers.configuration_utils import ConfigMixin, register_to_config
+from diffusers.models.modeling_utils import ModelMixin
+from einops import rearrange
+from torch import Tensor, nn
+
+from changen.common.errors import require_choice
+from changen.generator.network.attention import Attention, find_kernel
+from changen.generator.network.embedders import (
+    PatchEmbedder,
+    TimeEmbedder,
+    dense_embedder,
+    strided_embedder,
+)
+from changen.generator.network.linear import Linear
+from changen.generator.network.modulation import Context
+
+GLOBAL_EVERY = 4
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "tiny": {"depth": 6, "width": 192, "heads": 3, "embedder": "strided", "condition_width": 64},
+    "S": {"depth": 12, "width": 384, "heads": 6},
+    "B": {"depth": 12, "width": 768, "heads": 12},
+    "L": {"depth": 24, "width": 1024, "heads": 16},
+    "XL": {"depth": 28, "width": 1152, "heads": 16},
+}
+
+
+def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+    return torch.addcmul(shift, F.layer_norm(x, x.shape[-1:], eps=1e-6), 1 + scale)
+
+
+class Modulation(nn.Sequential):
+    """Per-token shifts, scales and gates. Zero at first, so that a block starts as identity."""
+
+    def __init__(self, condition_width: int, width: int, count: int) -> None:
+        linear = Linear(condition_width, count * width)
+        nn.init.zeros_(linear.weight)
+        nn.init.zeros_(linear.bias)
+        super().__init__(nn.Identity(), linear)  # the context has been through the SiLU
+
+
+class ConvFeedForward(nn.Module):
+    """The depthwise convolution is the network's only source of position."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        hidden = 4 * width
+        self.fc1 = Linear(width, hidden)
+        self.dwconv = nn.Conv2d(hidden, hidden, 3, padding=1, groups=hidden, bias=False)
+        self.fc2 = Linear(hidden, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        hidden = self.dwconv(self.fc1(x).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        return self.fc2(F.gelu(hidden, approximate="tanh"))
+
+
+class Block(nn.Module):
+    def __init__(self, width: int, condition_width: int, heads: int, window: int | None) -> None:
+        super().__init__()
+        self.attn = Attention(width, heads, window)
+        self.mlp = ConvFeedForward(width)
+        self.adaLN_modulation = Modulation(condition_width, width, 6)
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        modulation = context.through(self.adaLN_modulation)
+        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = modulation.chunk(6, dim=-1)
+        x = torch.addcmul(x, gate, self.attn(modulate(x, shift, scale)))
+        return torch.addcmul(x, mlp_gate, self.mlp(modulate(x, mlp_shift, mlp_scale)))
+
+
+class FinalLayer(nn.Module):
+    def __init__(self, width: int, condition_width: int, outputs: int) -> None:
+        super().__init__()
+        self.adaLN_modulation = Modulation(condition_width, width, 2)
+        self.linear = nn.Linear(width, outputs)
+        nn.init.zeros_(self.linear.weight)
+        nn.init.zeros_(self.linear.bias)
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        return self.linear(modulate(x, *context.through(self.adaLN_modulation).chunk(2, dim=-1)))
+
+
+class RSDiT(ModelMixin, ConfigMixin):
+    """Predicts noise or velocity for a latent of any size, given a dense condition.
+
+    Args:
+        latent_channels: Channels of the codec's latent.
+        condition_channels: Channels of the condition, one a class.
+        learn_variance: Double the output channels; the second half sets the variance.
+        embedder: `dense` is the paper's. `strided` is cheap, and is also added to the tokens.
+        condition_width: Width of the time and condition embeddings; `width` by default.
+        latent_stride: Pixels along the side of one latent cell.
+    """
+
+    _supports_gradient_checkpointing = True
+
+    @register_to_config
+    def __init__(
+        self,
+        latent_channels: int = 4,
+        condition_channels: int = 1,
+        depth: int = 12,
+        width: int = 768,
+        heads: int = 12,
+        patch: int = 2,
+        window: int = 8,
+        learn_variance: bool = True,
+        embedder: str = "dense",
+        condition_width: int | None = None,
+        latent_stride: int = 8,
+    ) -> None:
+        super().__init__()
+        require_choice("embedder", embedder, ("dense", "strided"))
+        context = condition_width or width
+        self.patch = patch
+        self.gradient_checkpointing = False
+        self.x_embedder = PatchEmbedder(latent_channels, width, patch)
+        self.t_embedder = TimeEmbedder(context)
+        if embedder == "dense":
+            self.y_embedder = dense_embedder(condition_channels, context)
+            self.y_to_tokens = None
+        else:
+            self.y_embedder = strided_embedder(condition_channels, context, patch * latent_stride)
+            self.y_to_tokens = nn.Linear(context, width)
+        self.blocks = nn.ModuleList(
+            Block(width, context, heads, window if number % GLOBAL_EVERY else None)
+            for number in range(1, depth + 1)
+        )
+        outputs = patch * patch * latent_channels * (2 if learn_variance else 1)
+        self.final_layer = FinalLayer(width, context, outputs)
+
+    def use_attention(self, name: str) -> None:
+        """Choose the attention kernel: `torch` or `xformers`."""
+        kernel = find_kernel(name)
+        for module in self.modules():
+            if isinstance(module, Attention):
+                module.kernel = kernel
+
+    def embed_condition(self, condition: Tensor, latent_size: tuple[int, ...]) -> Tensor:
+        """(batch, classes, height, width) to one vector a token. The same at every step."""
+        rows, columns = (-(-side // self.patch) for side in latent_size)
+        return self.y_embedder(condition, (rows, columns))
+
+    def denoise(
+        self, latent: Tensor, timestep: Tensor, embedding: Tensor, shared: Context | None = None
+    ) -> Tensor:
+        """One pass, with an embedding from `embed_condition` and timesteps from 0 to 1000.
+
+        `shared`, the embedding's `shared_context`, saves work and leaves the result as it is.
+        """
+        rows, columns = latent.shape[-2:]
+        x = self.x_embedder(F.pad(latent, (0, -columns % self.patch, 0, -rows % self.patch)))
+        if self.y_to_tokens is not None:
+            x = x + self.y_to_tokens(embedding)
+        context = (shared or Context((embedding,))).at(self.t_embedder(timestep))
+        for block in self.blocks:
+            if self.gradient_checkpointing and torch.is_grad_enabled():
+                x = self._gradient_checkpointing_func(block, x, context)
+            else:
+                x = block(x, context)
+        patches = self.final_layer(x, context)
+        output = rearrange(patches, "b y x (h w c) -> b c (y h) (x w)", h=self.patch, w=self.patch)
+        return output[..., :rows, :columns]
+
+    def forward(self, latent: Tensor, timestep: Tensor, condition: Tensor) -> Tensor:
+        return self.denoise(latent, timestep, self.embed_condition(condition, latent.shape[-2:]))

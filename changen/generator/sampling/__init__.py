@@ -1,0 +1,1 @@
+"""Masked change diffusion, and the objectives that it samples."""

@@ -1,0 +1,88 @@
+"""Plain folders: images alone, or with masks of the same name."""
+
+import re
+
+from changen.common.errors import ChangenError
+from changen.imagery.listing import File, Listing, pair
+from changen.imagery.source import Scene, Source
+
+TREE = """\
+images/NAME.png    PNG, JPEG or TIFF, in subfolders if you like
+masks/NAME.png     or labels/, gt/; leave out for self-supervision"""
+
+LABEL_WORDS = r"masks?|labels?|gts?|targets?|annotations?|ground[-_ ]?truths?"
+LABEL_FOLDER = re.compile(rf"(.+[-_ ])?({LABEL_WORDS}|ann)([-_ ](png|dir|tif))?")
+IMAGE_FOLDER = re.compile(r"(.+[-_ ])?(images?|imgs?|imagery)([-_ ](png|dir|tif))?")
+LABEL_AFFIX = re.compile(rf"[-_ .]({LABEL_WORDS}|seg)$|^({LABEL_WORDS})[-_ ]")
+IMAGE_AFFIX = re.compile(r"[-_ .](image|img|sat|rgb)$|^(image|img)[-_ ]")
+
+
+def role_of(folders: tuple[str, ...]) -> str | None:
+    """The innermost folder with a telling name decides."""
+    for name in reversed(folders):
+        if LABEL_FOLDER.fullmatch(name):
+            return "label"
+        if IMAGE_FOLDER.fullmatch(name):
+            return "image"
+    return None
+
+
+def has_label_folder(listing: Listing) -> bool:
+    return any(LABEL_FOLDER.fullmatch(folders[-1]) for folders in listing.folders if folders)
+
+
+def split_by_role(listing: Listing) -> tuple[list[File], list[File]]:
+    roles = {folders: role_of(folders) for folders in listing.folders}
+    rasters = listing.rasters
+    if "label" in roles.values():
+        labels = [
+            file
+            for file in listing.files
+            if roles[file.folders] == "label" and (file.is_raster or file.suffix == ".geojson")
+        ]
+        wanted = "image" if "image" in roles.values() else None
+        return [file for file in rasters if roles[file.folders] == wanted], labels
+    labels = [file for file in rasters if LABEL_AFFIX.search(file.stem)]
+    images = [file for file in rasters if not LABEL_AFFIX.search(file.stem)]
+    # A word such as 'target' in an image's name does not make it a mask.
+    return (images, labels) if pair_by_name(listing, images, labels)[0] else (rasters, [])
+
+
+def pair_by_name(
+    listing: Listing, images: list[File], labels: list[File]
+) -> tuple[list[Scene], dict[str, str]]:
+    if not labels:
+        return [], {file.path: f"{listing.root / file.path} has no mask." for file in images}
+    places = {folders: tuple(map(_without_role, folders)) for folders in listing.folders}
+
+    def bare(file: File) -> str:
+        # NAME.jpg may have the mask NAME.jpg.png.
+        stem = re.sub(r"\.(jpe?g|png|tiff?)$", "", LABEL_AFFIX.sub("", file.stem))
+        return IMAGE_AFFIX.sub("", stem)
+
+    keys = (
+        lambda file: (places[file.folders], file.stem),
+        lambda file: (places[file.folders], bare(file)),
+        bare,
+    )
+    return pair(listing.root, images, labels, keys)
+
+
+def _without_role(folder: str) -> str:
+    """`train_images` and `train_masks` are the same place."""
+    found = LABEL_FOLDER.fullmatch(folder) or IMAGE_FOLDER.fullmatch(folder)
+    return found[1] or "" if found else folder
+
+
+def read(listing: Listing) -> Source:
+    images, labels = split_by_role(listing)
+    if not labels and not has_label_folder(listing):
+        return Source("folder", listing.root, [Scene(file.path) for file in images])
+    scenes, left_out = pair_by_name(listing, images, labels)
+    if 2 * len(scenes) < len(images):
+        examples = "\n  ".join(list(left_out.values())[:3])
+        raise ChangenError(
+            f"Only {len(scenes)} of the {len(images)} images in {listing.root} have a mask. "
+            f"Give each mask its image's name.\n  {examples}"
+        )
+    return Source("folder", listing.root, scenes, unpaired=left_out)

@@ -1,0 +1,134 @@
+"""The pairs of a change set that belong to a split."""
+
+import filecmp
+import logging
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from changen.common.errors import ChangenError, require
+from changen.common.typed_text import read_text
+from changen.imagery.datasets.paired.folders import LABEL_AFFIX, TREE, Pair, find_pairs
+from changen.imagery.listing import Listing, fold, list_files
+from changen.imagery.rasters.raster import RASTER_SUFFIXES
+from changen.imagery.source import Scene, Source
+
+log = logging.getLogger(__name__)
+
+ALL, TRAIN = "all", "train"
+SPLITS = {
+    **dict.fromkeys(("train", "training"), TRAIN),
+    **dict.fromkeys(("val", "valid", "validation"), "val"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
+PREFIX = re.compile(r"[a-z]*")
+MAX_LIST_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class PairSet:
+    root: Path
+    split: str
+    pairs: list[Pair]
+    left_out: list[str]  # why each incomplete pair is missing
+    leaked: set[Pair]  # of `pairs`, those both in the training split and in another
+
+    @property
+    def semantic(self) -> bool:
+        return len(self.pairs[0].labels) == 2
+
+    def as_source(self) -> Source:
+        """Every file, for a fingerprint."""
+        files = [name for pair in self.pairs for name in (pair.before, pair.after, *pair.labels)]
+        return Source("pairs", self.root, [Scene(name) for name in files])
+
+
+def open_pairs(
+    root: Path, wanted: tuple[str, ...] | None, usual: tuple[str, ...], labelled: bool = True
+) -> PairSet:
+    """Without `wanted` splits, it takes the first of `usual` that the set has, or else all."""
+    require(root.is_dir(), f"{root} does not exist, or is not a folder. Expected:\n{TREE}")
+    listing = list_files(root)
+    (whole, incomplete), lists = find_pairs(listing, labelled), _read_lists(listing)
+    own = SPLITS.get(fold(root.resolve().name))
+
+    def splits_of(pair: Pair) -> set[str]:
+        if folders := [SPLITS[name] for name in pair.place if name in SPLITS]:
+            return {folders[-1]}
+        if lists:
+            return {split for split, stems in lists.items() if pair.stem in stems}
+        return {name for name in [own or SPLITS.get(PREFIX.findall(pair.stem)[0])] if name}
+
+    splits = {pair: splits_of(pair) for pair in whole + [pair for pair, _ in incomplete]}
+    present = set().union(*splits.values())
+    chosen = _choose(root, wanted, usual, present, set().union(*(splits[pair] for pair in whole)))
+
+    def taken(pair: Pair) -> bool:
+        return ALL in chosen or bool(splits[pair].intersection(chosen))
+
+    pairs = list(filter(taken, whole))
+    left_out = [fault for pair, fault in incomplete if taken(pair)]
+    stems = {pair.stem for pair in splits}
+    absent = sorted(set().union(*(lists.get(split, ()) for split in chosen)) - stems)
+    left_out += [f"'{stem}' is listed in {root}, but has no files." for stem in absent]
+    examples = "".join(f"\n  {fault}" for fault in left_out[:3])
+    if len(left_out) > len(pairs) or not pairs:
+        raise ChangenError(
+            f"Only {len(pairs)} of the {len(pairs) + len(left_out)} pairs in {root} "
+            f"({','.join(chosen)}) are complete.{examples}"
+        )
+    if left_out:
+        log.warning("Incomplete pairs left out: %d.%s", len(left_out), examples)
+    leaked = _leaked(root, {pair: splits[pair] for pair in whole}).intersection(pairs)
+    return PairSet(root, ",".join(chosen), pairs, left_out, leaked)
+
+
+def _choose(
+    root: Path,
+    wanted: tuple[str, ...] | None,
+    usual: tuple[str, ...],
+    present: set[str],
+    labelled: set[str],
+) -> tuple[str, ...]:
+    if not wanted:
+        first = next((split for split in usual if split in labelled), None)
+        if first or not present:
+            return (first or ALL,)
+    chosen = tuple(dict.fromkeys(SPLITS.get(name, name) for name in wanted or usual[:1]))
+    for name in chosen:
+        choices = ", ".join([*sorted(present), ALL])
+        require(
+            name in present or name == ALL,
+            f"{root} has no split '{name}'. Choose --split from: {choices}.",
+        )
+    return chosen
+
+
+def _read_lists(listing: Listing) -> dict[str, set[str]]:
+    lists: dict[str, set[str]] = defaultdict(set)
+    for file in listing.files:
+        if file.suffix == ".txt" and file.stem in SPLITS:
+            lines = read_text(listing.root / file.path, MAX_LIST_BYTES).splitlines()
+            lists[SPLITS[file.stem]] |= {_stem(line) for line in lines if line.strip()}
+    return dict(lists)
+
+
+def _stem(line: str) -> str:
+    """Of the last file that a line names, with or without folders and a suffix."""
+    name = re.split(r"[/\\]", fold(line.strip()))[-1]
+    stem, dot, suffix = name.rpartition(".")
+    return LABEL_AFFIX.sub("", stem if dot + suffix in RASTER_SUFFIXES else name)
+
+
+def _leaked(root: Path, splits: dict[Pair, set[str]]) -> set[Pair]:
+    """Pairs in two lists, or copied under one name into two split folders."""
+    training = defaultdict(list)
+    for pair in (pair for pair, names in splits.items() if TRAIN in names):
+        training[pair.stem].append(pair)
+    leaked = set()
+    for held_out in (pair for pair, names in splits.items() if names - {TRAIN}):
+        for pair in training[held_out.stem]:
+            if pair == held_out or filecmp.cmp(root / pair.before, root / held_out.before, False):
+                leaked |= {pair, held_out}
+    return leaked

@@ -1,0 +1,1 @@
+"""Masks, polygons and class lists."""

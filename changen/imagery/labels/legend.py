@@ -1,0 +1,32 @@
+"""What the values or colours of a source's masks mean."""
+
+from dataclasses import dataclass
+
+from changen.common.tiles import BUILDING_CLASSES
+
+
+@dataclass(frozen=True)
+class Legend:
+    names: tuple[str, ...]
+    colours: tuple[int, ...] = ()  # 0xRRGGBB for each class, where masks may be coloured
+    bright_is_object: bool = False  # in 0/255 masks, 255 is class 1 and not ignore
+    guessed_from: str = ""  # where no list names the classes, the mask that set their number
+    many_classes: bool = False  # most masks, not just a flawed few, hold ids above 1
+
+    def describe(self) -> str:
+        return ", ".join(f"{value} {name}" for value, name in enumerate(self.names))
+
+
+BUILDINGS = Legend(BUILDING_CLASSES)
+OPENEARTHMAP = Legend(
+    (
+        *("unknown", "bareland", "rangeland", "developed", "road"),
+        *("tree", "water", "agriculture", "building"),
+    ),
+    (0x000000, 0x800000, 0x00FF24, 0x949494, 0xFFFFFF, 0x226126, 0x0045FF, 0x4BB549, 0xDE1F07),
+)
+DUBAI = Legend(
+    ("unlabelled", "building", "land", "road", "vegetation", "water"),
+    (0x9B9B9B, 0x3C1098, 0x8429F6, 0x6EC1E4, 0xFEDD3A, 0xE2A929),
+)
+KNOWN_LEGENDS = {"openearthmap": OPENEARTHMAP, "dubai": DUBAI}

@@ -1,0 +1,1 @@
+"""Pixels, bands, no-data and grids."""

@@ -1,0 +1,46 @@
+"""Fills the cache ahead of a run, with this process's share of a source's scenes."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from changen.common.progress import progress
+from changen.common.ranks import WorkShare
+from changen.imagery.scene import OpenScene
+from changen.imagery.skips import SkipList
+from changen.imagery.source import Source
+from changen.imagery.tiling import TileReader
+from changen.segmenters.cache import SegmentCache
+from changen.segmenters.settings import SegmentSettings
+
+
+def fill_cache(
+    cache: SegmentCache, source: Source, settings: SegmentSettings, share: WorkShare
+) -> dict[str, str]:
+    """Returns the files that were skipped, with the causes."""
+    numbers = share.of(len(source.scenes))
+    if settings.n is not None:
+        return _fill_for_tiles(cache, source, settings, numbers)
+    skips = SkipList(source)
+    with progress("image", len(numbers)) as advance:
+        for number in numbers:
+            with skips.guard(number):
+                cache.fill(OpenScene(source, source.scenes[number], settings.rescale))
+            advance(1)
+    return skips.reasons
+
+
+def _fill_for_tiles(
+    cache: SegmentCache, source: Source, settings: SegmentSettings, numbers: Sequence[int]
+) -> dict[str, str]:
+    """Cuts the very tiles that `synth` will, a scene at a time."""
+    reader = TileReader(source, settings.size, settings.seed, settings.rescale, cache)
+    tiles_of = defaultdict(list)
+    for index in range(settings.n or 0):
+        if (number := reader.scene_number(index)) in numbers:
+            tiles_of[number].append(index)
+    with progress("image", len(tiles_of)) as advance:
+        for indices in tiles_of.values():
+            for index in indices:
+                reader.tile(index)
+            advance(1)
+    return reader.skipped

@@ -1,0 +1,22 @@
+"""Settings of `changen segment`."""
+
+from changen.common.ranks import part_setting
+from changen.common.settings import LowerCase, device_setting, setting
+from changen.imagery.settings import SourceSettings
+
+ONE_RUN = "Only the blocks that one run of synth uses"
+
+
+class SegmentSettings(SourceSettings):
+    n: int | None = setting(
+        None,
+        "That run's --n. By default every block of every image is segmented.",
+        ONE_RUN,
+        least=1,
+        most=10**9,
+        aliases=("--count",),
+    )
+    size: int = setting(256, "That run's --size.", ONE_RUN, metavar="PX", least=32, most=4096)
+    seed: int = setting(0, "That run's --seed.", ONE_RUN, least=0)
+    device: LowerCase = device_setting()
+    part: str | None = part_setting()

@@ -1,0 +1,1 @@
+"""Loading shards for training, in order or by index."""

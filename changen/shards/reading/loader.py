@@ -1,0 +1,146 @@
+"""Shards as a PyTorch data set, shared correctly among ranks and workers."""
+
+import tarfile
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset, get_worker_info
+
+from changen.common.errors import require
+from changen.common.randomness import stream
+from changen.common.ranks import launched_share
+from changen.shards.reading.locations import Location, Shard, find_shards, is_remote, open_url
+from changen.shards.sample import from_members
+from changen.shards.tar import read_members, reporting_damage, sample_headers
+
+Members = dict[str, bytes]
+
+
+class ChangeSample(NamedTuple):
+    """A pair is a series of two dates. In masks and changes, 255 is ignore."""
+
+    images: Tensor  # uint8, (dates, 3, height, width)
+    masks: Tensor  # int64, (dates, height, width)
+    changes: Tensor  # int64, (dates - 1, height, width)
+    number: int  # the sample's index in its set
+    source: str
+    padding: bool  # a repeat that evens out the ranks; leave it out of scores
+
+
+def load_shards(
+    location: Location,
+    *,
+    shuffle: bool = False,
+    seed: int = 0,
+    pad: bool = True,
+    buffer: int = 256,
+    rank: int | None = None,
+    world_size: int | None = None,
+) -> "ShardDataset":
+    """A data set of `ChangeSample`s. Over all ranks and workers, an epoch holds each one once.
+
+    It shares the samples out by itself, so keep its loader out of `accelerator.prepare`.
+
+    Args:
+        location: A set's folder or URL; a pattern such as `{000000..000009}.tar`; or a list.
+        shuffle: Mix the shards, and the samples within `buffer`. Call `set_epoch` for a new order.
+        seed: The same on every rank.
+        pad: Give every rank as many samples, with at most one repeat, so that none waits for ever.
+        rank: With `world_size`; by default, those of `torch.distributed` or the launcher.
+    """
+    require((rank is None) == (world_size is None), "rank and world_size go together.")
+    if rank is None or world_size is None:
+        rank, world_size, _ = launched_share()
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            rank, world_size = torch.distributed.get_rank(), torch.distributed.get_world_size()
+    require(0 <= rank < world_size, f"rank must be from 0 to {world_size - 1}, not {rank}.")
+    require(buffer > 0 and seed >= 0, "buffer must be above 0, and seed cannot be negative.")
+    return ShardDataset(
+        find_shards(location), buffer if shuffle else 0, seed, pad, rank, world_size
+    )
+
+
+class ShardDataset(IterableDataset[ChangeSample]):
+    """Each reader takes one stretch of the epoch's samples, so any number of shards will do."""
+
+    def __init__(
+        self, shards: list[Shard], buffer: int, seed: int, pad: bool, rank: int, ranks: int
+    ) -> None:
+        self.shards, self.buffer, self.seed, self.rank = shards, buffer, seed, rank
+        self.total = sum(shard.samples for shard in shards)
+        self._own = _stretch(range(self.total), rank, ranks)
+        self._length = -(-self.total // ranks) if pad else len(self._own)
+        self._epoch = torch.zeros((), dtype=torch.int64).share_memory_()  # for persistent workers
+
+    def __len__(self) -> int:
+        return self._length
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch.fill_(epoch)
+
+    def __iter__(self) -> Iterator[ChangeSample]:
+        info, epoch, shards = get_worker_info(), int(self._epoch), self.shards
+        worker, workers = (info.id, info.num_workers) if info else (0, 1)
+        if self.buffer:
+            shards = [
+                shards[n] for n in stream(self.seed, "shards", epoch).permutation(len(shards))
+            ]
+        places = _stretch(range(self._length), worker, workers)
+        own = self._own[places.start : places.stop]
+        found = _read(shards, own)
+        if self.buffer:
+            found = _mixed(found, self.buffer, stream(self.seed, "mix", epoch, self.rank, worker))
+        yield from (_decoded(*one, padding=False) for one in found)
+        if len(own) < len(places):
+            yield _decoded(*next(_read(shards, range(1))), padding=True)
+
+
+def _stretch(whole: range, number: int, parts: int) -> range:
+    return whole[len(whole) * number // parts : len(whole) * (number + 1) // parts]
+
+
+def _read(shards: list[Shard], wanted: range) -> Iterator[tuple[str, Members]]:
+    start = 0
+    for url, count in shards:
+        first, last = max(0, wanted.start - start), min(count, wanted.stop - start)
+        start += count
+        if first >= last:
+            continue
+        with reporting_damage(url), open_url(url) as file:
+            with tarfile.open(fileobj=file, mode="r|" if is_remote(url) else "r:") as tar:
+                fields = None
+                for _, headers in islice(sample_headers(tar), first, last):
+                    members = read_members(tar, headers)
+                    if members.keys() != (fields := fields or members.keys()):
+                        break
+                    first += 1
+                    yield url, members
+            if first < last:  # a tar that is cut between members reads without an error
+                raise tarfile.ReadError(f"it ends after {first} of {count} samples")
+
+
+def _mixed(
+    items: Iterator[tuple[str, Members]], size: int, generator: np.random.Generator
+) -> Iterator[tuple[str, Members]]:
+    held = list(islice(items, size))
+    for item in items:
+        place = generator.integers(size)
+        yield held[place]
+        held[place] = item
+    yield from (held[place] for place in generator.permutation(len(held)))
+
+
+def _decoded(url: str, members: Members, padding: bool) -> ChangeSample:
+    with reporting_damage(url):
+        sample = from_members(members)
+    images, masks, changes = (
+        torch.from_numpy(np.stack(part)) for part in (sample.images, sample.masks, sample.changes)
+    )
+    facts = sample.facts["index"], sample.facts["source"]
+    return ChangeSample(
+        images.permute(0, 3, 1, 2).contiguous(), masks.long(), changes.long(), *facts, padding
+    )

@@ -1,0 +1,52 @@
+"""Settings of the commands that read a finished set: `verify`, `preview` and `export`."""
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
+
+from changen.common.errors import require
+from changen.common.settings import MACHINE, NEEDED, Settings, setting
+
+
+def _folder() -> Any:
+    return setting(NEEDED, "A folder of shards.", metavar="DIR", positional=True)
+
+
+class VerifySettings(Settings):
+    folder: Path = _folder()
+    quick: bool = setting(False, "Check sums and gaps alone.")
+    allow_missing: bool = setting(False, "Pass over finished shards that were moved away.")
+    workers: int | None = setting(
+        None, "Threads. By default one for each core, up to 8.", MACHINE, least=1
+    )
+
+
+class PreviewSettings(Settings):
+    folder: Path = _folder()
+    out: Path | None = setting(None, "The picture. By default DIR/preview.png.", metavar="FILE")
+    n: int = setting(8, "How many samples to show.", least=1, most=64)
+
+
+class ExportSettings(Settings):
+    folder: Path = _folder()
+    out: Path = setting(NEEDED, "Where the folders of PNG files go.", metavar="DIR")
+    layout: Literal["levir", "second"] = setting(
+        "levir", "LEVIR-CD's A/, B/ and label/, or SECOND's folders with classes."
+    )
+    split: Literal["train", "val", "test"] = setting("train", "The prefix of the files' names.")
+    val_share: float = setting(
+        0.0, "The share of the source images to hold out as val.", least=0, below=1
+    )
+    class_map: Path | None = setting(
+        None, "YAML that maps the set's classes to SECOND's.", metavar="FILE"
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(not self.val_share or self.split == "train", "--val-share goes with --split train.")
+        require(
+            self.class_map is None or self.layout == "second",
+            "--class-map goes with --layout second.",
+        )
+        return self

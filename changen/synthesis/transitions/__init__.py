@@ -1,0 +1,1 @@
+"""The odds with which the 'edit' event turns one class into another."""

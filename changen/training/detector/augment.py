@@ -1,0 +1,70 @@
+"""Random changes to a pair that leave its labels true."""
+
+import cv2
+import numpy as np
+
+from changen.common.tiles import Image, Mask, Region
+
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+DEEPEST_SHADE = 0.55  # the share of its light that an object may lose
+
+
+def warp(
+    images: Image,
+    labels: Mask,
+    size: int,
+    cover: float,
+    shift: float,
+    generator: np.random.Generator,
+) -> tuple[Image, Mask]:
+    """A flipped and turned crop of `size`, which spans `cover` times as many source pixels.
+
+    Past the source's border it is mirrored. One date is moved by up to `shift` pixels.
+    """
+    sides, span = np.array(labels.shape[:0:-1]), size * cover
+    slack = np.floor(np.abs(sides - span)).astype(int)
+    corner = generator.integers(slack + 1) * np.where(sides >= span, 1, -1)
+    offsets = np.zeros((2, 2))
+    offsets[generator.integers(2)] = generator.uniform(-shift, shift, 2)
+
+    def cut(pixels: Image, interpolation: int, offset: np.ndarray | float = 0.0) -> Image:
+        matrix = np.column_stack([np.eye(2) * cover, corner + offset + (cover - 1) / 2])
+        flags = interpolation | cv2.WARP_INVERSE_MAP
+        return cv2.warpAffine(pixels, matrix, (size, size), None, flags, cv2.BORDER_REFLECT)
+
+    if cover > 1.3:  # linear sampling alone would alias
+        images = np.stack([cv2.GaussianBlur(date, (0, 0), 0.3 * cover) for date in images])
+    images = np.stack([cut(images[date], cv2.INTER_LINEAR, offsets[date]) for date in range(2)])
+    labels = np.stack([cut(layer, cv2.INTER_NEAREST) for layer in labels])
+    turns, direction = int(generator.integers(4)), int(generator.choice([1, -1]))
+    return (
+        np.rot90(images[:, ::direction], turns, (1, 2)).copy(),
+        np.rot90(labels[:, ::direction], turns, (1, 2)).copy(),
+    )
+
+
+def shade(image: Image, objects: Region, generator: np.random.Generator) -> Image:
+    """Darker objects. Where most roofs are pale, a detector would take any pale patch for one."""
+    cover = cv2.GaussianBlur(objects.astype(np.float32), (0, 0), 1.0)[..., None]
+    return np.rint(image * (1 - cover * generator.uniform(0, DEEPEST_SHADE))).astype(np.uint8)
+
+
+def jitter(image: Image, strength: float, generator: np.random.Generator) -> Image:
+    """Another season, light and sensor: real dates differ in all three."""
+
+    def factor(spread: float, count: int | None = None) -> np.ndarray:
+        return np.exp(generator.uniform(-spread, spread, count) * strength, dtype=np.float32)
+
+    pixels = image.astype(np.float32) / 255
+    soft = cv2.GaussianBlur(pixels, (0, 0), generator.uniform(0.6, 1.3))
+    pixels += (pixels - soft) * float(generator.uniform(-1, 1) * strength)
+    grey = np.tile(LUMA, (3, 1))
+    hue_turn = cv2.Rodrigues(np.full(3, generator.normal(0, 0.15) * strength))[0]
+    colours = factor(0.08, 3)[:, None] * (grey + factor(0.6) * hue_turn @ (np.eye(3) - grey))
+    pixels = cv2.transform(pixels, colours)
+    pixels = cv2.pow(pixels.clip(0, 1), float(factor(0.4)))
+    mean = pixels.mean()
+    pixels = (mean + (pixels - mean) * factor(0.45)) * factor(0.35)
+    noise = generator.standard_normal((*image.shape[:2], 1), np.float32)
+    pixels += noise * float(generator.uniform(0, 0.025) * strength)
+    return np.rint(pixels.clip(0, 1) * 255).astype(np.uint8)

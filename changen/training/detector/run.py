@@ -1,0 +1,139 @@
+"""`changen train-detector`: from pairs to a detector folder."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import torch
+
+from changen.common.errors import require
+from changen.common.storage import read_json
+from changen.common.tiles import IGNORE
+from changen.detectors.networks.network import ChangeNetwork
+from changen.detectors.networks.trained import (
+    ARCHITECTURES,
+    CARD_NAME,
+    Card,
+    load_network,
+    read_card,
+    rebuild,
+)
+from changen.training.checkpoint import CHECKPOINT_NAME
+from changen.training.detector.crops import PairCrops
+from changen.training.detector.pair_sources import (
+    USUAL_SIZE,
+    Pairs,
+    RealPairs,
+    ShardPairs,
+    open_training_pairs,
+)
+from changen.training.detector.settings import DetectorSettings
+from changen.training.detector.task import DetectorTask
+from changen.training.loop import Loop, start_accelerator
+from changen.training.run_record import RECORD_NAME, check_folder, record_run
+
+log = logging.getLogger(__name__)
+
+SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
+SMALLEST_TILE = 256  # smaller windows spend most of their time on overlap
+SURVEYED_CROPS = 64
+USUAL_SHADE = 0.5
+USUAL_FOCUS = 0.75
+USUAL_VIEWS = 2
+
+
+def prepare_training(settings: DetectorSettings) -> Loop:
+    """Nothing is written until the data, the settings and the folder have passed their checks."""
+    accelerator, out = start_accelerator(settings), settings.out
+    cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
+    settings = _with_defaults(settings)
+    pairs = open_training_pairs(settings)
+    # A crop of a whole sample could not shift or widen.
+    room = pairs.size * 3 // 4 if isinstance(pairs, ShardPairs) else pairs.size
+    size = settings.size or max(SMALLEST_SIZE, min(room, USUAL_SIZE))
+    examples = PairCrops(pairs, size, settings)
+    data = {"data_fingerprint": pairs.fingerprint}
+    step = check_folder(out, settings, data)
+    require(
+        bool(step) or not (out / CARD_NAME).exists(),
+        f"{out} holds a trained detector but no {CHECKPOINT_NAME}, so it cannot resume. "
+        f"Go on from it with --init {out} and another --out.",
+    )
+    change = np.stack([examples[index][1][0] for index in range(SURVEYED_CROPS)])
+    share = int((change == 1).sum()) / max(1, int((change != IGNORE).sum()))
+    if step and (out / CARD_NAME).exists():
+        card = read_card(out)
+        network = rebuild(card, out)  # the loop loads the checkpoint into it
+    else:
+        card, network = _new_detector(settings, pairs, size)
+    task = DetectorTask(card, network, examples, settings)
+    pairs.close()
+    accelerator.wait_for_everyone()
+    if accelerator.is_main_process:
+        record_run(out, settings, data)
+        log.info(
+            "Training on %s pairs (%s), %s. Changed share: %.1f%%, in %d crops.",
+            f"{pairs.count:,}",
+            pairs.kind,
+            f"resuming after step {step:,}" if step else "from the start",
+            100 * share,
+            SURVEYED_CROPS,
+        )
+        if settings.backbone_pace == 0 and settings.backbone_weights == "random":
+            log.warning("The backbone is random and frozen. Set backbone_pace: none to train it.")
+        if not share:
+            log.warning("Check the labels: without change, the detector learns to find none.")
+    return Loop(task, settings, accelerator, out)
+
+
+def _with_defaults(settings: DetectorSettings) -> DetectorSettings:
+    """Unless these are given, a run resumes as it began. A key that its record lacks was 0."""
+    usual: dict[str, Any] = {
+        "object_shade": USUAL_SHADE if settings.colour_jitter else 0.0,
+        "change_focus": USUAL_FOCUS,
+    }
+    if (settings.out / RECORD_NAME).is_file():
+        record = read_json(settings.out / RECORD_NAME)
+        usual = {name: float(record.get(name, 0)) for name in usual}
+    unset = {name: value for name, value in usual.items() if getattr(settings, name) is None}
+    return settings.replace(**unset)
+
+
+def _new_detector(
+    settings: DetectorSettings, pairs: Pairs, size: int
+) -> tuple[Card, ChangeNetwork]:
+    torch.manual_seed(settings.seed)
+    tile = min(max(2 * size, SMALLEST_TILE), 1024)
+    if settings.init is None:
+        card = Card(
+            arch=settings.arch,
+            backbone=settings.backbone,
+            width=settings.width or ARCHITECTURES[settings.arch].usual_width,
+            classes=_classes(settings.arch, pairs),
+            tile=tile,
+            overlap=tile // 4,
+            views=USUAL_VIEWS,
+        )
+        network = card.build(settings.backbone_weights)
+        backbone = network.backbone
+        return replace(card, backbone=backbone.name, backbone_scale=backbone.scale()), network
+    folder = Path(settings.init).expanduser()
+    start, trained = load_network(folder)
+    log.info("The architecture (%s), backbone and width are those of %s.", start.arch, folder)
+    card = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=tile // 4)
+    network, weights = rebuild(card, folder), trained.state_dict()
+    if card.classes != start.classes:
+        weights = {
+            key: value for key, value in weights.items() if not key.startswith("class_head.")
+        }
+    network.load_state_dict(weights, strict=False)
+    return card, network
+
+
+def _classes(arch: str, pairs: Pairs) -> tuple[str, ...]:
+    """SAM-CD has no class head, and SA-CDNet drops its own when it is fine-tuned."""
+    without = arch == "sam-cd" or (arch == "sa-cdnet" and isinstance(pairs, RealPairs))
+    return () if without else pairs.classes

@@ -1,0 +1,1 @@
+"""Training RS-DiT."""

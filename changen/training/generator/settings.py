@@ -1,0 +1,95 @@
+"""Settings of `changen train`, and the defaults that go with each size of network."""
+
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
+
+from pydantic import model_validator
+
+from changen.common.errors import require
+from changen.common.settings import MACHINE, NEEDED, Attention, attention_setting, setting
+from changen.generator.catalog import PAPER_CODEC
+from changen.imagery.settings import SourceSettings
+from changen.training.settings import CROPS, NETWORK, LoopSettings, cache_setting
+
+# The fields' own defaults are the paper's recipe.
+TINY_RECIPE: dict[str, Any] = {
+    "codec": "fitted",
+    "objective": "flow",
+    "size": 128,
+    "steps": 8000,
+    "batch_size": 16,
+    "optimizer": "muon",
+    "learning_rate": 2.5e-3,
+    "weight_decay": 0.02,
+    "warmup_steps": 50,
+    "ema_decay": 0.998,
+    "condition_dropout": 0.1,
+    "object_weight": 2.0,
+    "redraw_plain": 0.75,
+    "zoom_out": 2.0,
+    "checkpoint_every": 250,
+    "preview_every": 500,
+}
+
+
+class TrainSettings(LoopSettings, SourceSettings):
+    default_notes: ClassVar = {name: f"{value} for tiny" for name, value in TINY_RECIPE.items()}
+
+    out: Path = setting(
+        NEEDED, "The model folder, with its checkpoint and logs.", metavar="DIR", recorded=False
+    )
+    preset: Literal["tiny", "S", "B", "L", "XL"] = setting(
+        "tiny", "The size of the network. All but tiny follow the paper's recipe."
+    )
+    init: str | None = setting(
+        None,
+        "Start from this model, which fixes the network, codec and objective.",
+        metavar="NAME|DIR|HUB_ID",
+    )
+    codec: str = setting(
+        PAPER_CODEC,
+        "The autoencoder. 'fitted' fits a linear one to the source.",
+        NETWORK,
+        metavar="fitted|DIR|HUB_ID",
+    )
+    objective: Literal["noise", "flow"] = setting(
+        "noise", "The paper's noise prediction, or rectified flow.", NETWORK
+    )
+    condition_dropout: float = setting(
+        0.0,
+        "The share of crops shown without their mask, which --condition-scale needs.",
+        NETWORK,
+        least=0,
+        most=1,
+    )
+    object_weight: float = setting(
+        1.0, "The loss's weight on and next to the objects of a two-class source.", NETWORK, above=0
+    )
+    size: int = setting(
+        256, "The side of a crop, a multiple of 16.", CROPS, metavar="PX", least=16, most=2048
+    )
+    redraw_plain: float = setting(
+        0.0, "The chance that a crop of one class is drawn again.", CROPS, least=0, most=1
+    )
+    zoom_out: float = setting(
+        1.0, "A labelled crop covers up to this many times its side.", CROPS, least=1, most=4
+    )
+    cached_crops: int = setting(
+        0, "Above 0, encode this many crops once, and train on them alone.", CROPS, least=0
+    )
+    gradient_checkpointing: bool = setting(
+        False, "Recompute activations, to need less memory.", MACHINE, recorded=False
+    )
+    attention: Attention = attention_setting()
+    cache_mb: int = cache_setting(256)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _follow_the_preset(cls, chosen: dict[str, Any]) -> dict[str, Any]:
+        is_tiny = str(chosen.get("preset", "tiny")).strip().lower() == "tiny"
+        return (TINY_RECIPE if is_tiny else {}) | chosen
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        require(self.size % 16 == 0, f"--size must be a multiple of 16, not {self.size}.")
+        return self

@@ -1,0 +1,78 @@
+"""RS-DiT as a task for the training loop."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.data import Dataset, default_collate
+
+from changen.common.palette import colour_mask
+from changen.common.tiles import BUILDING_CLASSES, IGNORE, Image
+from changen.generator.codecs.codec import Codec, to_pixels
+from changen.generator.folder import save_model
+from changen.generator.pipeline import ChangenPipeline
+from changen.generator.sampling.objectives import objective_of
+from changen.training.generator.settings import TrainSettings
+from changen.training.previews import PREVIEW_COUNT, save_preview
+
+
+class GeneratorTask:
+    def __init__(
+        self, pipeline: ChangenPipeline, examples: Dataset[Any], settings: TrainSettings
+    ) -> None:
+        self.pipeline, self.examples, self.settings = pipeline, examples, settings
+        self.model: nn.Module = pipeline.transformer
+        self.codec = Codec(pipeline.vae)
+        self.objective = objective_of(pipeline.scheduler)
+        # Read now, in this process, so that a broken source is reported before the first step.
+        self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
+
+    def hidden_matrices(self) -> list[nn.Parameter]:
+        blocks = self.pipeline.transformer.blocks
+        return [parameter for parameter in blocks.parameters() if parameter.ndim == 2]
+
+    def rate_factors(self) -> dict[nn.Parameter, float]:
+        return {}
+
+    def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
+        images, masks = batch  # from a cache, the moments of latents stand in for images
+        if self.settings.cached_crops:
+            mean, deviation = images.unbind(1)
+            noise = torch.randn(mean.shape, generator=generator, device=mean.device)
+            clean = mean + deviation * noise
+        else:
+            with torch.no_grad():
+                clean = self.codec.encode(to_pixels(images), generator)
+        draws = torch.rand(len(masks), 1, 1, 1, generator=generator, device=masks.device)
+        condition = self.pipeline.encode_condition(masks) * (
+            draws >= self.settings.condition_dropout
+        )
+        losses = self.objective.loss(
+            lambda latent, timestep: model(latent, timestep, condition), clean, generator
+        )
+        return (losses * self._weights(masks[:, None])).mean()
+
+    def preview(self, average: nn.Module, step: int) -> Image:
+        """Rows: real crops, their conditions, and images painted from those alone."""
+        images, masks = self._shown
+        pipeline = self._with(average, step)
+        generator = torch.Generator().manual_seed(self.settings.seed)
+        painted = pipeline.paint_batch(None, None, masks, generator).numpy()
+        coloured = [colour_mask(mask, pipeline.classes) for mask in masks.numpy()]
+        return save_preview([images.numpy(), coloured, painted], self.settings.out, step)
+
+    def export(self, average: nn.Module, step: int) -> None:
+        save_model(self._with(average, step), self.settings.out)
+
+    def _with(self, transformer: nn.Module, step: int) -> ChangenPipeline:
+        return self.pipeline.replace(transformer=transformer, training_steps=step)
+
+    def _weights(self, masks: Tensor) -> Tensor:
+        """For each latent cell: none where ignored, more on objects and next to them."""
+        weights = F.avg_pool2d((masks != IGNORE).float(), self.codec.stride)
+        if self.pipeline.segmenter or len(self.pipeline.classes) != len(BUILDING_CLASSES):
+            return weights
+        objects = F.max_pool2d((masks == 1).float(), self.codec.stride)
+        near = F.max_pool2d(objects, 3, stride=1, padding=1)
+        return weights * (1 + (self.settings.object_weight - 1) * near)

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from builders import assert_exact_labels, land_cover_folder, manifest, read_samples, save, scene
+
+from changen import ChangenError
+from changen.imagery.labels.legend import BUILDINGS, DUBAI, OPENEARTHMAP, Legend
+from changen.synthesis.model_for_source import match_model
+
+QUICK = ("--n", 4, "--size", 64, "--steps", 1, "--batch-size", 4)
+
+
+@pytest.mark.parametrize(
+    ("legend", "name"),
+    [
+        (None, "contours"),
+        (BUILDINGS, "buildings"),
+        (DUBAI, "landcover"),
+        (OPENEARTHMAP, "landcover"),
+    ],
+)
+def test_the_bundled_model_that_fits_is_chosen(legend, name):
+    assert match_model(None, legend, "s").model.name == name
+
+
+def test_related_classes_are_painted_alike_and_keep_their_own_names():
+    match = match_model(None, OPENEARTHMAP, "s")
+    painted = {
+        name: DUBAI.names[value]
+        for name, value in zip(match.classes, match.painted_as, strict=True)
+    }
+    assert (painted["tree"], painted["bareland"], painted["building"]) == (
+        "vegetation",
+        "land",
+        "building",
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "legend", "cause"),
+    [
+        ("buildings", None, "no masks"),
+        ("contours", BUILDINGS, "--segmenter regions"),
+        ("buildings", DUBAI, "the class 'land'"),
+        ("landcover", Legend(BUILDINGS.names, guessed_from="m.png"), "m.png is a binary mask"),
+        (None, Legend(("background", "ship")), "No bundled model"),
+        (
+            None,
+            Legend(("background", "class_1", "class_2"), guessed_from="odd.png"),
+            "odd.png holds the class id 2",
+        ),
+    ],
+)
+def test_a_misfit_is_explained(model, legend, cause):
+    with pytest.raises(ChangenError, match=cause):
+        match_model(model, legend, "s")
+
+
+def test_edits_in_a_series_follow_the_users_rules(changen, tmp_path):
+    source, out, rules = land_cover_folder(tmp_path / "s"), tmp_path / "out", tmp_path / "t.yaml"
+    rules.write_text("water: [land]\nland: [vegetation]\n")
+    changen(
+        "synth", "--source", source, "--out", out, *QUICK, "--frames", 4, "--transitions", rules
+    )
+    seen = set()
+    for sample in read_samples(out):
+        assert_exact_labels(sample)
+        masks = np.stack([sample[f"t{date}_mask.png"] for date in range(1, 5)])
+        turned = masks[:-1] != masks[1:]
+        seen |= set(zip(masks[:-1][turned].tolist(), masks[1:][turned].tolist(), strict=True))
+    assert seen == {(5, 2), (2, 4)}
+
+
+def test_edits_that_the_model_cannot_show_are_left_out(changen, tmp_path):
+    source, out = land_cover_folder(tmp_path / "s"), tmp_path / "out"
+    result = changen("synth", "--source", source, "--classes", "openearthmap", "--out", out, *QUICK)
+    odds, place = manifest(out)["settings"]["transitions"], OPENEARTHMAP.names.index
+    assert "tree to rangeland" in result.err
+    assert odds[place("tree")][place("rangeland")] == 0 < odds[place("tree")][place("water")]
+
+
+def test_images_alone_are_self_supervised(changen, tmp_path):
+    for number in range(2):
+        save(tmp_path / f"photos/{number}.jpg", scene(number)[0])
+    command = ("synth", "--source", tmp_path / "photos", "--out", tmp_path / "out", *QUICK)
+    assert "only event is 'remove'" in changen(*command, "--events", "create", code=2).err
+    changen(*command)
+    assert manifest(tmp_path / "out")["segmenter"]["name"] == "regions"
+    for sample in read_samples(tmp_path / "out"):
+        gone = sample["change.png"] == 1
+        assert sample["t1_mask.png"][gone].any()
+        assert not sample["t2_mask.png"][gone].any()
