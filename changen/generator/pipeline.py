@@ -12,6 +12,7 @@ from torch import Tensor
 
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.tiles import IGNORE
+from changen.generator import patch_autoencoder, rsdit
 from changen.generator.catalog import PAPER_SAMPLING, fast_steps
 from changen.generator.codecs.codec import Codec, to_images, to_pixels
 from changen.generator.network.modulation import shared_context
@@ -20,11 +21,9 @@ from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, obj
 from changen.generator.sampling.sampler import sample
 
 MODEL_FORMAT = 1
-# A model folder names its classes by these modules, wherever their code lies.
-STORED_MODULES = {
-    "RSDiT": "changen.generator.rsdit",
-    "PatchAutoencoder": "changen.generator.patch_autoencoder",
-}
+# A model folder names its classes by these modules, wherever their code lies. diffusers finds a
+# module only if it has been imported.
+STORED_MODULES = {"RSDiT": rsdit.__name__, "PatchAutoencoder": patch_autoencoder.__name__}
 Generators = torch.Generator | list[torch.Generator] | None
 
 
