@@ -49,8 +49,8 @@ def taught_scenes(options: argparse.Namespace) -> list[tuple[Image, Instances]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--scenes", type=int, default=160)
-    parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("--scenes", type=int, default=140)
+    parser.add_argument("--steps", type=int, default=3500)
     parser.add_argument("--checkpoint", help="the teacher; by default, changen's default SAM")
     parser.add_argument("--work", type=Path, default=Path("runs/student"))
     parser.add_argument("--into", type=Path, default=BUNDLED_WEIGHTS.parent)

@@ -10,9 +10,9 @@ from changen.segmenters.objects import tidied
 
 Floats = NDArray[np.float32]
 
-MIN_CORE = 0.42  # of a seed, the pixel from which an object is grown
+MIN_CORE = 0.45  # of a seed, the pixel from which an object is grown
 MIN_INSIDE = 0.4
-MIN_AGREEMENT = 0.4  # the IoU between a pixel's box and its seed's
+MIN_AGREEMENT = 0.35  # the IoU between a pixel's box and its seed's
 SAME_OBJECT = 0.25  # a seed whose box has this IoU with a better one's is passed over
 # Every pixel proposes some box, even in a lawn. An object has a border that the network sees too.
 MIN_BORDER = 0.3
