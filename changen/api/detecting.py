@@ -45,16 +45,14 @@ def detect(settings: DetectSettings) -> DetectResult:
     from changen.imagery.rasters.two_dates import TwoDates
 
     points = [Point.parse(one) for one in settings.point or ()]
-    dates = TwoDates(settings.before, settings.after)
-    dates.require_one_grid()
-    for point in points:
-        point.require_within(dates)
+    dates = TwoDates(settings.before, settings.after, settings.bands, align=True, gsd=settings.gsd)
+    points = [point.placed_on(dates) for point in points]
 
     from changen.detectors.mapping.change_map import output_paths, write_change_map
     from changen.detectors.open_detector import open_anychange, open_mapper
 
     mapper = open_anychange(settings).like(points) if points else open_mapper(settings)
-    paths = output_paths(settings.out, mapper, dates) if settings.out else {}
+    paths = output_paths(settings.out, settings.probability, mapper, dates)
     with progress("window", mapper.count(dates)) as advance:
         found = write_change_map(mapper, dates, paths, advance)
     return DetectResult(found.changed_share, paths, found)
@@ -65,7 +63,7 @@ def evaluate(settings: EvalSettings) -> Scores:
     """Score a detector on labelled real pairs."""
     from changen.imagery.datasets.paired.splits import open_pairs
 
-    pairs = open_pairs(settings.data, settings.split, ("test", "val", "train"))
+    pairs = open_pairs(settings.data, settings.split, ("test", "val", "train"), settings.bands)
 
     from changen.detectors.open_detector import open_mapper
     from changen.evaluation.scoring import score
@@ -80,7 +78,7 @@ def pseudo_label(settings: PseudoLabelSettings) -> PseudoLabelResult:
     """Label real pairs with a detector, by default AnyChange. Run it again to resume."""
     from changen.imagery.datasets.paired.splits import TRAIN, open_pairs
 
-    pairs = open_pairs(settings.data, settings.split, (TRAIN,), labelled=False)
+    pairs = open_pairs(settings.data, settings.split, (TRAIN,), settings.bands, labelled=False)
 
     from changen.detectors.mapping.pseudo_labels import claim_folder, write_pseudo_labels
     from changen.detectors.open_detector import open_mapper

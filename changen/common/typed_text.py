@@ -46,6 +46,7 @@ def read_text(path: Path, limit: int = MAX_TYPED_BYTES) -> str:
             path,
         )
     require("\0" not in text, f"{path} is not a text file.")
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # a terminal's colours
     return re.sub(r"\r+\n?", "\n", text).translate(PLAIN_SPACES)
 
 
@@ -89,6 +90,17 @@ def plain_name(text: str) -> str:
 
 def split_list(text: str) -> list[str]:
     return [item.strip() for item in re.split(r"[,;]", text) if item.strip()]
+
+
+def is_table_furniture(line: str) -> bool:
+    """A blank line, a Markdown fence or rule, or a spreadsheet's note of its separator."""
+    return bool(re.fullmatch(r"""\s*(```.*|~~~.*|"?sep=.*|[-=|:+,;"\s]*)""", line, re.IGNORECASE))
+
+
+def is_total(row: Iterable[str]) -> bool:
+    """Whether a table's row sums up the others."""
+    words = [plain_name(cell).rstrip(":") for cell in row if cell[:1].isalpha()]
+    return bool(words) and words[0] in ("total", "totals", "sum", "subtotal", "grand_total")
 
 
 def parse_number(text: str) -> float:

@@ -1,7 +1,7 @@
 """Clicks on an object, which tell AnyChange what kind of change to keep."""
 
 import re
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from changen.common.errors import ChangenError, require
 from changen.common.tiles import Window
@@ -17,7 +17,8 @@ class Point(NamedTuple):
     date: int = 2
 
     @classmethod
-    def parse(cls, text: str) -> Self:
+    def parse(cls, given: Any) -> Self:
+        text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
         found = POINT.fullmatch(text.strip().lower())
         if not found or (found[3] or "2") not in DATES:
             raise ChangenError(f"--point takes X,Y in pixels, or X,Y,before; not '{text}'.")
@@ -26,9 +27,12 @@ class Point(NamedTuple):
     def lies_in(self, window: Window) -> bool:
         return 0 <= self.x - window.x < window.width and 0 <= self.y - window.y < window.height
 
-    def require_within(self, dates: TwoDates) -> None:
+    def placed_on(self, dates: TwoDates) -> Self:
+        """From the earlier image's pixels to those in which the dates are read."""
+        placed = type(self)(*dates.from_earlier(self.x, self.y), self.date)
         require(
-            self.lies_in(Window(0, 0, dates.width, dates.height)),
-            f"The point {self.x},{self.y} lies outside {dates.name}, which are {dates.width} x "
-            f"{dates.height} px. X and Y count pixels from 0, from the top left.",
+            placed.lies_in(Window(0, 0, dates.width, dates.height)),
+            f"The point {self.x},{self.y} lies outside the ground that {dates.name} share. X and "
+            "Y count the earlier image's pixels from 0, from the top left.",
         )
+        return placed

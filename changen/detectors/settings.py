@@ -16,9 +16,11 @@ from changen.common.settings import (
     precision_setting,
     setting,
 )
+from changen.imagery.settings import Bands, bands_setting, gsd_setting
 from changen.segmenters.sam.checkpoints import names_a_sam
 
 ANYCHANGE, CVA = "anychange", "cva"
+READING = "Reading the images"
 WINDOWS, FEATURES, SELECTION = "Windows", "For anychange and cva", "For anychange"
 
 
@@ -28,6 +30,7 @@ class MappingSettings(Settings):
         "A folder from train-detector, or a method that needs no training.",
         metavar="DIR|anychange|cva",
     )
+    bands: Bands = bands_setting(READING)
     tile: int | None = setting(
         None, "The side of a window. By default the detector's.", WINDOWS, metavar="PX"
     )
@@ -123,8 +126,14 @@ class DetectSettings(MappingSettings):
     )
     after: Any = setting(NEEDED, "The later image.", metavar="AFTER", positional=True)
     out: Path | None = setting(
-        None, "The change map: .tif, or .png without georeferencing.", metavar="FILE"
+        None,
+        "The change: a map as .tif or .png, or polygons as .geojson or .gpkg.",
+        metavar="FILE",
     )
+    probability: Path | None = setting(
+        None, "Also write each pixel's score, from 0 to 1, as a GeoTIFF.", metavar="FILE"
+    )
+    gsd: float | None = gsd_setting(READING)
     point: list[Any] | None = setting(
         None,
         "Keep only changes like the object at this pixel. Repeat it for more.",

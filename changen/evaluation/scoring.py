@@ -42,7 +42,7 @@ def score(
     )
     recall = MaskRecall()
     for pair in data.pairs:
-        opened = OpenPair(data.root, pair)
+        opened = OpenPair(data.root, pair, data.bands)
         if clicks and isinstance(mapper, AnyChange):
             mapper = mapper.like(simulated_clicks(opened, mapper, clicks))
         for piece in mapper(opened.dates):

@@ -71,4 +71,6 @@ def default_odds(classes: Sequence[str]) -> NDArray[np.float64]:
     families = [family(name) for name in classes]
     sources = [name not in ("unlabelled", "background") for name in families]
     targets = [name not in ("unlabelled", "road", "building") for name in families]
+    if "impervious_surface" in classes:  # ISPRS, whose cars are a class
+        targets = [fits and name != "car" for fits, name in zip(targets, classes, strict=True)]
     return np.outer(sources, targets) * (1 - np.eye(len(classes)))

@@ -1,19 +1,23 @@
-"""The files under a folder, and their pairing by name. No image is opened."""
+"""The files under a folder, and their pairing by name. No pixel is read."""
 
 import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, UnreadableScene
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
+from changen.imagery.rasters.vrt import vrt_sources
 from changen.imagery.source import Scene
 
 VECTOR_SUFFIXES = (".geojson", ".json")
+# xBD's GeoTIFF release calls its training split tier1.
+SPLIT_NAMES = {"train": ["train", "training", "tier1"], "val": ["val", "valid", "validation"]}
 STRAY_FOLDERS = ("__macosx", "@eadir", "__pycache__")
 
 
@@ -40,10 +44,29 @@ class Listing:
     root: Path
     files: list[File]
     folders: dict[tuple[str, ...], str]  # folded parts to the relative path
+    memo: dict[str, Any] = field(default_factory=dict)  # what readers have found out about it
 
     @cached_property
     def rasters(self) -> list[File]:
         return [file for file in self.files if file.suffix in RASTER_SUFFIXES]
+
+    def only(self, splits: Sequence[str]) -> "Listing":
+        """The files under folders of these names, and those at the root."""
+        wanted = {name for split in splits for name in SPLIT_NAMES.get(fold(split), [fold(split)])}
+        present = {name for folders in self.folders for name in folders}
+        for split in splits:
+            if present.isdisjoint(SPLIT_NAMES.get(fold(split), [fold(split)])):
+                top = ", ".join(sorted(parts[0] for parts in self.folders if len(parts) == 1)[:12])
+                raise ChangenError(
+                    f"{self.root} has no folder '{split}' for --split. It has: {top}."
+                )
+        kept = {
+            parts: path for parts, path in self.folders.items() if wanted & {*parts} or not parts
+        }
+        files = [
+            one for one in self.files if one.folders in kept and (one.folders or not one.is_raster)
+        ]
+        return Listing(self.root, files, kept)
 
 
 def list_files(root: Path) -> Listing:
@@ -70,9 +93,29 @@ def list_files(root: Path) -> Listing:
             else:
                 stem, dot, suffix = name.rpartition(".")
                 files[parts].append(File(parts, stem, dot + suffix, prefix + entry.name))
-    return Listing(
-        root, [file for parts in sorted(files) for file in sorted(files[parts])], folders
-    )
+    found = [file for parts in sorted(files) for file in sorted(files[parts])]
+    return Listing(root, _without_doubles(root, found), folders)
+
+
+def _without_doubles(root: Path, files: list[File]) -> list[File]:
+    """A VRT shows other files' pixels again, so either it or they are left out.
+
+    A mosaic gives way to its tiles, unless a mask is named after it. A stack of single bands
+    takes their place.
+    """
+    vrts = [file for file in files if file.suffix == ".vrt"]
+    if not vrts:
+        return files
+    by_path = {(root / file.path).resolve(): file for file in files if file.is_raster}
+    doubles: set[File] = set()
+    for vrt in vrts:
+        with suppress(UnreadableScene):  # reported when its turn comes
+            bands = [{path.resolve() for path in band} for band in vrt_sources(root / vrt.path)]
+            parts = {by_path[path] for band in bands for path in band if path in by_path}
+            named = (one.stem.startswith(vrt.stem) for one in by_path.values() if one not in parts)
+            stands_in = any(band != bands[0] for band in bands) or sum(named) > 1
+            doubles |= parts if stands_in else {vrt} if parts else set()
+    return [file for file in files if file not in doubles]
 
 
 Key = Callable[[File], Hashable]

@@ -2,24 +2,50 @@
 
 import logging
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from textwrap import indent
 from types import ModuleType
 
-from changen.common.errors import ChangenError, require
-from changen.imagery.datasets import fmow, folder, openearthmap, spacenet, tars, xview2
-from changen.imagery.labels.class_list import CLASS_FILE_SUFFIXES, parse_classes, read_class_file
-from changen.imagery.labels.legend import Legend
+from changen.common.errors import ChangenError, UnreadableScene, require
+from changen.common.progress import counted
+from changen.imagery.datasets import (
+    coco,
+    deepglobe,
+    fmow,
+    folder,
+    isprs,
+    labelme,
+    openearthmap,
+    spacenet,
+    tars,
+    vectors,
+    voc,
+    xview2,
+    yolo,
+)
+from changen.imagery.label_files import check_none_unused
+from changen.imagery.labels.class_list import (
+    CLASS_FILE_STEMS,
+    CLASS_FILE_SUFFIXES,
+    parse_classes,
+    read_class_file,
+)
+from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.labels.legend_search import settle_legend
+from changen.imagery.labels.shapes import legend_of_shapes
 from changen.imagery.listing import Listing, list_files
+from changen.imagery.rasters.bands import colour_bands, describe_bands
+from changen.imagery.rasters.georeferencing import SIDE_SUFFIXES
+from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.settings import SourceSettings
-from changen.imagery.source import Source
+from changen.imagery.source import Reading, Source
 
 log = logging.getLogger(__name__)
 
 LAYOUTS = "layouts"
-# In the order in which a folder is tried against them.
+# The data sets that `--source` takes by name.
 KINDS: dict[str, ModuleType] = {
     "shards": tars,
     "xview2": xview2,
@@ -27,37 +53,50 @@ KINDS: dict[str, ModuleType] = {
     "fmow": fmow,
     "openearthmap": openearthmap,
 }
-NAMED_AT_MOST = 5
+# In the order in which a folder is tried against them. Failing all, it is a plain folder.
+READERS = (tars, xview2, spacenet, isprs, voc, deepglobe, vectors, fmow, openearthmap)
+TOOL_EXPORTS = (coco, labelme, yolo)
+NAMED_AT_MOST, PEEKED_SCENES = 5, 8
 
 
-def open_source(settings: SourceSettings) -> Source:
-    """With a segmenter among the settings, any labels are set aside."""
+def open_source(settings: SourceSettings, ask_for_bands: bool = True) -> Source:
+    """With a segmenter among the settings, any labels are set aside.
+
+    Args:
+        ask_for_bands: False for a run that was begun when a stack's first three bands were taken.
+    """
     require(
         settings.source.lower() != LAYOUTS,
         "The source 'layouts' draws masks and has no images. Give a folder of images.",
     )
-    listing, layout = _locate(settings)
-    source: Source = layout.read(listing)
+    listing, reader = _locate(settings)
+    aside = reader is folder and settings.segmenter
+    source: Source = folder.read(listing, labels_aside=True) if aside else reader.read(listing)
     if not source.scenes:
         causes = [f"\n  {reason}" for reason in list(source.unpaired.values())[:3]]
         raise ChangenError(
-            f"{listing.root} holds no usable image.{''.join(causes)}\n{_expected(layout)}"
+            f"{listing.root} holds no usable image.{''.join(causes)}\n{_expected(reader)}"
         )
     _report_unpaired(source)
-    if not source.labelled:
-        return source
-    if settings.segmenter:
-        return replace(source, scenes=[s._replace(labels=None) for s in source.scenes], legend=None)
-    listed = parse_classes(settings.classes) if settings.classes else _listed_beside(listing)
-    if source.legend and not listed:
-        return source
-    return replace(source, legend=settle_legend(source, listed))
+    side_files = any(file.suffix in SIDE_SUFFIXES for file in listing.files)
+    source = replace(
+        source, reading=Reading(settings.bands, settings.gsd, side_files, ask_for_bands)
+    )
+    if settings.segmenter and source.labelled:
+        scenes = [scene._replace(labels=None) for scene in source.scenes]
+        source = replace(source, scenes=scenes, legend=None, shapes=None)
+    elif not settings.segmenter:
+        check_none_unused(listing, source)
+    if source.labelled:
+        source = replace(source, legend=_legend(source, listing, settings))
+    log.info("%s", _summary(source, bool(settings.segmenter)))
+    return source
 
 
 def _locate(settings: SourceSettings) -> tuple[Listing, ModuleType]:
     kind = settings.source.lower()
-    layout = KINDS.get(kind)
-    if layout:
+    reader = KINDS.get(kind)
+    if reader:
         root = settings.root or Path(os.environ.get("CHANGEN_DATA") or "data").expanduser() / kind
         remedy = (
             f"Put the data set there, or give --root DIR, or set CHANGEN_DATA to the folder "
@@ -68,23 +107,78 @@ def _locate(settings: SourceSettings) -> tuple[Listing, ModuleType]:
         remedy = f"--source takes a folder, or one of {', '.join([*KINDS, LAYOUTS])}."
     if not root.is_dir():
         problem = "is not a folder" if root.exists() else "does not exist"
-        raise ChangenError(f"{root} {problem}. {remedy}\n{_expected(layout or folder)}")
+        raise ChangenError(f"{root} {problem}. {remedy}\n{_expected(reader or folder)}")
     listing = list_files(root)
-    recognised = (candidate for candidate in KINDS.values() if candidate.recognise(listing))
-    return listing, layout or next(recognised, folder)
+    if settings.split:
+        listing = listing.only(settings.split)
+    return listing, reader or _recognise(listing, bool(settings.segmenter))
 
 
-def _expected(layout: ModuleType) -> str:
-    return f"Expected:\n{indent(layout.TREE, '  ')}"
+def _recognise(listing: Listing, labels_aside: bool) -> ModuleType:
+    reader = next((one for one in READERS if one.recognise(listing)), folder)
+    if (
+        reader is vectors
+        and labels_aside
+        and not any(one.suffix == ".geojson" for one in listing.files)
+    ):
+        return folder  # images that these files do not cover are as good as the others
+    if reader is not folder or labels_aside:
+        return reader
+    has_masks = any(file.is_raster for file in folder.split_by_role(listing)[1])
+    return next((one for one in TOOL_EXPORTS if not has_masks and one.recognise(listing)), folder)
+
+
+def _expected(reader: ModuleType) -> str:
+    return f"Expected:\n{indent(reader.TREE, '  ')}"
+
+
+def _legend(source: Source, listing: Listing, settings: SourceSettings) -> Legend:
+    listed = parse_classes(settings.classes) if settings.classes else None
+    if not listed and source.kind != "yolo":  # its class files have no background
+        listed = _listed_beside(listing)
+    if source.shapes is None:
+        require(
+            settings.class_field is None,
+            f"--class-field is for polygons, and {source.root} has masks.",
+        )
+        return source.legend if source.legend and not listed else settle_legend(source, listed)
+    used = source.shapes.survey(source.scenes, settings.class_field, listed)
+    if any(str(scene.labels).lower().endswith(RASTER_SUFFIXES) for scene in source.scenes):
+        return settle_legend(source, listed)
+    legend = legend_of_shapes(used, listed, source.root)
+    return source.legend or legend if legend is BUILDINGS else legend
 
 
 def _listed_beside(listing: Listing) -> Legend | None:
-    for file in listing.files:
-        if file.folders:
+    """At the root; Roboflow puts its list into each split."""
+    files = [
+        file
+        for file in listing.files
+        if file.stem in CLASS_FILE_STEMS and file.suffix in CLASS_FILE_SUFFIXES
+        if not file.folders or file.stem == "_classes"
+    ]
+    first = min(files, key=lambda file: CLASS_FILE_STEMS.index(file.stem), default=None)
+    return read_class_file(listing.root / first.path) if first else None
+
+
+def _summary(source: Source, labels_aside: bool) -> str:
+    lines = [
+        f"Found {counted(len(source.scenes), 'image')} in {source.root} (layout: {source.kind})."
+    ]
+    if source.legend is None:
+        lines.append(f"labels: {'set aside' if labels_aside else 'none'}, so objects are outlined")
+    else:
+        numbered = "masks that number each object (if those are classes, give --classes)"
+        masks = numbered if source.legend.instances else "masks"
+        lines.append(f"labels: {source.shapes.description if source.shapes else masks}")
+        lines.append(f"classes: {source.legend.describe()}")
+    for scene in source.scenes[:PEEKED_SCENES]:
+        with suppress(UnreadableScene):  # reported when its turn comes
+            raster, reading = source.open_image(scene), source.reading
+            bands = colour_bands(raster, reading.bands, reading.ask_for_bands)
+            lines.append(f"bands: {describe_bands(raster, bands)}")
             break
-        if file.stem == "classes" and file.suffix in CLASS_FILE_SUFFIXES:
-            return read_class_file(listing.root / file.path)
-    return None
+    return "\n  ".join(lines)
 
 
 def _report_unpaired(source: Source) -> None:
@@ -92,4 +186,4 @@ def _report_unpaired(source: Source) -> None:
     for reason in reasons[:NAMED_AT_MOST]:
         log.warning("Skipped: %s", reason)
     if len(reasons) > NAMED_AT_MOST:
-        log.warning("Skipped %d files in all that lack their image or mask.", len(reasons))
+        log.warning("Skipped %d files in all that lack their image or labels.", len(reasons))

@@ -1,5 +1,6 @@
 """An open scene: its image and labels, read together by window and at a chosen scale."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -7,14 +8,15 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.errors import UnreadableScene
+from changen.common.errors import ChangenError, UnreadableScene
+from changen.common.storage import read_json
 from changen.common.tiles import IGNORE, Mask, Tile, Window
-from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.labels.masks import MaskFile
-from changen.imagery.listing import VECTOR_SUFFIXES
+from changen.imagery.labels.shapes import ShapeMask
+from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.photo import Photo
-from changen.imagery.rasters.raster import Raster
+from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.source import Scene, Source
 
 
@@ -26,23 +28,22 @@ class OpenScene:
     """Windows are given in rescaled pixels, of which there are `width` by `height`."""
 
     def __init__(self, source: Source, scene: Scene, rescale: float = 1.0) -> None:
-        self.source, self.scene, self.rescale = source, scene, rescale
-        path = source.root / scene.image
-        if scene.archive:
-            tar, offset, length = scene.archive
-            member = f"/vsisubfile/{offset}_{length},{(source.root / tar).absolute()}"
-            self.raster = Raster(member, name=path)
-        else:
-            self.raster = Raster(path)
-        self.width = max(1, int(self.raster.width * rescale))
-        self.height = max(1, int(self.raster.height * rescale))
-        self.held_bytes = self.raster.held_bytes
-        self._photo = Photo(self.raster)
-        self._labels = self._open_labels(scene.labels) if scene.labels else None
+        self.source, self.scene, reading = source, scene, source.reading
+        self.raster = raster = source.open_image(scene)
+        self._factors = rescale, rescale
+        if reading.gsd:
+            self._factors = raster.rescaling_to(reading.gsd, self._noted_gsd())
+        spare = 1e-6 if reading.gsd else 0  # 1,280 px times 0.05 / 0.5 must not be 127
+        self.width = max(1, int(raster.width * self._factors[0] + spare))
+        self.height = max(1, int(raster.height * self._factors[1] + spare))
+        self.held_bytes = raster.held_bytes
+        self._photo = Photo(raster, colour_bands(raster, reading.bands, reading.ask_for_bands))
+        self._labels = None if scene.labels is None else self._open_labels(scene.labels)
 
     def read(self, window: Window) -> Tile:
-        x, y = (int(start / self.rescale) for start in window[:2])
-        width, height = (max(1, round(side / self.rescale)) for side in window[2:])
+        across, down = self._factors
+        x, y = int(window.x / across), int(window.y / down)
+        width, height = max(1, round(window.width / across)), max(1, round(window.height / down))
         native = Window(
             x, y, min(width, self.raster.width - x), min(height, self.raster.height - y)
         )
@@ -56,10 +57,21 @@ class OpenScene:
         tile = Tile(self.scene.image, native, image, mask, no_data, conversion)
         return resized(tile, window.width, window.height)
 
+    def _noted_gsd(self) -> float | None:
+        """fMoW's JPEGs have their pixel size in a JSON file beside them."""
+        if self.source.kind == "fmow":
+            with suppress(ChangenError, KeyError, TypeError, ValueError):
+                return float(
+                    read_json((self.source.root / self.scene.image).with_suffix(".json"))["gsd"]
+                )
+        return None
+
     def _open_labels(self, name: str) -> Labels:
-        if name.lower().endswith(VECTOR_SUFFIXES):
-            return Footprints(self.source.root / name, self.raster)
-        labels, image = Raster(self.source.root / name), self.raster
+        source, image = self.source, self.raster
+        if source.shapes and not name.lower().endswith(RASTER_SUFFIXES):
+            shapes = source.shapes.shapes(self.scene, image)
+            return ShapeMask(shapes, source.legend or BUILDINGS, source.root / name)
+        labels = Raster(source.root / name, side_files=False)
         if (labels.width, labels.height) != (image.width, image.height):
             raise UnreadableScene(
                 f"{labels.name} is {labels.width} x {labels.height} px, but its image "

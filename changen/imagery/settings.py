@@ -1,11 +1,35 @@
 """Settings that say what to read, shared by every command that takes a source."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Any, Literal, Self
 
+from pydantic import AfterValidator, model_validator
+
+from changen.common.errors import require
 from changen.common.settings import NEEDED, Settings, setting
 
 READING, CONTOURS = "Reading the source", "Sources without labels"
+RESCALE_LIMITS = (0.02, 8)
+
+
+def _one_or_three(bands: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    require(bands is None or len(bands) in (1, 3), "takes three bands, such as 4,3,2, or one.")
+    return bands
+
+
+Bands = Annotated[tuple[str, ...] | None, AfterValidator(_one_or_three)]
+
+
+def bands_setting(group: str) -> Any:
+    text = (
+        "The red, green and blue bands, by number from 1 or by name. By default as the file says."
+    )
+    return setting(None, text, group, metavar="R,G,B")
+
+
+def gsd_setting(group: str) -> Any:
+    text = "Resize each georeferenced image so that a pixel covers this much ground."
+    return setting(None, text, group, metavar="METRES", above=0)
 
 
 class SourceSettings(Settings):
@@ -27,13 +51,34 @@ class SourceSettings(Settings):
     )
     classes: str | None = setting(
         None,
-        "Class names in the order of their ids, a class file, openearthmap or dubai.",
+        "Class names in the order of their ids, a class file, or a known scheme: "
+        "openearthmap, dubai, isprs or deepglobe.",
         READING,
         metavar="NAMES|FILE",
         recorded=False,
     )
+    class_field: str | None = setting(
+        None,
+        "The attribute that holds each polygon's class. By default it is found by its name or "
+        "values. '-' makes every polygon a building.",
+        READING,
+        metavar="NAME",
+    )
+    split: tuple[str, ...] | None = setting(
+        None,
+        "Use only these splits, which are folders such as train or tier3. By default all.",
+        READING,
+        metavar="NAMES",
+        recorded=False,
+    )
+    bands: Bands = bands_setting(READING)
+    gsd: float | None = gsd_setting(READING)
     rescale: float = setting(
-        1.0, "Resize on reading: 0.5 turns 0.3 m pixels into 0.6 m.", READING, least=0.125, most=8
+        1.0,
+        "Resize every image on reading: 0.5 turns 0.3 m pixels into 0.6 m.",
+        READING,
+        least=RESCALE_LIMITS[0],
+        most=RESCALE_LIMITS[1],
     )
     segmenter: Literal["student", "sam", "regions"] | None = setting(
         None,
@@ -97,3 +142,12 @@ class SourceSettings(Settings):
         metavar="DIR",
         recorded=False,
     )
+
+    @model_validator(mode="after")
+    def _check_scale(self) -> Self:
+        require(self.gsd is None or self.rescale == 1, "Give --gsd or --rescale, not both.")
+        return self
+
+    def resuming(self, segmenter: dict[str, Any] | None) -> Self:
+        """A run that was begun on a segmenter's contours goes on without labels."""
+        return self.replace(segmenter=self.segmenter or (segmenter or {}).get("name"))

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 from changen.common.errors import ChangenError
 from changen.imagery.labels.legend import Legend
+from changen.imagery.labels.shapes import ShapeReader
+from changen.imagery.rasters.raster import Raster
 
 ABSENT = (-1, -1)
 
@@ -20,8 +22,17 @@ class Scene(NamedTuple):
     """Paths are relative to the source's root, with forward slashes."""
 
     image: str
-    labels: str | None = None
+    labels: str | None = None  # empty for an image that has no objects, and so no file
     archive: tuple[str, int, int] | None = None  # tar, offset and length of an archived image
+
+
+class Reading(NamedTuple):
+    """How a source's images are read."""
+
+    bands: tuple[str, ...] | None = None
+    gsd: float | None = None
+    side_files: bool = True  # whether any world file or the like lies among them
+    ask_for_bands: bool = True
 
 
 @dataclass(frozen=True)
@@ -31,10 +42,20 @@ class Source:
     scenes: list[Scene]
     legend: Legend | None = None
     unpaired: dict[str, str] = field(default_factory=dict)  # files left out, and why
+    shapes: ShapeReader | None = None  # for labels that are polygons
+    reading: Reading = field(default_factory=Reading)
 
     @property
     def labelled(self) -> bool:
         return self.scenes[0].labels is not None
+
+    def open_image(self, scene: Scene) -> Raster:
+        path = self.root / scene.image
+        if not scene.archive:
+            return Raster(path, side_files=self.reading.side_files)
+        tar, offset, length = scene.archive
+        member = f"/vsisubfile/{offset}_{length},{(self.root / tar).absolute()}"
+        return Raster(member, name=path, side_files=False)
 
     def fingerprint(self) -> str:
         """Of names and sizes: it survives a copy to another disk, and opens no file."""
@@ -43,6 +64,8 @@ class Source:
             for place, name in enumerate(filter(None, (scene.image, scene.labels))):
                 size = scene.archive[2] if scene.archive else self._stamps[4 * number + 2 * place]
                 digest.update(os.fsencode(f"{name}\0{size}\0"))
+        for name in self.shapes.other_files if self.shapes else ():
+            digest.update(os.fsencode(f"{name}\0{self._stamp(name)[0]}\0"))
         return digest.hexdigest()
 
     def require_unchanged(self, number: int) -> None:
@@ -70,4 +93,4 @@ class Source:
 
 
 def _files(scene: Scene) -> tuple[str, str | None]:
-    return scene.archive[0] if scene.archive else scene.image, scene.labels
+    return scene.archive[0] if scene.archive else scene.image, scene.labels or None

@@ -3,13 +3,14 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.tiles import Image, Window
 from changen.imagery.listing import File, list_files
+from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.two_dates import require_same_size
@@ -43,11 +44,11 @@ class Collection(Protocol):
     def read(self, number: int, frames: Sequence[int]) -> list[Image]: ...
 
 
-def open_series(root: Path, cache_bytes: int) -> Collection:
+def open_series(root: Path, cache_bytes: int, bands: Sequence[str] | None = None) -> Collection:
     require(root.is_dir(), f"{root} does not exist, or is not a folder. Expected:\n{TREE}")
     if (root / MANIFEST_NAME).is_file() and any(root.glob("*.tar")):
         return ShardSeries(root)
-    return FolderSeries(root, cache_bytes)
+    return FolderSeries(root, cache_bytes, bands)
 
 
 class ShardSeries:
@@ -76,7 +77,7 @@ class ShardSeries:
 class FolderSeries:
     """Series that cannot be used are skipped, unless they are most."""
 
-    def __init__(self, root: Path, cache_bytes: int) -> None:
+    def __init__(self, root: Path, cache_bytes: int, bands: Sequence[str] | None = None) -> None:
         groups = _group(list_files(root).rasters)
         require(bool(groups), f"{root} holds no images. Expected:\n{TREE}")
         self.series, self._files, faults = [], [], []
@@ -97,15 +98,17 @@ class FolderSeries:
         scenes = [Scene(str(path.relative_to(root))) for paths in self._files for path in paths]
         self.fingerprint = Source("series", root, scenes).fingerprint()
         largest = max(3 * series.whole.width * series.whole.height for series in self.series)
-        self._frame = lru_cache(cache_bytes // largest)(_decode)
+        self._frame = lru_cache(cache_bytes // largest)(partial(_decode, bands=bands))
 
     def read(self, number: int, frames: Sequence[int]) -> list[Image]:
         return [self._frame(self._files[number][frame]) for frame in frames]
 
 
-def _decode(path: Path) -> Image:
+def _decode(path: Path, bands: Sequence[str] | None) -> Image:
     raster = Raster(path)
-    return Photo(raster).read(Window(0, 0, raster.width, raster.height))[0]
+    return Photo(raster, colour_bands(raster, bands)).read(
+        Window(0, 0, raster.width, raster.height)
+    )[0]
 
 
 def _group(files: Sequence[File]) -> dict[str, dict[str, str]]:

@@ -29,7 +29,7 @@ def rank_series(settings: SeriesSettings) -> list[RankedSeries]:
         not holds_files(out) or (out / RANKING_NAME).exists() or _round(out, 0).is_dir(),
         f"{out} is not empty, and holds no ranking. Choose another --out.",
     )
-    data = open_series(settings.data, settings.cache_mb * 2**20)
+    data = open_series(settings.data, settings.cache_mb * 2**20, settings.bands)
     accelerator = start_accelerator(settings)
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
     patches = [Patch(number, series.whole) for number, series in enumerate(data.series)]

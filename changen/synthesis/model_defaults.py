@@ -19,7 +19,7 @@ def settle_defaults(
     defaults = FALLBACKS | model.defaults if model else BASELINE_DEFAULTS
     if settings.guidance_ratio is not None and model:
         defaults = defaults | {"guidance_spread": 0.0}  # a ratio given alone is meant exactly
-    if settings.rescale != 1:
+    if settings.rescale != 1 or settings.gsd:
         defaults = defaults | {"zoom_out": 1.0}  # so is a scale
     if model and stored and "method" not in stored:
         # It was begun before these defaults changed, and is resumed as it was begun.

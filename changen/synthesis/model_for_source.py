@@ -9,6 +9,13 @@ from changen.events.roles import family
 from changen.generator.catalog import ModelEntry, bundled_names, find_model, plain_name
 from changen.imagery.labels.legend import Legend
 
+# For classes that a model lacks, and that have no family.
+PAINTED_LIKE = {
+    **dict.fromkeys((BUILDING_CLASSES[0], "impervious_surface", "impervious_surfaces"), "land"),
+    **dict.fromkeys(("urban", "urban_land"), "building"),
+    "car": "road",
+}
+
 
 @dataclass(frozen=True)
 class Match:
@@ -79,7 +86,8 @@ def _counterpart(label: str, classes: Sequence[str]) -> int | None:
     if label in classes:
         return classes.index(label)
     families = [family(name) for name in classes]
-    wanted = "land" if label == BUILDING_CLASSES[0] else family(label)
+    like = PAINTED_LIKE.get(label, label)
+    wanted = family(label) if family(label) in families else family(like.removesuffix("_land"))
     if wanted in families:
         return families.index(wanted)
     return IGNORE if wanted == "unlabelled" else None

@@ -18,7 +18,7 @@ from changen.generator.catalog import bundled_version
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.open_source import LAYOUTS, open_source
-from changen.imagery.rasters.photo import CONVERSION_RULE
+from changen.imagery.rasters.conversion import CONVERSION_RULE
 from changen.imagery.source import Source
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
@@ -96,6 +96,7 @@ class Plan:
                 "scenes": len(source.scenes) if source else 0,
                 "fingerprint": source.fingerprint() if source else LAYOUTS,
                 "conversion": CONVERSION_RULE,
+                "asks_for_bands": source.reading.ask_for_bands if source else True,
             },
             "condition": "contours" if self.segments else "classes",
             "classes": self.classes,
@@ -112,11 +113,13 @@ def begun_set(settings: SynthSettings) -> dict[str, Any]:
 
 
 def make_plan(settings: SynthSettings) -> Plan:
-    source = None if settings.source.lower() == LAYOUTS else open_source(settings)
+    begun, source = begun_set(settings), None
+    if settings.source.lower() != LAYOUTS:
+        asks = not begun or begun["source"].get("asks_for_bands", False)
+        source = open_source(settings.resuming(begun.get("segmenter")), asks)
     if settings.method != DIFFUSION:
         return _baseline_plan(settings, source)
     legend = source.legend if source else BUILDINGS
-    begun = begun_set(settings)
     # A set goes on with the version of a bundled model that it was begun with.
     version = bundled_version(settings.model, begun["model"]["fingerprint"]) if begun else None
     place = str(source.root) if source else LAYOUTS

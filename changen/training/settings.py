@@ -6,6 +6,7 @@ from pydantic import model_validator
 
 from changen.common.errors import require
 from changen.common.settings import MACHINE, Precision, Settings, precision_setting, setting
+from changen.imagery.settings import Bands, bands_setting
 
 OPTIMISER, SAVING = "Optimiser", "Logs and checkpoints"
 NETWORK, CROPS = "Network", "Training crops"
@@ -101,6 +102,7 @@ class BackboneLoopSettings(LoopSettings):
         least=0,
         most=2,
     )
+    bands: Bands = bands_setting(CROPS)
     cache_mb: int = cache_setting(1024)
 
     batch_size: int = LoopSettings.redeclared("batch_size", 8)

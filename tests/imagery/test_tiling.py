@@ -43,7 +43,7 @@ def test_a_scene_is_decoded_once_for_a_shard(source, tmp_path, monkeypatch):
     found, opened = source_at(source), Counter()
     expected = [TileReader(found, 48, seed=0).tile(index) for index in range(3, 23)]
     monkeypatch.setattr(
-        "changen.imagery.scene.Raster", lambda path: opened.update([path]) or Raster(path)
+        "changen.imagery.source.Raster", lambda path, **_: opened.update([path]) or Raster(path)
     )
     tiles = list(tiles_in_order(TileReader(found, 48, seed=0), range(3, 23), tmp_path))
     assert set(opened.values()) == {1}

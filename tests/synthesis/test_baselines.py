@@ -5,7 +5,6 @@ import pytest
 from builders import assert_exact_labels, manifest, read_samples, save, scene
 
 
-
 @pytest.fixture
 def baseline(changen, source, tmp_path):
     def run(method, *flags, out="out", code=0):

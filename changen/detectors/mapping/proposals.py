@@ -48,8 +48,11 @@ def masks_of_regions(regions: Iterable[Region], shape: tuple[int, ...]) -> Masks
     return sparse.vstack([sparse.csr_array((0, shape[0] * shape[1]), dtype=np.float32), *rows])
 
 
-def union(masks: Masks, shape: tuple[int, ...]) -> Region:
-    return masks.sum(axis=0).reshape(shape[:2]) > 0
+def highest(masks: Masks, scores: Floats, shape: tuple[int, ...]) -> Floats:
+    """For each pixel, the highest score among the masks that cover it; -1 where none does."""
+    found, covered = np.full(shape[0] * shape[1], -1, np.float32), masks.tocoo()
+    np.maximum.at(found, covered.col, scores[covered.row])
+    return found.reshape(shape[:2])
 
 
 def centred_in(masks: Masks, shape: tuple[int, ...], part: tuple[slice, slice]) -> Region:

@@ -56,7 +56,7 @@ def write_pseudo_labels(
         )
         with skips.guard(number):
             if not label.exists():
-                write_change_map(mapper, TwoDates(*images), {"change": label}, silent)
+                write_change_map(mapper, TwoDates(*images, data.bands), {"change": label}, silent)
             for folder, image in zip("AB", images, strict=True):
                 _link_or_copy(image, out / "train" / folder / (name + image.suffix))
         advance(1)

@@ -92,19 +92,29 @@ class WindowMapper(Mapper):
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
         for frame in self.frames(dates):
             before, after, no_data = dates.read(frame.window)
-            change, classes = self.detector.predict(before, after)
+            change, classes, probability = self.detector.predict(before, after)
             prediction = Prediction(
                 np.where(no_data, np.uint8(IGNORE), change)[frame.inner],
                 None if classes is None else classes[:, *frame.inner],
+                None if probability is None else probability[frame.inner],
             )
             advance(1)
             yield Piece(frame, before[frame.inner], after[frame.inner], prediction)
 
 
-def binary_piece(
-    dates: TwoDates, frame: Frame, changed: np.ndarray, instances: Proposals | None = None
+def thresholded_piece(
+    dates: TwoDates,
+    frame: Frame,
+    scores: np.ndarray,
+    threshold: float,
+    instances: Proposals | None = None,
 ) -> Piece:
-    """For a second pass over a scene. `changed` is of the kept part."""
+    """For a second pass over a scene. `scores` are of the kept part.
+
+    What stands in for a probability is 0.5 at the threshold, and nears 1 far above it.
+    """
     before, after, no_data = dates.read(frame.kept)
-    change = np.where(no_data, IGNORE, changed).astype(np.uint8)
-    return Piece(frame, before, after, Prediction(change, None), instances)
+    change = np.where(no_data, IGNORE, scores >= threshold).astype(np.uint8)
+    positive = scores.clip(0)
+    probability = (positive / np.maximum(positive + threshold, 1e-12)).astype(np.float32)
+    return Piece(frame, before, after, Prediction(change, None, probability), instances)

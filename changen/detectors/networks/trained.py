@@ -126,4 +126,5 @@ class TrainedDetector:
         return Prediction(
             class_ids(change)[0].byte().cpu().numpy(),
             None if classes is None else class_ids(classes)[0].byte().cpu().numpy(),
+            change[0, 0].float().sigmoid().cpu().numpy(),
         )

@@ -17,11 +17,11 @@ from changen.detectors.mapping.proposals import (
     Proposals,
     angles_between,
     centred_in,
+    highest,
     mask_embeddings,
-    union,
     unit,
 )
-from changen.detectors.mapping.windows import Frame, Mapper, Piece, binary_piece
+from changen.detectors.mapping.windows import Frame, Mapper, Piece, thresholded_piece
 from changen.detectors.points import Point
 from changen.detectors.settings import MappingSettings
 from changen.detectors.training_free.otsu import Otsu
@@ -48,8 +48,6 @@ class AnyChange(Mapper):
         return twin
 
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
-        for point in self.points:
-            point.require_within(dates)
         frames, angles, clicked = list(self.frames(dates)), [], []
         with tempfile.TemporaryDirectory() as scratch:
             files = [Path(scratch, str(number)) for number in range(len(frames))]
@@ -70,8 +68,8 @@ class AnyChange(Mapper):
                 widest = self._widest_angle(query, changes())
                 found = (one.take(angles_between(one.embeddings, query) < widest) for one in found)
             for frame, one in zip(frames, found, strict=True):
-                changed = union(one.masks, (frame.window.height, frame.window.width))
-                yield binary_piece(dates, frame, changed[frame.inner], one)
+                turned = highest(one.masks, one.angles, (frame.window.height, frame.window.width))
+                yield thresholded_piece(dates, frame, turned[frame.inner], least, one)
 
     def _match(self, dates: TwoDates, frame: Frame) -> tuple[Proposals, list[Floats]]:
         """Both dates' proposals, each compared with its place on the other; and clicked objects."""

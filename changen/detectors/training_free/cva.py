@@ -11,7 +11,7 @@ from changen.common.progress import Advance, silent
 from changen.common.tiles import Image
 from changen.detectors.encoders.features import Features
 from changen.detectors.mapping.proposals import Floats, unit
-from changen.detectors.mapping.windows import Mapper, Piece, binary_piece
+from changen.detectors.mapping.windows import Mapper, Piece, thresholded_piece
 from changen.detectors.training_free.otsu import Otsu
 from changen.imagery.rasters.two_dates import TwoDates
 
@@ -38,7 +38,9 @@ class ChangeVectors(Mapper):
             threshold = otsu.threshold()
             spilled.seek(0)
             for frame in self.frames(dates):
-                yield binary_piece(dates, frame, np.load(spilled).astype(np.float32) >= threshold)
+                yield thresholded_piece(
+                    dates, frame, np.load(spilled).astype(np.float32), threshold
+                )
 
     def lengths(self, before: Image, after: Image) -> Floats:
         if self.features is None:

@@ -2,7 +2,7 @@
 
 import re
 
-from changen.imagery.datasets.folder import has_label_folder
+from changen.imagery.datasets.folder import LABEL_AFFIX, has_label_folder
 from changen.imagery.listing import Listing
 from changen.imagery.source import Scene, Source
 
@@ -17,7 +17,9 @@ VIEW = re.compile(r"\d_\d+_(ms)?rgb$")
 def recognise(listing: Listing) -> bool:
     rasters = listing.rasters
     views = sum(file.stem.endswith("_msrgb") or bool(VIEW.search(file.stem)) for file in rasters)
-    return 2 * views >= len(rasters) > 0 and not has_label_folder(listing)
+    if not 2 * views >= len(rasters) > 0 or has_label_folder(listing):
+        return False
+    return not any(LABEL_AFFIX.search(one.stem) for one in rasters if not one.stem.endswith("rgb"))
 
 
 def read(listing: Listing) -> Source:

@@ -3,6 +3,8 @@
 import re
 
 from changen.common.errors import ChangenError
+from changen.imagery.label_files import label_files
+from changen.imagery.labels.footprints import Footprints
 from changen.imagery.listing import File, Listing, pair
 from changen.imagery.source import Scene, Source
 
@@ -74,15 +76,29 @@ def _without_role(folder: str) -> str:
     return found[1] or "" if found else folder
 
 
-def read(listing: Listing) -> Source:
+def read(listing: Listing, labels_aside: bool = False) -> Source:
     images, labels = split_by_role(listing)
-    if not labels and not has_label_folder(listing):
+    if not labels and (
+        labels_aside or not has_label_folder(listing) or _holds_other_labels(listing)
+    ):
         return Source("folder", listing.root, [Scene(file.path) for file in images])
     scenes, left_out = pair_by_name(listing, images, labels)
+    require_most(listing, scenes, images, left_out)
+    shapes = None if all(file.is_raster for file in labels) else Footprints(listing.root)
+    return Source("folder", listing.root, scenes, unpaired=left_out, shapes=shapes)
+
+
+def require_most(
+    listing: Listing, scenes: list[Scene], images: list[File], left_out: dict[str, str]
+) -> None:
     if 2 * len(scenes) < len(images):
         examples = "\n  ".join(list(left_out.values())[:3])
         raise ChangenError(
             f"Only {len(scenes)} of the {len(images)} images in {listing.root} have a mask. "
             f"Give each mask its image's name.\n  {examples}"
         )
-    return Source("folder", listing.root, scenes, unpaired=left_out)
+
+
+def _holds_other_labels(listing: Listing) -> bool:
+    """Such a folder is refused for those files, which says more than that it has no masks."""
+    return next(label_files(listing), None) is not None

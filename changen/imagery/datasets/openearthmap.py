@@ -22,7 +22,7 @@ def recognise(listing: Listing) -> bool:
         return False
     if "openearthmap" in fold(str(root)) or any(f.stem == "xbd_files" for f in listing.files):
         return True
-    surveys = survey_masks(read(listing)).values()
+    surveys = [mask.survey for mask in survey_masks(read(listing)).values()]
     highest = max((max(survey.values or {0}) for survey in surveys), default=0)
     return len(DUBAI.names) <= highest < len(OPENEARTHMAP.names)
 

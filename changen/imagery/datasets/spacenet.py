@@ -1,16 +1,18 @@
 """SpaceNet buildings: GeoTIFFs with footprints in GeoJSON."""
 
 import re
+from dataclasses import replace
 
-from changen.imagery.datasets.folder import has_label_folder, pair_by_name
+from changen.imagery.datasets import vectors
+from changen.imagery.datasets.folder import has_label_folder
+from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS
 from changen.imagery.listing import VECTOR_SUFFIXES, File, Listing, pair
-from changen.imagery.source import Scene, Source
+from changen.imagery.source import Source
 
 TREE = """\
 AOI_2_Vegas/RGB-PanSharpen/RGB-PanSharpen_AOI_2_Vegas_img1.tif
-AOI_2_Vegas/geojson/buildings/buildings_AOI_2_Vegas_img1.geojson
-or GeoTIFFs beside GeoJSON files of the same names, or beside one for them all"""
+AOI_2_Vegas/geojson/buildings/buildings_AOI_2_Vegas_img1.geojson"""
 
 CHIP = re.compile(r"aoi_(\d+)_.*(?:img|chip)(\d+)$")
 # Each chip also ships as panchromatic and multispectral files.
@@ -19,13 +21,8 @@ OTHER_PRODUCT = re.compile(r"(^|_)(mul|ms|pan|ps-ms|8band|mul-pansharpen)(_|$)")
 
 
 def recognise(listing: Listing) -> bool:
-    if has_label_folder(listing):
-        return False
-    rasters = listing.rasters
-    polygons = any(file.suffix == ".geojson" for file in listing.files)
-    return (polygons and any(file.suffix in (".tif", ".tiff", ".jp2") for file in rasters)) or any(
-        "aoi_" in file.stem and CHIP.search(file.stem) for file in rasters
-    )
+    chips = ("aoi_" in file.stem and CHIP.search(file.stem) for file in listing.rasters)
+    return any(chips) and not has_label_folder(listing)
 
 
 def read(listing: Listing) -> Source:
@@ -37,15 +34,13 @@ def read(listing: Listing) -> Source:
         for file in listing.files
         if file.suffix == ".geojson" or (file.suffix in VECTOR_SUFFIXES and CHIP.search(file.stem))
     ]
-    if not labels:
-        return Source("spacenet", listing.root, [Scene(file.path) for file in images])
-    if any(CHIP.search(file.stem) for file in labels):
-        scenes, left_out = pair(listing.root, images, labels, [_chip])
-    else:
-        scenes, left_out = pair_by_name(listing, images, labels)
-        if not scenes and len(labels) == 1:
-            scenes, left_out = [Scene(file.path, labels[0].path) for file in images], {}
-    return Source("spacenet", listing.root, scenes, BUILDINGS, left_out)
+    if not any(CHIP.search(file.stem) for file in labels):
+        others = set(listing.rasters) - set(images)
+        rest = [file for file in listing.files if file not in others]
+        return replace(vectors.read(Listing(listing.root, rest, listing.folders)), kind="spacenet")
+    scenes, left_out = pair(listing.root, images, labels, [_chip])
+    shapes = Footprints(listing.root, buildings=True)
+    return Source("spacenet", listing.root, scenes, BUILDINGS, left_out, shapes)
 
 
 def _chip(file: File) -> object:

@@ -1,6 +1,7 @@
 """xView2 (xBD): pre-disaster scenes, with target masks or else polygons."""
 
 from changen.imagery.datasets.folder import has_label_folder, role_of
+from changen.imagery.labels.footprints import Footprints
 from changen.imagery.listing import File, Listing, pair
 from changen.imagery.source import Scene, Source
 
@@ -28,8 +29,9 @@ def read(listing: Listing) -> Source:
     polygons = [file for file in files if file.suffix == ".json" and _key(file) not in with_target]
     if not targets and not polygons and not has_label_folder(listing):
         return Source("xview2", listing.root, [Scene(file.path) for file in images])
+    shapes = Footprints(listing.root, buildings=True) if polygons else None
     scenes, left_out = pair(listing.root, images, targets + polygons, [_key])
-    return Source("xview2", listing.root, scenes, unpaired=left_out)
+    return Source("xview2", listing.root, scenes, unpaired=left_out, shapes=shapes)
 
 
 def _is_target(file: File) -> bool:

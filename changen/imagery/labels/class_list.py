@@ -1,95 +1,84 @@
-"""A user's list of classes: from `--classes`, or a `classes.*` file beside the data."""
+"""A user's list of classes: from `--classes`, or a class file beside the data."""
 
-import re
+import logging
 from pathlib import Path
 from typing import Any
 
-from changen.common.errors import ChangenError, require
+from changen.common.errors import require
 from changen.common.tiles import IGNORE
-from changen.common.typed_text import plain_name, read_text, read_yaml, split_list
-from changen.imagery.labels.legend import KNOWN_LEGENDS, Legend
+from changen.common.typed_text import plain_name, read_yaml, split_list
+from changen.imagery.labels.class_table import Entry, entry_by_heading, entry_of, table_entries
+from changen.imagery.labels.legend import NAMED_LEGENDS, Legend
 
-CLASS_FILE_SUFFIXES = (".txt", ".csv", ".json", ".yaml", ".yml")
-COLOUR = re.compile(r"#[0-9a-fA-F]{6}")
-NAME_KEYS = ("name", "title", "class", "label", "class_name", "classes")
-HEADINGS = {*NAME_KEYS, "id", "index", "value", "color", "colour", "r", "g", "b"}
+log = logging.getLogger(__name__)
+
+TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".md", ".names")
+CLASS_FILE_SUFFIXES = (*TABLE_SUFFIXES, ".json", ".yaml", ".yml")
+# Ours first, then what LabelMe, DeepGlobe, CVAT and Roboflow write.
+CLASS_FILE_STEMS = ("classes", "class_names", "class_dict", "labelmap", "label_map", "_classes")
+LABELME_IGNORE = "__ignore__"  # it heads LabelMe's lists, and has no id
 
 
 def parse_classes(text: str) -> Legend:
     """A known scheme's name, a file, or names in the order of their ids."""
-    if text.lower() in KNOWN_LEGENDS:
-        return KNOWN_LEGENDS[text.lower()]
+    if text.lower() in NAMED_LEGENDS:
+        return NAMED_LEGENDS[text.lower()]
     if text.lower().endswith(CLASS_FILE_SUFFIXES):
         return read_class_file(Path(text).expanduser())
-    return _legend([[name] for name in split_list(text)], "--classes")
+    return _legend([entry_of([name], "--classes") for name in split_list(text)], "--classes")
 
 
 def read_class_file(path: Path) -> Legend:
-    if path.suffix.lower() in (".txt", ".csv"):
-        return _legend(_text_rows(read_text(path)), str(path))
+    return _legend(class_entries(path), str(path))
+
+
+def class_entries(path: Path) -> list[Entry]:
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        return [entry for entry in table_entries(path) if entry.name != LABELME_IGNORE]
     content = read_yaml(path)
     if isinstance(content, dict):
-        content = {key.lower(): value for key, value in content.items()}.get("classes", content)
+        sections = {key.lower(): value for key, value in content.items()}
+        content = sections.get("classes", sections.get("names", content))
     if isinstance(content, dict):
-        return _legend([[key, *_cells(value)] for key, value in content.items()], str(path))
+        return [_entry(item, str(path), key) for key, item in content.items()]
     require(isinstance(content, list), f"{path} must hold a list of classes.")
-    return _legend([_cells(item) for item in content], str(path))
+    return [_entry(item, str(path)) for item in content]
 
 
-def _text_rows(text: str) -> list[list[str]]:
-    """Under a row of headings, only the columns for name, id and colour are kept."""
-    lines = [
-        line for line in text.splitlines() if not re.match(r"\s*#(?![0-9a-fA-F]{6})|sep=.$", line)
-    ]
-    cells = (
-        re.split(r"[,;:=\t]|(?<=^\d) |(?<=^\d\d) |(?<=\w) (?=#)", line.strip(" ")) for line in lines
+def _entry(item: Any, place: str, key: str | None = None) -> Entry:
+    """`key` is what the item stands under: its name or its id."""
+
+    def texts(value: Any) -> list[str]:  # one level of nesting holds [r, g, b]
+        return [
+            one for one in (value if isinstance(value, list) else [value]) if isinstance(one, str)
+        ]
+
+    if not isinstance(item, dict):
+        return entry_of([key or "", *texts(item)], place)
+    row = {plain_name(heading): ",".join(texts(value)) for heading, value in item.items()}
+    return entry_by_heading(
+        ({"id" if key.isdecimal() else "name": key} if key else {}) | row, place
     )
-    rows = [[cell.strip(' "') for cell in row] for row in cells]
-    rows = [row for row in rows if any(row)]
-    for number, header in enumerate(rows[:3]):
-        kept = [place for place, cell in enumerate(header) if plain_name(cell) in HEADINGS]
-        if any(plain_name(cell) in NAME_KEYS for cell in header):
-            rows = [
-                [cell for place, cell in enumerate(row) if place in kept]
-                for row in rows[number + 1 :]
-            ]
-            break
-    return [list(filter(None, row)) for row in rows]
 
 
-def _cells(item: Any) -> list[str]:
-    if isinstance(item, dict):
-        keys = (*NAME_KEYS, "id", "color", "colour")
-        values = [value for key, value in item.items() if key.lower() in keys]
-    else:
-        values = [item]
-    # One level of nesting holds [r, g, b].
-    flat = [part for value in values for part in (value if isinstance(value, list) else [value])]
-    return [part for part in flat if isinstance(part, str)]
-
-
-def _legend(rows: list[list[str]], place: str) -> Legend:
-    """Each row holds a name, and maybe an id and a colour (#RRGGBB, or three numbers)."""
+def _legend(entries: list[Entry], place: str) -> Legend:
     names: dict[int, str] = {}
     colours: dict[int, int] = {}
-    for position, row in enumerate(rows):
-        numbers = [int(cell) for cell in row if re.fullmatch(r"\d{1,9}", cell)]
-        codes = [int(cell[1:], 16) for cell in row if COLOUR.fullmatch(cell)]
-        words = [cell for cell in row if not cell.isdigit() and not COLOUR.fullmatch(cell)]
-        if len(words) != 1 or len(numbers) not in (0, 1, 3, 4) or max(numbers, default=0) > 255:
-            raise ChangenError(
-                f"{place}: cannot read the class '{', '.join(row)}'. Give one class a line: its "
-                "name, and if you like its id (up to 255) and its colour (#RRGGBB)."
-            )
-        value = numbers.pop(0) if len(numbers) in (1, 4) else position
-        name = plain_name(words[0])
+    for kind in ("value", "colour"):
+        lacking = [entry.name for entry in entries if getattr(entry, kind) is None]
+        if 0 < len(lacking) < len(entries):
+            what = "id, so its place in the list stands in" if kind == "value" else "colour"
+            log.warning("%s: '%s' has no %s.", place, lacking[0], what)
+    for position, entry in enumerate(entries):
+        value, name = position if entry.value is None else entry.value, plain_name(entry.name)
+        require(any(map(str.isalnum, name)), f"{place}: the class {value} has no name.")
         require(
             value not in names and name not in names.values(),
             f"{place}: '{name}' or its id {value} is given twice.",
         )
         names[value] = name
-        if codes or numbers:
-            colours[value] = codes[0] if codes else int.from_bytes(bytes(numbers))
+        if entry.colour is not None:
+            colours[value] = entry.colour
     if names.keys() == {0, IGNORE}:
         return Legend((names[0], names[IGNORE]), bright_is_object=True)
     names.pop(IGNORE, None)

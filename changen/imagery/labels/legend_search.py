@@ -7,10 +7,11 @@ from pathlib import Path
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.tiles import IGNORE
-from changen.imagery.labels.legend import BUILDINGS, KNOWN_LEGENDS, Legend
-from changen.imagery.labels.masks import BLACK, BRIGHT, MaskFile, Survey
-from changen.imagery.listing import VECTOR_SUFFIXES
-from changen.imagery.rasters.raster import Raster
+from changen.imagery.labels.instance_ids import are_instances
+from changen.imagery.labels.legend import BUILDINGS, KNOWN_LEGENDS, NAMED_LEGENDS, Legend
+from changen.imagery.labels.masks import BLACK, BRIGHT, MaskFile
+from changen.imagery.labels.smeared import nearest
+from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.source import Source
 
 log = logging.getLogger(__name__)
@@ -19,26 +20,35 @@ SURVEYED_MASKS = 48
 SURVEYED_BYTES = 400 * 2**20
 
 
-def survey_masks(source: Source) -> dict[Path, Survey]:
+def survey_masks(source: Source) -> dict[Path, MaskFile]:
     """Masks from all over the source. Unreadable ones are reported when their turn comes."""
     names = [scene.labels for scene in source.scenes if scene.labels]
-    names = [name for name in names if not name.lower().endswith(VECTOR_SUFFIXES)]
-    surveys, decoded = {}, 0
+    names = [name for name in names if name.lower().endswith(RASTER_SUFFIXES)]
+    masks, decoded = {}, 0
     for name in names[:: -(-len(names) // SURVEYED_MASKS) or 1]:
         with suppress(UnreadableScene):
-            raster = Raster(source.root / name)
-            surveys[source.root / name] = MaskFile(raster).survey
-            decoded += raster.held_bytes
+            mask = MaskFile(Raster(source.root / name, side_files=False))
+            if mask.survey:
+                masks[source.root / name] = mask
+            decoded += mask.raster.held_bytes
         if decoded > SURVEYED_BYTES:
             break
-    return surveys
+    return masks
 
 
 def settle_legend(source: Source, listed: Legend | None) -> Legend:
-    surveys = survey_masks(source)
-    if coloured := _legend_by_colour(surveys, listed):
+    masks = survey_masks(source)
+    surveys = {path: mask.survey for path, mask in masks.items()}
+    if coloured := _legend_by_colour(list(masks.values()), listed, source.kind):
         return coloured
-    _refuse_unknown_colours(surveys, listed)
+    if (not listed or len(listed.names) == 2) and _number_objects(list(masks.values())):
+        return replace(
+            listed or BUILDINGS,
+            colours=(),
+            instances=True,
+            guessed_from="" if listed else str(min(masks)),
+        )
+    _refuse_unknown_colours(masks, listed)
     held = {path: survey.values - {0} for path, survey in surveys.items() if survey.values}
     drawn = {path: values for path, values in held.items() if values}
     ids = {path: values - BRIGHT for path, values in drawn.items() if values - BRIGHT}
@@ -60,16 +70,23 @@ def settle_legend(source: Source, listed: Legend | None) -> Legend:
     return Legend(names, guessed_from=str(example), many_classes=common)
 
 
-def _legend_by_colour(surveys: dict[Path, Survey], listed: Legend | None) -> Legend | None:
-    painted = [
-        survey.colours - {BLACK}
-        for survey in surveys.values()
-        if survey.colours and not survey.grey
-    ]
+def _number_objects(masks: list[MaskFile]) -> bool:
+    counts = [len(mask.survey.values or mask.survey.colours or ()) for mask in masks]
+    if max(counts, default=0) < 4 or any(mask.survey.smeared for mask in masks):
+        return False
+    coloured = any(mask.survey.values is None for mask in masks)
+    return are_instances([mask.islands() for mask in masks[:: -(-len(masks) // 12)]], coloured)
+
+
+def _legend_by_colour(masks: list[MaskFile], listed: Legend | None, kind: str) -> Legend | None:
+    masks = [mask for mask in masks if mask.survey.colours and not mask.survey.grey]
     candidates = {"listed": listed} if listed else {}
-    if not listed or listed.colours:
-        candidates |= KNOWN_LEGENDS
+    # One colour on black is a binary mask, though Pascal VOC's red is OpenEarthMap's too.
+    every = frozenset().union(*(mask.painted(None) for mask in masks))
+    if (listed and listed.colours) or not (listed or (BLACK in every and len(every) <= 2)):
+        candidates |= KNOWN_LEGENDS | ({kind: NAMED_LEGENDS[kind]} if kind in NAMED_LEGENDS else {})
     for name, legend in candidates.items():
+        painted = [mask.painted(legend) - {BLACK} for mask in masks]
         if 2 * sum(colours <= set(legend.colours) for colours in painted) > len(painted):
             if listed and legend is not listed:
                 log.warning(
@@ -82,20 +99,26 @@ def _legend_by_colour(surveys: dict[Path, Survey], listed: Legend | None) -> Leg
     return None
 
 
-def _refuse_unknown_colours(surveys: dict[Path, Survey], listed: Legend | None) -> None:
+def _refuse_unknown_colours(masks: dict[Path, MaskFile], listed: Legend | None) -> None:
     """One colour on black is a binary mask; more need a list."""
     painted = {
-        path: survey.colours - {BLACK}
-        for path, survey in surveys.items()
-        if survey.values is None and survey.colours
+        path: mask.painted(listed) - {BLACK}
+        for path, mask in masks.items()
+        if mask.survey.values is None and mask.survey.colours
     }
     colours = frozenset().union(*painted.values())
-    binary = len(colours) == 1 and (not listed or len(listed.names) == 2)
-    if 2 * len(painted) > len(surveys) and not binary:
+    alike = (
+        {nearest(one, sorted(colours)[:1]) for one in colours}
+        if any(mask.raster.lossy for mask in masks.values())
+        else colours
+    )
+    binary = len(alike) == 1 and (not listed or len(listed.names) == 2)
+    if 2 * len(painted) > len(masks) and not binary:
         example = max(painted, key=lambda path: len(painted[path]))
         shown = ", ".join(f"#{colour:06X}" for colour in sorted(painted[example])[:8])
         raise ChangenError(
             f"{example} holds colours that match no class list: {shown}.\n"
             "Write a classes.txt with a line such as 'building #FF0000' for each class, and put "
-            "it beside the masks' folder or name it with --classes."
+            "it beside the masks' folder or name it with --classes. The schemes isprs and "
+            "deepglobe are known by name."
         )

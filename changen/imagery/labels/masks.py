@@ -11,12 +11,15 @@ from rasterio.enums import ColorInterp
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import IGNORE, Mask, Window
+from changen.imagery.labels.instance_ids import Islands, islands_in
 from changen.imagery.labels.legend import Legend
+from changen.imagery.labels.smeared import is_blurred_binary, main_colours, nearest, snapped
 from changen.imagery.rasters.raster import Raster
 
 BRIGHT = frozenset({255, 65535})
 BLACK, WHITE = 0x000000, 0xFFFFFF
 ABSENT = -1
+SAMPLE = 2048
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Survey:
     colours: frozenset[int] | None  # None for a file of one band without a palette
     grey: bool = False  # the values are grey levels of its colours
     blurred: bool = False  # black and white, smeared by JPEG or resizing
+    smeared: bool = False  # `colours` are those that were painted, and edges hold blends of them
 
 
 class MaskFile:
@@ -41,13 +45,18 @@ class MaskFile:
             tolerance = 8 if self.raster.lossy else 0
             grey = all(_spread(colour) <= tolerance for colour in colours)
             if not grey and self.raster.palette is None:
-                return Survey(None, colours)
+                return self._colour_survey(colours)
         levels = self._values(bands, grey)
         values = _distinct(levels) - {ABSENT}
         blurred = (
             len(values) > (2 if self.raster.lossy else 16)
             and 224 < max(values) <= 255
             and bool(np.mean((levels < 32) | (levels > 224)) > 0.8)
+        ) or (
+            (grey or self.raster.palette is None)
+            and len(values) > 2
+            and 224 < max(values) <= 255
+            and is_blurred_binary(self._values(self._sample(), grey))
         )
         if blurred:
             return Survey(frozenset({0, 255}), None, grey, blurred)
@@ -60,7 +69,18 @@ class MaskFile:
 
     def read(self, window: Window, legend: Legend) -> Mask:
         survey, bands = self.survey, self.raster.read(window)
-        if survey.values is None or self._is_coloured_as(legend):
+        if legend.instances:
+            codes = self._codes(bands)
+            # In 8 bits, a 255 that no 254 comes before is ignore.
+            ignored = self.raster.dtype == np.uint8 and survey.values and 254 not in survey.values
+            absent = (codes == ABSENT) | ((codes == IGNORE) & bool(ignored))
+            return np.where(absent, IGNORE, codes > 0).astype(np.uint8)
+        if survey.smeared:
+            table, painted = self._colour_table(legend), self.painted(legend)
+            self._check(painted, table, legend, "colour #{:06X}")
+            palette = sorted(painted | {colour for colour in legend.colours if colour >= 0})
+            codes = snapped(self._colours(bands), palette)
+        elif survey.values is None or self._is_coloured_as(legend):
             codes, table = self._colours(bands), self._colour_table(legend)
             self._check(survey.colours or frozenset(), table, legend, "colour #{:06X}")
         else:
@@ -75,6 +95,38 @@ class MaskFile:
             mask[codes == code] = table[code]
         return mask
 
+    def painted(self, legend: Legend | None) -> frozenset[int]:
+        """Its colours. Those that JPEG has shifted a little are given as the legend has them."""
+        colours = self.survey.colours or frozenset()
+        if not (self.survey.smeared and self.raster.lossy):
+            return colours
+        return frozenset(
+            nearest(one, [BLACK, *(legend.colours if legend else ())]) for one in colours
+        )
+
+    def islands(self) -> Islands:
+        return islands_in(self._codes(self._sample()))
+
+    def _sample(self) -> NDArray[Any]:
+        """The middle of the file, with each pixel beside its neighbours."""
+        width, height = min(SAMPLE, self.raster.width), min(SAMPLE, self.raster.height)
+        x, y = (self.raster.width - width) // 2, (self.raster.height - height) // 2
+        return self.raster.read(Window(x, y, width, height))
+
+    def _codes(self, bands: NDArray[Any]) -> NDArray[Any]:
+        survey = self.survey
+        return self._colours(bands) if survey.values is None else self._values(bands, survey.grey)
+
+    def _colour_survey(self, colours: frozenset[int]) -> Survey:
+        if len(colours) > 2:
+            codes = self._colours(self._sample())
+            main = main_colours(codes, self.raster.lossy)
+            blends = _distinct(codes) - set(main or ())
+            # One such colour is no blur, but a thin line of a class of its own.
+            if main and len(blends) > 1:
+                return Survey(None, frozenset(main), smeared=True)
+        return Survey(None, colours)
+
     def levels(self, window: Window) -> NDArray[Any]:
         """The values of a grey file as they are stored."""
         return self._values(self.raster.read(window), self.survey.grey)
@@ -87,7 +139,7 @@ class MaskFile:
         return bool(colours & known - {BLACK, WHITE})
 
     def _colour_table(self, legend: Legend) -> dict[int, int]:
-        painted = (self.survey.colours or frozenset()) - {BLACK}
+        painted = self.painted(legend) - {BLACK}
         if not legend.colours and legend.bright_is_object and len(painted) == 1:
             return {BLACK: 0, min(painted): 1}
         # Labelling tools leave black where nothing was drawn.
@@ -124,9 +176,15 @@ class MaskFile:
         if values.dtype.kind == "f":
             values = np.nan_to_num(values, nan=ABSENT)
             if np.any(values != np.rint(values)):
+                if values.max() <= 1 and self._is_soft_binary:  # a 0/1 mask that was resized
+                    return np.where(values == ABSENT, ABSENT, values >= 0.5).astype(np.int32)
                 raise UnreadableScene(f"{self.raster.name} holds fractions, not class ids.")
             return values.astype(np.int32)
         return values
+
+    @cached_property
+    def _is_soft_binary(self) -> bool:
+        return is_blurred_binary(np.rint(np.nan_to_num(self._sample()[0]) * 255))
 
     def _opaque(self, bands: NDArray[Any]) -> Any:
         alpha = self.raster.bands([ColorInterp.alpha])

@@ -28,7 +28,7 @@ def raster_of_array(image: Any, name: str) -> Raster:
     bands = np.atleast_3d(pixels)
     if bands.shape[2] <= MOST_BANDS or bands.shape[2] <= bands.shape[0]:
         bands = bands.transpose(2, 0, 1)
-    if bands.dtype in (np.float16, np.int64, np.uint64):
+    if bands.dtype in (np.float16, np.int64, np.uint64):  # which GDAL's GeoTIFFs may lack
         bands = bands.astype(np.float32)
     memory, (count, height, width) = MemoryFile(), bands.shape
     with (
@@ -36,6 +36,6 @@ def raster_of_array(image: Any, name: str) -> Raster:
         memory.open("GTiff", width, height, count, dtype=bands.dtype) as file,
     ):
         file.write(bands)
-    raster = Raster(memory.name, name)
+    raster = Raster(memory.name, name, side_files=False)
     weakref.finalize(raster, memory.close)
     return raster

@@ -11,17 +11,20 @@ from typing import Any
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
-from rasterio.enums import ColorInterp
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import Window
+from changen.imagery.rasters.georeferencing import from_side_files, pixel_metres
+from changen.imagery.rasters.vrt import is_vrt, vrt_sources
+from changen.imagery.settings import RESCALE_LIMITS
 
-RASTER_SUFFIXES = (".tif", ".tiff", ".png", ".jp2", ".bmp", ".webp", ".jpg", ".jpeg")
+RASTER_SUFFIXES = (".tif", ".tiff", ".png", ".jp2", ".bmp", ".webp", ".jpg", ".jpeg", ".vrt")
 
 # Other GDAL drivers can follow references to further files and URLs.
 DRIVERS = ["GTiff", "PNG", "JPEG", "WEBP", "BMP", "JP2OpenJPEG"]
-WINDOWED_DRIVERS = ("GTiff", "JP2OpenJPEG")
+WINDOWED_DRIVERS = ("GTiff", "JP2OpenJPEG", "VRT")
 SMALL_BYTES = 32 * 2**20
 MAX_DECODED_BYTES = 1_200_000_000  # 20,000 x 20,000 px of 8-bit RGB
 MAX_SIDE = 200_000
@@ -37,6 +40,8 @@ GDAL_OPTIONS: dict[str, Any] = {
     # A viewer's .aux.xml must not change what is read.
     "GDAL_PAM_ENABLED": False,
 }
+
+NO_SIDE_FILES = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
 
 # A progressive JPEG is buffered whole, and libjpeg takes its allowance from here alone.
 os.environ.setdefault("JPEGMEM", "2500M")
@@ -60,23 +65,39 @@ class Raster:
 
     Opening reads the header alone. Small files, and formats without random access, are
     decoded once, at the first read. Large TIFFs are never held whole.
+
+    Args:
+        path: A file, or as text one of GDAL's virtual paths.
+        side_files: Whether to look for world files and the like. On a network's file system,
+            a dozen failed look-ups cost more than a small image does.
     """
 
-    def __init__(self, path: Path | str, name: Path | str | None = None) -> None:
-        self.name = str(name or path)
+    def __init__(
+        self, path: Path | str, name: Path | str | None = None, side_files: bool = True
+    ) -> None:
+        self.name, drivers = str(name or path), DRIVERS
+        self._options = GDAL_OPTIONS | ({} if side_files else NO_SIDE_FILES)
+        if isinstance(path, Path) and is_vrt(path):
+            vrt_sources(path)
+            drivers = ["VRT"]
+        self._mask: NDArray[Any] | None = None
         self._pixels: NDArray[Any] | None = None
         with self._reporting(), _OPENING, warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             file = self._file = rasterio.DatasetReader(
-                path if isinstance(path, str) else str(path.absolute()), driver=DRIVERS
+                path if isinstance(path, str) else str(path.absolute()), driver=drivers
             )
             self.count: int = file.count
             self.dtype = np.dtype(file.dtypes[0])
             self.nodata: float | None = file.nodata
             self.nodata_by_band: tuple[float | None, ...] = file.nodatavals
             self.roles: tuple[ColorInterp, ...] = file.colorinterp
+            self.band_names: tuple[str | None, ...] = file.descriptions
+            self._has_mask = file.mask_flag_enums[0] == [MaskFlags.per_dataset]
             self.crs, self.transform = file.crs, file.transform
-            self.georeferencing = _georeferencing(file)
+            if side_files and isinstance(path, Path):
+                self.crs, self.transform = from_side_files(path, self.crs, self.transform)
+            self.georeferencing = _georeferencing(file, self.crs, self.transform)
             self.palette = self._read_palette()
             tag = file.get_tag_item("EXIF_Orientation") if file.driver == "JPEG" else None
             loss = file.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE")
@@ -94,31 +115,78 @@ class Raster:
                 return self._file.read(window=rasterio.windows.Window(*window))
         return self._whole()[:, window.slices[0], window.slices[1]]
 
+    def masked(self, window: Window) -> Any:
+        """Where GDAL's mask band says that there is no data; `False` without such a band."""
+        if not self._has_mask:
+            return False
+        if self.windowed:
+            with self._reporting():
+                return self._file.read_masks(1, window=rasterio.windows.Window(*window)) < 128
+        self._whole()
+        assert self._mask is not None
+        return self._mask[0][window.slices] < 128
+
     def overview(self) -> NDArray[Any]:
         """(bands, count): pixels from all over the raster, for statistics."""
-        if not self.windowed:
-            step = max(1, max(self.width, self.height) // 1024)
-            return self._whole()[:, ::step, ::step].reshape(self.count, -1)
-        width, height = min(128, self.width), min(128, self.height)
-        patches = [
-            self.read(Window(int(x), int(y), width, height)).reshape(self.count, -1)
-            for y in np.linspace(0, self.height - height, 8)
-            for x in np.linspace(0, self.width - width, 8)
-        ]
-        return np.concatenate(patches, axis=1)
+        patches = [self.read(window)[:, ::step, ::step] for window, step in self._surveyed()]
+        return np.concatenate([patch.reshape(self.count, -1) for patch in patches], axis=1)
+
+    def masked_overview(self) -> Any:
+        """`masked`, for the pixels of `overview`."""
+        if not self._has_mask:
+            return False
+        return np.concatenate(
+            [self.masked(window)[::step, ::step].ravel() for window, step in self._surveyed()]
+        )
 
     def bands(self, roles: Sequence[ColorInterp]) -> list[int]:
         return [self.roles.index(role) for role in roles if role in self.roles]
 
+    def rescaling_to(self, gsd: float, stated: float | None = None) -> tuple[float, float]:
+        """The factors, across and down, that give its pixels a side of `gsd` metres.
+
+        Args:
+            stated: Their side by the data set's notes, for a file that does not say.
+        """
+        size = pixel_metres(self.crs, self.transform, self.width, self.height)
+        if not (size := size or (stated and (stated, stated)) or None):
+            raise UnreadableScene(
+                f"{self.name} does not say how large its pixels are, which --gsd needs. "
+                "Georeference it, or for synth and train give --rescale instead."
+            )
+        across, down = (round(side / gsd, 9) for side in size)
+        if not RESCALE_LIMITS[0] <= min(across, down) <= max(across, down) <= RESCALE_LIMITS[1]:
+            raise UnreadableScene(
+                f"{self.name} has pixels of {size[0]:.3g} m. --gsd {gsd:g} would resize it by "
+                f"{across:.3g}, and the limits are {RESCALE_LIMITS[0]} and {RESCALE_LIMITS[1]}."
+            )
+        return across, down
+
+    def _surveyed(self) -> list[tuple[Window, int]]:
+        """Windows, each with the step between the pixels that are taken from it."""
+        if not self.windowed:
+            step = max(1, max(self.width, self.height) // 1024)
+            return [(Window(0, 0, self.width, self.height), step)]
+        width, height = min(128, self.width), min(128, self.height)
+        return [
+            (Window(int(x), int(y), width, height), 1)
+            for y in np.linspace(0, self.height - height, 8)
+            for x in np.linspace(0, self.width - width, 8)
+        ]
+
     def _whole(self) -> NDArray[Any]:
         if self._pixels is None:
             with self._reporting():
-                pixels = self._file.read()
+                pixels = self._upright(self._file.read())
+                self._mask = self._upright(self._file.read_masks([1])) if self._has_mask else None
+            self._pixels = pixels
             self._file.close()
-            if self._transpose:
-                pixels = pixels.transpose(0, 2, 1)
-            self._pixels = np.flip(pixels, tuple(axis for axis in (1, 2) if self._flips[axis - 1]))
         return self._pixels
+
+    def _upright(self, bands: NDArray[Any]) -> NDArray[Any]:
+        if self._transpose:
+            bands = bands.transpose(0, 2, 1)
+        return np.flip(bands, tuple(axis for axis in (1, 2) if self._flips[axis - 1]))
 
     def _read_palette(self) -> NDArray[np.uint8] | None:
         if self.roles[0] != ColorInterp.palette:
@@ -143,7 +211,7 @@ class Raster:
     @contextmanager
     def _reporting(self) -> Iterator[None]:
         try:
-            with rasterio.Env(**GDAL_OPTIONS):
+            with rasterio.Env(**self._options):
                 yield
         except (RasterioError, UnicodeError) as error:
             cause: BaseException = error
@@ -155,10 +223,10 @@ class Raster:
             ) from error
 
 
-def _georeferencing(file: Any) -> dict[str, Any]:
+def _georeferencing(file: Any, crs: Any, transform: Any) -> dict[str, Any]:
     """What a new file of the same grid must be given to lie in the same place."""
-    if not file.transform.is_identity:
-        return {"crs": file.crs, "transform": file.transform}
+    if not transform.is_identity:
+        return {"crs": crs, "transform": transform}
     points, crs = file.gcps
     return ({"gcps": points, "crs": crs} if points else {}) | (
         {"rpcs": file.rpcs} if file.rpcs else {}

@@ -22,6 +22,7 @@ def read_transitions(path: Path, classes: Sequence[str]) -> NDArray[np.float64]:
         cell = _class_id(before, classes, path), _class_id(after, classes, path)
         place = f"{path}: {before} to {after}"
         require(np.isnan(odds[cell]), f"{place} is given twice.")
+        require(bool(text.strip()), f"{place} has no odds. If it never happens, write 0.")
         try:
             odds[cell] = parse_number(text) if text.strip(" -") else 0
         except ChangenError as error:

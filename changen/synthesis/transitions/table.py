@@ -2,10 +2,17 @@
 
 import csv
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from changen.common.errors import require
-from changen.common.typed_text import plain_name, read_text
+from changen.common.errors import ChangenError, require
+from changen.common.typed_text import (
+    is_table_furniture,
+    is_total,
+    parse_number,
+    plain_name,
+    read_text,
+)
 
 Rule = tuple[str, str, str]  # from, to, odds
 Rows = list[list[str]]
@@ -38,12 +45,18 @@ def table_rules(path: Path, classes: Sequence[str]) -> Iterator[Rule]:
 
 
 def _read_rows(path: Path) -> Rows:
-    lines = [line for line in read_text(path).splitlines() if not line.lstrip().startswith("#")]
+    lines = [
+        line
+        for line in read_text(path).splitlines()
+        if not line.lstrip().startswith("#") and not is_table_furniture(line)
+    ]
     # Decimal commas put commas in every row of a table that something else separates.
     delimiter = next((mark for mark in "\t;|" if sum(mark in line for line in lines) > 1), ",")
+    if delimiter == "|":
+        lines = [line.strip().removeprefix("|").removesuffix("|") for line in lines]
     cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [[cell.strip() for cell in row] for row in cells]
-    return [row for row in rows if any(row) and not row[0].startswith("sep=")]
+    return [row for row in rows if any(row) and not is_total(row)]
 
 
 def _is_title(rows: Rows, classes: Sequence[str]) -> bool:
@@ -71,12 +84,38 @@ def _matrix_rules(path: Path, rows: Rows, classes: Sequence[str]) -> Iterator[Ru
         f"{path} needs the columns from, to and odds, or else class names along its top and "
         f"side. The classes are {', '.join(classes)}.",
     )
+    rules: list[Rule] = []
     for column in columns:
         after, *cells = column
         numeric = any(cell[:1].isdigit() for cell in cells) and not any(
             cell[:1].isalpha() for cell in cells
         )
-        if column is not labels and (numeric or plain_name(after) in classes):
-            yield from (
-                (before, after, text) for before, text in zip(labels[1:], cells, strict=True)
-            )
+        if column is not labels and (
+            (numeric and not is_total([after])) or plain_name(after) in classes
+        ):
+            rules += [(before, after, text) for before, text in zip(labels[1:], cells, strict=True)]
+    _refuse_gaps(path, rules)
+    return ((before, after, text or "0") for before, after, text in rules)
+
+
+def _refuse_gaps(path: Path, rules: list[Rule]) -> None:
+    """An empty cell is 0 only where the table shows that it is meant so.
+
+    It does on the diagonal, in a table that leaves all its zeros empty, and in a row whose other
+    cells already sum to 1.
+    """
+    odds = {rule: _odds(rule[2]) for rule in rules}
+    gaps = [rule for rule in rules if not rule[2]]
+    for before, after, _ in gaps:
+        row = sum(value or 0 for rule, value in odds.items() if rule[0] == before)
+        meant = len(gaps) > 1 and (0 not in odds.values() or abs(row - 1) < 1e-6)
+        require(
+            meant or plain_name(before) == plain_name(after),
+            f"{path}: {before} to {after} has no odds. If it never happens, write 0.",
+        )
+
+
+def _odds(text: str) -> float | None:
+    with suppress(ChangenError):  # reported with its place, when the rule is read
+        return parse_number(text)
+    return 0 if text == "-" else None

@@ -89,7 +89,7 @@ def _mosaic(four: Sequence[Image]) -> Image:
 
 class RealPairs:
     def __init__(self, settings: DetectorSettings) -> None:
-        data = open_pairs(settings.data, settings.split, (TRAIN,))
+        data = open_pairs(settings.data, settings.split, (TRAIN,), settings.bands)
         if data.leaked and data.split == TRAIN:
             log.warning("Left out, as they are in val or test too: %d pairs.", len(data.leaked))
             data = replace(data, pairs=[pair for pair in data.pairs if pair not in data.leaked])
@@ -115,7 +115,7 @@ class RealPairs:
         self._open.clear()
 
     def _open_pair(self, number: int) -> OpenPair:
-        return OpenPair(self._data.root, self._data.pairs[number])
+        return OpenPair(self._data.root, self._data.pairs[number], self._data.bands)
 
 
 def _cut(pair: OpenPair, side: int, tries: int, generator: np.random.Generator) -> Example:
@@ -171,7 +171,9 @@ def open_training_pairs(settings: DetectorSettings) -> Pairs:
     if folder.is_dir() and not holds_dates(list_files(folder)):
         # Failing that, the error to show is the one that describes a folder of pairs.
         with suppress(ChangenError):
-            source = open_source(SourceSettings(source=str(folder.absolute())))
+            source = open_source(
+                SourceSettings(source=str(folder.absolute()), bands=settings.bands)
+            )
             if source.labelled:
                 return SingleDates(source, settings)
     return RealPairs(settings)

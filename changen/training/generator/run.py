@@ -23,18 +23,28 @@ from changen.training.run_record import RECORD_NAME, check_folder, record_run
 
 log = logging.getLogger(__name__)
 
-CROP_SETTINGS = ("size", "seed", "rescale", "redraw_plain", "zoom_out")
+CROP_SETTINGS = (
+    "size",
+    "seed",
+    "rescale",
+    "redraw_plain",
+    "zoom_out",
+    "bands",
+    "gsd",
+    "class_field",
+)
 
 
 def prepare_training(settings: TrainSettings) -> Loop:
     """Nothing is written until the source, the settings and the folder have passed their checks."""
     accelerator, out = start_accelerator(settings), settings.out
-    source, segments = open_source(settings), None
+    begun = read_json(out / RECORD_NAME) if (out / RECORD_NAME).is_file() else {}
+    asks = not begun or begun.get("asks_for_bands", False)
+    source, segments = open_source(settings.resuming(begun.get("contours")), asks), None
     if source.legend is None:
         # A run that has begun holds its own copy of the model that it started from.
         start = out if (out / INDEX_NAME).is_file() else settings.init
         inherited = find_model(start).segmenter if start else None
-        begun = read_json(out / RECORD_NAME) if (out / RECORD_NAME).is_file() else {}
         segments = open_segments(
             settings, inherited, str(accelerator.device), begun.get("contours")
         )
@@ -46,6 +56,7 @@ def prepare_training(settings: TrainSettings) -> Loop:
     data: dict[str, Any] = {
         "source_fingerprint": source.fingerprint(),
         "class_names": classes,
+        "asks_for_bands": asks,
         "contours": segments.segmenter.record if segments else None,
     }
     step = check_folder(out, settings, data)
@@ -81,7 +92,9 @@ def prepare_training(settings: TrainSettings) -> Loop:
     task = GeneratorTask(pipeline, examples, settings)
     tiles.close()
     if settings.cached_crops:
-        identity = data | {name: getattr(settings, name) for name in CROP_SETTINGS}
+        identity = {key: value for key, value in data.items() if key != "asks_for_bands"}
+        # Settings that are left out do not name the cache, so it outlives releases that add one.
+        identity |= settings.model_dump(include=set(CROP_SETTINGS), exclude_none=True)
         identity["legend"] = source.legend and source.legend.describe()
         identity["codec"] = [sha256_of(path) for path in sorted(out.glob("vae/*.*"))]
         root = settings.cache_dir or default_cache_folder()

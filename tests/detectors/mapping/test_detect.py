@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from rasterio.control import GroundControlPoint
 
 from changen.detectors import open_detector
-from changen.detectors.mapping import overlay
 from changen.detectors.detector import Prediction
+from changen.detectors.mapping import overlay
 from changen.detectors.mapping.windows import WindowMapper
 
 GRID = {"crs": "EPSG:32616", "transform": rasterio.Affine(0.5, 0, 400_000, 0, -0.5, 3_300_000)}
@@ -128,28 +128,8 @@ def test_each_date_s_classes_are_written_too(detect, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("pixels", "grid", "cause"),
     [
-        (AFTER[1:], GRID, "same size"),
-        (AFTER, GRID | {"crs": "EPSG:32617"}, "coordinate systems"),
-        (
-            AFTER,
-            GRID
-            | {
-                "transform": rasterio.Affine(
-                    *np.add(GRID["transform"][:6], [0, 0, 3 * GRID["transform"].a, 0, 0, 0])
-                )
-            },
-            "3.0 px",
-        ),
-        (
-            AFTER,
-            GRID
-            | {
-                "transform": rasterio.Affine(
-                    *np.multiply(GRID["transform"][:6], [1.1, 1, 1, 1, 1.1, 1])
-                )
-            },
-            "grids",
-        ),
+        (AFTER[1:], {}, "same size"),
+        (AFTER, GRID | {"crs": "EPSG:32617"}, "do not overlap"),
         (AFTER * 0, GRID, "no pixel with data"),
     ],
 )

@@ -22,8 +22,8 @@ class Truth(NamedTuple):
 
 
 class OpenPair:
-    def __init__(self, root: Path, pair: Pair) -> None:
-        self.dates = TwoDates(root / pair.before, root / pair.after)
+    def __init__(self, root: Path, pair: Pair, bands: tuple[str, ...] | None = None) -> None:
+        self.dates = TwoDates(root / pair.before, root / pair.after, bands)
         self._labels = [MaskFile(Raster(root / name)) for name in pair.labels]
         for labels in self._labels:
             require_same_size(labels.raster, self.dates.rasters[0])

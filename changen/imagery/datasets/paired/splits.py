@@ -33,6 +33,7 @@ class PairSet:
     pairs: list[Pair]
     left_out: list[str]  # why each incomplete pair is missing
     leaked: set[Pair]  # of `pairs`, those both in the training split and in another
+    bands: tuple[str, ...] | None = None
 
     @property
     def semantic(self) -> bool:
@@ -45,7 +46,11 @@ class PairSet:
 
 
 def open_pairs(
-    root: Path, wanted: tuple[str, ...] | None, usual: tuple[str, ...], labelled: bool = True
+    root: Path,
+    wanted: tuple[str, ...] | None,
+    usual: tuple[str, ...],
+    bands: tuple[str, ...] | None = None,
+    labelled: bool = True,
 ) -> PairSet:
     """Without `wanted` splits, it takes the first of `usual` that the set has, or else all."""
     require(root.is_dir(), f"{root} does not exist, or is not a folder. Expected:\n{TREE}")
@@ -81,7 +86,7 @@ def open_pairs(
     if left_out:
         log.warning("Incomplete pairs left out: %d.%s", len(left_out), examples)
     leaked = _leaked(root, {pair: splits[pair] for pair in whole}).intersection(pairs)
-    return PairSet(root, ",".join(chosen), pairs, left_out, leaked)
+    return PairSet(root, ",".join(chosen), pairs, left_out, leaked, bands)
 
 
 def _choose(

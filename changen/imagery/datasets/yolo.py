@@ -1,0 +1,127 @@
+"""YOLO's polygons: a text file for each image, with a class and its corners on each line."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from changen.common.errors import UnreadableScene, require
+from changen.common.typed_text import read_text, read_yaml
+from changen.imagery.datasets.folder import pair_by_name
+from changen.imagery.label_files import YOLO, label_kinds
+from changen.imagery.labels.class_list import class_entries
+from changen.imagery.labels.legend import Legend
+from changen.imagery.labels.shapes import (
+    BACKGROUND,
+    IGNORED,
+    MAX_LABEL_BYTES,
+    SURVEYED_FILES,
+    ShapeReader,
+    Shapes,
+    class_name,
+    polygon_of,
+)
+from changen.imagery.labels.vector_files import reading_labels
+from changen.imagery.listing import File, Listing
+from changen.imagery.rasters.raster import Raster
+from changen.imagery.source import Scene, Source
+
+TREE = """\
+train/images/NAME.jpg
+train/labels/NAME.txt    CLASS X Y X Y X Y ..., in shares of the image
+data.yaml                with the classes' names"""
+
+NAME_FILES = ("classes.txt", "obj.names", "classes.names", "labels.txt")
+BOX_NUMBERS = 4
+
+
+class YoloShapes(ShapeReader):
+    description = "YOLO polygons"
+
+    def __init__(self, root: Path, names: dict[int, str]) -> None:
+        self.root, self._names = root, names
+
+    def survey(
+        self, scenes: Sequence[Scene], field: str | None, listed: Legend | None
+    ) -> list[str]:
+        if listed and not self._names:  # YOLO has no id for the background
+            self._names = dict(enumerate(name for name in listed.names if name != BACKGROUND))
+        lines = []
+        for scene in scenes[:: -(-len(scenes) // SURVEYED_FILES)]:
+            with suppress(UnreadableScene):  # reported when its turn comes
+                lines += self._lines(scene)
+        outlined = sorted({number for number, values in lines if len(values) > BOX_NUMBERS + 1})
+        require(
+            bool(outlined) or not lines,
+            f"The YOLO labels in {self.root} are boxes alone, and a mask needs outlines. Export "
+            "polygons, or set the labels aside with --segmenter student.",
+        )
+        return list(map(self._name, outlined))
+
+    def shapes(self, scene: Scene, image: Raster) -> Shapes:
+        """An object that has only a box is ignored: its outline is unknown."""
+        geometries, names, size = [], [], (image.width, image.height)
+        for number, values in self._lines(scene):
+            points = values[: len(values) // 2 * 2].reshape(-1, 2) * size  # a confidence may follow
+            if len(points) == 2:
+                geometries.append(
+                    shapely.box(*points[0] - points[1] / 2, *points[0] + points[1] / 2)
+                )
+            else:
+                geometries.append(polygon_of(points))
+            names.append(IGNORED if len(points) == 2 else self._name(number))
+        return Shapes.of(geometries, names)
+
+    def _name(self, number: int) -> str:
+        return self._names.get(number, str(number + 1))
+
+    def _lines(self, scene: Scene) -> list[tuple[int, np.ndarray]]:
+        if not scene.labels:
+            return []
+        with reading_labels(path := self.root / scene.labels, "YOLO labels"):
+            rows = [line.split() for line in read_text(path, MAX_LABEL_BYTES).splitlines()]
+            lines = [(int(float(row[0])), np.array(row[1:], float)) for row in rows if row]
+            if not all(
+                len(one) >= BOX_NUMBERS and np.abs(one - 0.5).max() <= 1 for _, one in lines
+            ):
+                raise ValueError("each line needs a class, and corners from 0 to 1")
+            return lines
+
+
+def recognise(listing: Listing) -> bool:
+    return YOLO in label_kinds(listing).values()
+
+
+def read(listing: Listing) -> Source:
+    """An image without a text file has no objects, unless none in its folder has one."""
+    stems = {file.stem for file in listing.rasters}
+    files = [file for file in listing.files if file.suffix == ".txt" and file.stem in stems]
+    paired, left_out = pair_by_name(listing, listing.rasters, files)
+    labels = {scene.image: scene.labels for scene in paired}
+    labelled = {file.folders for file in listing.rasters if file.path in labels}
+    scenes = [
+        Scene(file.path, labels.get(file.path, ""))
+        for file in listing.rasters
+        if file.folders in labelled and "ambiguously" not in left_out.get(file.path, "")
+    ]
+    used = {scene.image for scene in scenes}
+    left_out = {path: cause for path, cause in left_out.items() if path not in used}
+    reader = YoloShapes(listing.root, _names(listing))
+    return Source("yolo", listing.root, scenes, None, left_out, reader)
+
+
+def _names(listing: Listing) -> dict[int, str]:
+    def holds_names(file: File) -> bool:
+        if file.suffix not in (".yaml", ".yml"):
+            return file.stem + file.suffix in NAME_FILES
+        content = read_yaml(listing.root / file.path)
+        return isinstance(content, dict) and "names" in content
+
+    file = next(filter(holds_names, listing.files), None)
+    entries = class_entries(listing.root / file.path) if file else []
+    return {
+        place if entry.value is None else entry.value: class_name(entry.name)
+        for place, entry in enumerate(entries)
+    }

@@ -1,0 +1,82 @@
+"""Where a raster lies on the earth, and how large its pixels are there."""
+
+import html
+import math
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rasterio import Affine
+from rasterio.crs import CRS
+from rasterio.errors import CRSError
+from rasterio.warp import transform as transform_points
+
+from changen.common.errors import ChangenError
+from changen.common.typed_text import read_text
+
+# Files beside an image that place it or mask it. GDAL reads world files and .msk by itself.
+SIDE_SUFFIXES = frozenset(
+    {".prj", ".xml", ".msk", ".wld", ".tab", ".tfw", ".tifw", ".tiffw", ".pgw", ".pngw"}
+    | {".jgw", ".jpgw", ".jpegw", ".j2w", ".jp2w", ".bpw", ".bmpw", ".wpw"}
+)
+EARTH_RADIUS = 6_371_009.0
+
+
+def from_side_files(path: Path, crs: CRS | None, transform: Affine) -> tuple[CRS | None, Affine]:
+    """Fills in what the image and its world file lack, from NAME.prj or NAME.png.aux.xml."""
+    notes = _text_of(path.with_name(f"{path.name}.aux.xml")) if not crs else ""
+    if transform.is_identity and (found := re.search(r"<GeoTransform>([^<]+)", notes)):
+        with suppress(ValueError, TypeError):
+            transform = Affine.from_gdal(*map(float, found[1].split(",")))
+    if crs or transform.is_identity:
+        return crs, transform
+    stated = re.search(r"<(?:SRS[^>]*|WKT)>([^<]+)", notes)
+    texts = [_text_of(path.with_suffix(suffix)) for suffix in (".prj", ".PRJ")]
+    for text in filter(None, [*texts, html.unescape(stated[1]) if stated else ""]):
+        with suppress(CRSError):
+            described = CRS.from_wkt(text.strip())
+            code = described.to_epsg()  # ESRI's spelling of a system lacks its code
+            return CRS.from_epsg(code) if code else described, transform
+    return crs, transform
+
+
+def _text_of(path: Path) -> str:
+    with suppress(ChangenError):
+        return read_text(path) if path.is_file() else ""
+    return ""
+
+
+def is_on_earth(crs: CRS | None) -> bool:
+    return bool(crs and (crs.is_projected or crs.is_geographic))
+
+
+def pixel_metres(
+    crs: Any, transform: Affine, width: int, height: int
+) -> tuple[float, float] | None:
+    """A pixel's width and height on the ground, at the centre. `None` if the file does not say."""
+    stated = math.hypot(transform.a, transform.d), math.hypot(transform.b, transform.e)
+    if transform.is_identity or not is_on_earth(crs):
+        in_metres = not transform.is_identity and min(stated) > 1e-3  # less would be degrees
+        return stated if in_metres else None
+    steps = np.add([[0, 1, 0], [0, 0, 1]], [[width / 2], [height / 2]])
+    east, north = np.radians(transform_points(crs, "EPSG:4326", *apply(transform, *steps)))
+    measured = EARTH_RADIUS * np.hypot((east - east[0]) * np.cos(north[0]), north - north[0])[1:]
+    # Web Mercator's metres are far from the ground's. UTM's are as good as exact.
+    if crs.is_projected:
+        nominal = np.multiply(stated, crs.linear_units_factor[1])
+        measured = nominal if np.allclose(nominal, measured, rtol=0.01) else measured
+    return float(measured[0]), float(measured[1])
+
+
+def apply(transform: Affine, x: Any, y: Any) -> tuple[Any, Any]:
+    a, b, c, d, e, f = transform[:6]
+    return a * x + b * y + c, d * x + e * y + f
+
+
+def subgrid(transform: Affine, x: float, y: float, across: float = 1, down: float = 1) -> Affine:
+    """The grid that starts at pixel (x, y), and whose pixels are so many times as large."""
+    a, b, _, d, e, _ = transform[:6]
+    left, top = apply(transform, x, y)
+    return Affine(a * across, b * down, left, d * across, e * down, top)
