@@ -20,7 +20,8 @@ from changen.common.tiles import Image, Instances
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.segmenter import SamSegmenter
 from changen.segmenters.student.segmenter import BUNDLED_WEIGHTS, WEIGHTS_NAME
-from changen.training.loop import Loop, start_accelerator
+from changen.training.loop import Loop
+from changen.training.processes import start_accelerator
 from changen.training.segmenter.crops import TaughtCrops
 from changen.training.segmenter.scenes import draw_scene
 from changen.training.segmenter.task import SegmenterTask

@@ -52,7 +52,8 @@ def synthesize(settings: SynthSettings) -> SynthesisResult:
         foreseen = forecast(plan, shards.shard_count, lacking)
     elif numbers:
         if not settings.skip_space_check:
-            require_space(plan, lacking)
+            # Every process writes to this disk, not only this one.
+            require_space(plan, max(lacking, 0 if settings.rebuild else shards.unrecorded))
         own = sum(len(shards.indices(number)) for number in settings.share.of(shards.shard_count))
         with on_stop(stop_now):
             method = open_method(plan)
@@ -69,7 +70,7 @@ def synthesize(settings: SynthSettings) -> SynthesisResult:
 @job(SegmentSettings)
 def segment(settings: SegmentSettings) -> SegmentResult:
     """Outline a source's objects into the cache that train and synth read. It resumes."""
-    from changen.imagery.open_source import open_source
+    from changen.imagery.shared_listing import open_shared_source
     from changen.segmenters.filling import fill_cache
     from changen.segmenters.open_segmenter import DEFAULT, open_segments
 
@@ -77,5 +78,5 @@ def segment(settings: SegmentSettings) -> SegmentResult:
         settings = settings.replace(segmenter="sam" if settings.checkpoint else DEFAULT)
     share = own_share(settings.part)
     cache = open_segments(settings, device=share.device(settings.device))
-    skipped = fill_cache(cache, open_source(settings), settings, share)
+    skipped = fill_cache(cache, open_shared_source(settings, share.step), settings, share)
     return SegmentResult(cache.folder, cache.made, cache.found, skipped)

@@ -42,7 +42,7 @@ class ExportResult:
 @job(VerifySettings)
 def verify(settings: VerifySettings) -> VerifyResult:
     """Check every shard and label of a set, and give its statistics."""
-    from changen.shards.manifest import read_manifest, shard_count
+    from changen.shards.manifest import MANIFEST_NAME, read_manifest, shard_count
     from changen.shards.verify import MISSING, NOT_MADE, verify_set
 
     total = shard_count(read_manifest(settings.folder)["settings"])
@@ -51,11 +51,16 @@ def verify(settings: VerifySettings) -> VerifyResult:
         report = verify_set(settings.folder, not settings.quick, workers, advance)
     excused = MISSING if settings.allow_missing else None
     faults = {name: why for name, why in report.faults.items() if why != excused}
+    others = dict.fromkeys(report.strays, "is no part of this set; move it away")
+    if state := report.manifest["model"].get("unfinished"):
+        log.warning("The model had had only %d of its %d steps.", state["steps"], state["planned"])
+        if not state["steps"]:
+            others[MANIFEST_NAME] = "names a model that had not been trained, which paints noise"
     return VerifyResult(
         settings.folder,
         total,
         total - len(report.faults),
-        faults | dict.fromkeys(report.strays, "is no part of this set; move it away"),
+        faults | others,
         [int(name.removesuffix(".tar")) for name, why in faults.items() if why != NOT_MADE],
         NOT_MADE in faults.values(),
         {} if settings.quick else report.statistics(),

@@ -22,6 +22,7 @@ from pydantic import (
 from pydantic import ValidationInfo as Info
 
 from changen.common.errors import ChangenError, require, require_choice, suggest
+from changen.common.remote import URL
 from changen.common.typed_text import parse_count, parse_number, plain_name, read_yaml, split_list
 
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
@@ -211,6 +212,7 @@ def _from_text(text: str, kind: Any, name: str) -> Any:
     if kind is float:
         return parse_number(text)
     if kind is Path:
+        require(not URL.fullmatch(text), f"'{text}' is a URL, and this takes a local path.")
         return Path(text).expanduser()
     if get_origin(kind) is tuple:
         return tuple(split_list(text.lower()))

@@ -3,15 +3,42 @@
 import hashlib
 import json
 import os
+import tempfile
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, require
+from changen.common.remote import create, is_remote, upload
 
 PARTIAL_SUFFIX = ".partial"
+# NFS remembers for up to a minute that a name was missing.
+LONGEST_LAG_SECONDS = 180
+
+
+def default_cache_folder() -> Path:
+    if folder := os.environ.get("CHANGEN_CACHE"):
+        return Path(folder).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "changen"
+
+
+def await_files(paths: Iterable[Path]) -> None:
+    """Waits until files that another machine has written can be seen from this one."""
+    deadline = time.monotonic() + LONGEST_LAG_SECONDS
+    for path in paths:
+        while not path.exists():
+            require(
+                time.monotonic() < deadline,
+                f"{path} was written by another process, but cannot be seen from here. All "
+                "machines must share that folder.",
+            )
+            for folder in reversed(path.absolute().parents[:4]):
+                with suppress(OSError):
+                    os.listdir(folder)  # opening a folder makes NFS forget what it lacked
+            time.sleep(0.2)
 
 
 def partial_path(final: Path) -> Path:
@@ -21,6 +48,11 @@ def partial_path(final: Path) -> Path:
 @contextmanager
 def atomic_path(final: Path) -> Iterator[Path]:
     """Yields a temporary path beside `final`, and renames it if the block succeeds."""
+    if is_remote(final):
+        with tempfile.TemporaryDirectory() as scratch:
+            yield Path(scratch, final.name)
+            upload(Path(scratch, final.name), final)
+        return
     partial = partial_path(final)
     try:
         yield partial
@@ -40,6 +72,8 @@ def create_json(path: Path, content: Any) -> bool:
     """Writes the file unless it exists, and tells whether it did. Of two at once, one wins."""
     if path.exists():
         return False
+    if is_remote(path):
+        return create(path, (json.dumps(content, indent=2) + "\n").encode())
     draft = partial_path(path)
     try:
         write_json(draft, content)

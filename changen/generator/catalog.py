@@ -45,6 +45,16 @@ class ModelEntry:
     def defaults(self) -> dict[str, Any]:
         return PAPER_SAMPLING | self.index.get("defaults", {})
 
+    @property
+    def unfinished(self) -> dict[str, int] | None:
+        """The steps taken and planned, if its run has not ended.
+
+        A folder from before `planned_steps` shows this only if its run has saved no step at all.
+        """
+        steps, planned = self.index.get("training_steps", 0), self.index.get("planned_steps", 0)
+        begun = not steps and (self.folder / "training.json").is_file()
+        return {"steps": steps, "planned": planned} if steps < planned or begun else None
+
     def fingerprint(self) -> str:
         """Of the weights and what they mean, not of the library versions that saved them."""
         digest = hashlib.sha256(json.dumps(self.classes).encode())
@@ -76,7 +86,7 @@ def find_model(name: str | Path) -> ModelEntry:
         name = name.lower()
         folder = BUNDLED / name
     elif not folder.exists():
-        folder = _download(str(name))
+        folder = download_model(str(name))
     require(
         (folder / INDEX_NAME).is_file(),
         f"{name} is not a model folder: it has no {INDEX_NAME}. 'changen train' makes one, "
@@ -90,7 +100,7 @@ def find_model(name: str | Path) -> ModelEntry:
     return ModelEntry(str(name), folder, index)
 
 
-def _download(name: str) -> Path:
+def download_model(name: str, **hub_options: Any) -> Path:
     missing = (
         f"The model '{name}' is no folder, and not a bundled model ({', '.join(bundled_names())})"
     )
@@ -104,7 +114,7 @@ def _download(name: str) -> Path:
         *(f"{part}/*.{kind}" for part in PARTS for kind in ("json", "safetensors")),
     ]
     try:
-        return Path(snapshot_download(name, allow_patterns=wanted))
+        return Path(snapshot_download(name, allow_patterns=wanted, **hub_options))
     except Exception as error:  # the hub client's errors share no base class
         raise ChangenError(
             f"{missing}. The Hugging Face hub does not give it: {str(error).splitlines()[0]}"

@@ -41,7 +41,7 @@ class Engine:
                 layer.to(self._dtype)  # autocast would do it anew for every batch
         if compiled:
             for block in network.blocks:
-                block.compile(dynamic=True)  # the count of distinct tokens differs among masks
+                block.compile_fixed_part()
 
     def paint(
         self,

@@ -1,5 +1,6 @@
 """The diffusers pipeline that paints the later date."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.tiles import IGNORE
 from changen.generator import patch_autoencoder, rsdit
-from changen.generator.catalog import PAPER_SAMPLING, fast_steps
+from changen.generator.catalog import PAPER_SAMPLING, download_model, fast_steps
 from changen.generator.codecs.codec import Codec, to_images, to_pixels
 from changen.generator.network.modulation import shared_context
 from changen.generator.network.rsdit import RSDiT
@@ -24,6 +25,7 @@ MODEL_FORMAT = 1
 # A model folder names its classes by these modules, wherever their code lies. diffusers finds a
 # module only if it has been imported.
 STORED_MODULES = {"RSDiT": rsdit.__name__, "PatchAutoencoder": patch_autoencoder.__name__}
+HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 Generators = torch.Generator | list[torch.Generator] | None
 
 
@@ -39,6 +41,7 @@ class ChangenPipeline(DiffusionPipeline):
         condition_encoding: `one-hot`, or `ids` for one channel that holds the class id.
         defaults: What calls and `changen synth` use for settings that are left out.
         training_steps: How long the transformer has been trained.
+        planned_steps: How long its run was to go on; 0 where that is not known.
     """
 
     model_cpu_offload_seq = "transformer->vae"
@@ -57,6 +60,7 @@ class ChangenPipeline(DiffusionPipeline):
         defaults: dict[str, Any] | None = None,
         training_steps: int = 0,
         format_version: int = MODEL_FORMAT,
+        planned_steps: int = 0,
     ) -> None:
         super().__init__()
         require(
@@ -76,11 +80,16 @@ class ChangenPipeline(DiffusionPipeline):
             defaults=defaults or {},
             training_steps=training_steps,
             format_version=format_version,
+            planned_steps=planned_steps,
         )
 
     @classmethod
     def from_pretrained(cls, location: Any, **options: Any) -> "ChangenPipeline":
         """As in diffusers, but it never falls back on pickled weights."""
+        if not Path(location).expanduser().exists():
+            # diffusers' own download would take our two classes for code in the repository.
+            hub = {name: options.pop(name) for name in HUB_OPTIONS if name in options}
+            location = download_model(str(location), **hub)
         return super().from_pretrained(location, **options | {"use_safetensors": True})
 
     @property

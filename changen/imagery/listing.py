@@ -7,10 +7,11 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from changen.common.errors import ChangenError, UnreadableScene
+from changen.common.typed_text import read_text
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.rasters.vrt import vrt_sources
 from changen.imagery.source import Scene
@@ -18,6 +19,7 @@ from changen.imagery.source import Scene
 VECTOR_SUFFIXES = (".geojson", ".json")
 # xBD's GeoTIFF release calls its training split tier1.
 SPLIT_NAMES = {"train": ["train", "training", "tier1"], "val": ["val", "valid", "validation"]}
+MAX_LIST_BYTES = 64 * 2**20
 STRAY_FOLDERS = ("__macosx", "@eadir", "__pycache__")
 
 
@@ -51,22 +53,32 @@ class Listing:
         return [file for file in self.files if file.suffix in RASTER_SUFFIXES]
 
     def only(self, splits: Sequence[str]) -> "Listing":
-        """The files under folders of these names, and those at the root."""
-        wanted = {name for split in splits for name in SPLIT_NAMES.get(fold(split), [fold(split)])}
+        """A split is a folder of that name, or else a list of images at the root, as train.txt."""
         present = {name for folders in self.folders for name in folders}
+        lists = {one.stem: one for one in self.files if one.suffix == ".txt" and not one.folders}
+        folders, stems = set(), set()
         for split in splits:
-            if present.isdisjoint(SPLIT_NAMES.get(fold(split), [fold(split)])):
+            names = set(SPLIT_NAMES.get(fold(split), [fold(split)]))
+            if names & present:
+                folders |= names
+            elif listed := [lists[name] for name in names & lists.keys()]:
+                lines = read_text(self.root / listed[0].path, MAX_LIST_BYTES).splitlines()
+                stems |= {
+                    PurePosixPath(fold(line.strip()).replace("\\", "/")).stem for line in lines
+                }
+            else:
                 top = ", ".join(sorted(parts[0] for parts in self.folders if len(parts) == 1)[:12])
                 raise ChangenError(
-                    f"{self.root} has no folder '{split}' for --split. It has: {top}."
+                    f"{self.root} has no folder or list '{split}' for --split. Its folders: {top}."
                 )
-        kept = {
-            parts: path for parts, path in self.folders.items() if wanted & {*parts} or not parts
-        }
-        files = [
-            one for one in self.files if one.folders in kept and (one.folders or not one.is_raster)
-        ]
-        return Listing(self.root, files, kept)
+
+        def is_kept(file: File) -> bool:
+            is_shared = not file.folders and not file.is_raster  # such as a class list
+            return is_shared or file.stem in stems or not folders.isdisjoint(file.folders)
+
+        files = list(filter(is_kept, self.files))
+        used = {file.folders[:depth] for file in files for depth in range(len(file.folders) + 1)}
+        return Listing(self.root, files, {parts: self.folders[parts] for parts in used | {()}})
 
 
 def list_files(root: Path) -> Listing:

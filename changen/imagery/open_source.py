@@ -93,23 +93,26 @@ def open_source(settings: SourceSettings, ask_for_bands: bool = True) -> Source:
     return source
 
 
+def source_root(settings: SourceSettings) -> Path:
+    if (kind := settings.source.lower()) in KINDS:
+        return settings.root or Path(os.environ.get("CHANGEN_DATA") or "data").expanduser() / kind
+    return (settings.root or Path()) / Path(settings.source).expanduser()
+
+
 def _locate(settings: SourceSettings) -> tuple[Listing, ModuleType]:
-    kind = settings.source.lower()
+    kind, root = settings.source.lower(), source_root(settings)
     reader = KINDS.get(kind)
-    if reader:
-        root = settings.root or Path(os.environ.get("CHANGEN_DATA") or "data").expanduser() / kind
-        remedy = (
-            f"Put the data set there, or give --root DIR, or set CHANGEN_DATA to the folder "
-            f"that holds {kind}/."
-        )
-    else:
-        root = (settings.root or Path()) / Path(settings.source).expanduser()
-        remedy = f"--source takes a folder, or one of {', '.join([*KINDS, LAYOUTS])}."
     if not root.is_dir():
+        remedy = f"--source takes a folder, or one of {', '.join([*KINDS, LAYOUTS])}."
+        if reader:
+            remedy = (
+                f"Put the data set there, or give --root DIR, or set CHANGEN_DATA to the folder "
+                f"that holds {kind}/."
+            )
         problem = "is not a folder" if root.exists() else "does not exist"
         raise ChangenError(f"{root} {problem}. {remedy}\n{_expected(reader or folder)}")
     listing = list_files(root)
-    if settings.split:
+    if settings.split and "all" not in settings.split:
         listing = listing.only(settings.split)
     return listing, reader or _recognise(listing, bool(settings.segmenter))
 

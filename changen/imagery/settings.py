@@ -32,6 +32,11 @@ def gsd_setting(group: str) -> Any:
     return setting(None, text, group, metavar="METRES", above=0)
 
 
+def tiles_per_scene_setting(group: str) -> Any:
+    text = "Cut this many samples in a row from each scene, to decode large ones less often."
+    return setting(None, f"{text} By default 1.", group, least=1, most=10_000, unstated=1)
+
+
 class SourceSettings(Settings):
     """Most are not recorded, as a run records what they led to: files, classes and segmenter."""
 
@@ -66,7 +71,8 @@ class SourceSettings(Settings):
     )
     split: tuple[str, ...] | None = setting(
         None,
-        "Use only these splits, which are folders such as train or tier3. By default all.",
+        "Use only these splits, each a folder such as tier3 or a list such as train.txt. By "
+        "default all.",
         READING,
         metavar="NAMES",
         recorded=False,

@@ -62,7 +62,7 @@ class Source:
         digest = hashlib.sha256()
         for number, scene in enumerate(self.scenes):
             for place, name in enumerate(filter(None, (scene.image, scene.labels))):
-                size = scene.archive[2] if scene.archive else self._stamps[4 * number + 2 * place]
+                size = scene.archive[2] if scene.archive else self.stamps[4 * number + 2 * place]
                 digest.update(os.fsencode(f"{name}\0{size}\0"))
         for name in self.shapes.other_files if self.shapes else ():
             digest.update(os.fsencode(f"{name}\0{self._stamp(name)[0]}\0"))
@@ -72,14 +72,14 @@ class Source:
         """Skipping such a scene would give shards that no rerun could give again."""
         for place, name in enumerate(_files(self.scenes[number])):
             start, now = 4 * number + 2 * place, self._stamp(name)
-            if tuple(self._stamps[start : start + 2]) != now:
+            if tuple(self.stamps[start : start + 2]) != now:
                 raise ChangenError(
                     f"{self.root / str(name)} has {'vanished' if now == ABSENT else 'changed'} "
                     "since the run began. Restore it, and run the same command to go on."
                 )
 
     @cached_property
-    def _stamps(self) -> "array[int]":
+    def stamps(self) -> "array[int]":
         """The size and time of each scene's two files, when first asked for."""
         names = chain.from_iterable(map(_files, self.scenes))
         return array("q", chain.from_iterable(map(lru_cache(2)(self._stamp), names)))

@@ -66,7 +66,9 @@ class TileReader:
         cache_bytes: int = 0,
         framing: Framing = PLAIN_FRAMING,
         watched: bool = False,
+        in_a_row: int = 1,
     ) -> None:
+        self.in_a_row = in_a_row  # tiles that are cut from a scene at each of its turns
         self.watched = watched  # whether a file that changes is an error, not a scene to skip
         self.source, self.size, self.seed = source, size, seed
         self.rescale, self.outliner, self.framing = rescale, outliner, framing
@@ -81,7 +83,7 @@ class TileReader:
         return twin
 
     def scene_number(self, index: int) -> int:
-        return shuffled_index(self.seed, index, len(self.source.scenes))
+        return shuffled_index(self.seed, index // self.in_a_row, len(self.source.scenes))
 
     def tile(self, index: int) -> Tile:
         return self.framed(self.scene_number(index), stream(self.seed, "tile", index))
@@ -95,17 +97,25 @@ class TileReader:
             tile = max(tile, *others, key=lambda one: _outline_length(one.mask, objects, self.size))
         return resized(tile, self.size)  # last, as scaling an image costs more than choosing one
 
-    def draw(self, number: int, generator: np.random.Generator, size: int, zoom: float = 1) -> Tile:
+    def draw(
+        self,
+        number: int,
+        generator: np.random.Generator,
+        size: int,
+        zoom: float = 1,
+        block: float | None = None,
+    ) -> Tile:
         """A tile of scene `number`, or of a random other one if that is unreadable.
 
         It is not scaled: its side is `size` times as much of `zoom` as the scene allows.
+        `block`, from 0 to 1, names the outliner's block that is tried first.
         """
         for _ in range(SCENE_TRIES):
             with self._skips.guard(number):
                 try:
                     scene = self._open[number]
                     side = max(size, min(round(size * zoom), scene.width, scene.height))
-                    return self._cut(scene, generator, side)
+                    return self._cut(scene, generator, side, block)
                 finally:
                     if self.watched:
                         self.source.require_unchanged(number)
@@ -119,12 +129,17 @@ class TileReader:
     def _open_scene(self, number: int) -> OpenScene:
         return OpenScene(self.source, self.source.scenes[number], self.rescale)
 
-    def _cut(self, scene: OpenScene, generator: np.random.Generator, size: int) -> Tile:
+    def _cut(
+        self, scene: OpenScene, generator: np.random.Generator, size: int, first: float | None
+    ) -> Tile:
         side = max(size, self.outliner.block) if self.outliner else None
         blocks = cover(scene, side or max(scene.width, scene.height))
-        tries = []
+        tries: list[tuple[int, Tile, Window, Window]] = []
         for _ in range(WINDOW_TRIES):
-            block = blocks[generator.integers(len(blocks))]
+            drawn = first is None or tries
+            block = blocks[
+                generator.integers(len(blocks)) if drawn else int((first or 0) * len(blocks))
+            ]
             width, height = min(size, block.width), min(size, block.height)
             x = int(generator.integers(block.width - width + 1))
             y = int(generator.integers(block.height - height + 1))

@@ -5,7 +5,7 @@ So an edited image is never given stale contours, and a moved data set keeps its
 
 import hashlib
 import json
-import os
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import PIL.Image
 
-from changen.common.storage import atomic_path
+from changen.common.storage import atomic_path, default_cache_folder
 from changen.common.tiles import Image, Instances, Mask, Window
 from changen.imagery.scene import OpenScene
 from changen.imagery.tiling import cover
@@ -26,12 +26,6 @@ class Segmenter(Protocol):
     record: dict[str, Any]  # all that its output depends on
 
     def __call__(self, image: Image) -> Instances: ...
-
-
-def default_cache_folder() -> Path:
-    if folder := os.environ.get("CHANGEN_CACHE"):
-        return Path(folder).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "changen"
 
 
 class SegmentCache:
@@ -63,6 +57,9 @@ class SegmentCache:
             instances = np.asarray(stored, np.uint16)
             self.found += 1
             return instances
+        return self._segment(image, path)
+
+    def _segment(self, image: Image, path: Path) -> Instances:
         instances = self.segmenter(image)
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_path(path) as partial:
@@ -75,3 +72,23 @@ class SegmentCache:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _last=WeakKeyDictionary())
+
+
+class TrialCache(SegmentCache):
+    """For a dry run: it times the blocks that a cache lacks, and stores none."""
+
+    def __init__(self, cache: SegmentCache) -> None:
+        super().__init__(cache.segmenter)
+        self.folder = cache.folder
+        self.seconds: list[float] = []  # the first includes loading the weights
+        self.blocks_in_scene: list[int] = []
+
+    def outline(self, scene: OpenScene, block: Window, part: Window) -> tuple[Mask, Instances]:
+        self.blocks_in_scene.append(len(cover(scene, max(block[2:]))))
+        return super().outline(scene, block, part)
+
+    def _segment(self, image: Image, path: Path) -> Instances:
+        start = time.perf_counter()
+        instances = self.segmenter(image)
+        self.seconds.append(time.perf_counter() - start)
+        return instances

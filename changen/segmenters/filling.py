@@ -33,7 +33,14 @@ def _fill_for_tiles(
     cache: SegmentCache, source: Source, settings: SegmentSettings, numbers: Sequence[int]
 ) -> dict[str, str]:
     """Cuts the very tiles that `synth` will, a scene at a time."""
-    reader = TileReader(source, settings.size, settings.seed, settings.rescale, cache)
+    reader = TileReader(
+        source,
+        settings.size,
+        settings.seed,
+        settings.rescale,
+        cache,
+        in_a_row=settings.tiles_per_scene or 1,
+    )
     tiles_of = defaultdict(list)
     for index in range(settings.n or 0):
         if (number := reader.scene_number(index)) in numbers:

@@ -2,7 +2,7 @@
 
 from changen.common.ranks import part_setting
 from changen.common.settings import LowerCase, device_setting, setting
-from changen.imagery.settings import SourceSettings
+from changen.imagery.settings import SourceSettings, tiles_per_scene_setting
 
 ONE_RUN = "Only the blocks that one run of synth uses"
 
@@ -18,5 +18,6 @@ class SegmentSettings(SourceSettings):
     )
     size: int = setting(256, "That run's --size.", ONE_RUN, metavar="PX", least=32, most=4096)
     seed: int = setting(0, "That run's --seed.", ONE_RUN, least=0)
+    tiles_per_scene: int | None = tiles_per_scene_setting(ONE_RUN)
     device: LowerCase = device_setting()
     part: str | None = part_setting()

@@ -8,7 +8,7 @@ import torch
 from accelerate import Accelerator
 
 from changen.common.errors import require
-from changen.common.storage import holds_files
+from changen.common.storage import await_files, holds_files
 from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection, open_series
@@ -16,7 +16,8 @@ from changen.series.report import RANKING_NAME, write_report
 from changen.series.scores import Scored, quarters, score_patches
 from changen.series.settings import SeriesSettings
 from changen.series.task import OrderingTask, Patch, Triplets
-from changen.training.loop import Loop, start_accelerator
+from changen.training.loop import Loop
+from changen.training.processes import start_accelerator
 from changen.training.run_record import check_folder, record_run
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ def rank_series(settings: SeriesSettings) -> list[RankedSeries]:
         f"{out} is not empty, and holds no ranking. Choose another --out.",
     )
     data = open_series(settings.data, settings.cache_mb * 2**20, settings.bands)
-    accelerator = start_accelerator(settings)
+    accelerator = start_accelerator(settings, out)
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
     patches = [Patch(number, series.whole) for number, series in enumerate(data.series)]
     rounds: list[list[Scored]] = []
@@ -77,6 +78,7 @@ def _trained_network(
     check_folder(out, own, identity)
     torch.manual_seed(settings.seed)
     if number:
+        await_files([_round(settings.out, number - 1) / WEIGHTS_NAME])
         network = load_orderer(_round(settings.out, number - 1))
     else:
         network = Orderer(settings.backbone, settings.backbone_weights)

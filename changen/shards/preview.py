@@ -9,6 +9,7 @@ from PIL import ImageDraw, ImageFont
 
 from changen.common.errors import require
 from changen.common.palette import colour_mask
+from changen.common.remote import is_remote
 from changen.common.storage import atomic_path
 from changen.common.tiles import CHANGE_CLASSES, Image
 from changen.shards.manifest import read_manifest
@@ -39,7 +40,8 @@ def write_preview(folder: Path, out: Path, count: int) -> None:
         for sample in samples:
             rows += _series_rows(sample, manifest["classes"])
     sheet = _draw(rows, min(MAX_CELL, len(samples[0].images[0])))
-    out.parent.mkdir(parents=True, exist_ok=True)
+    if not is_remote(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(out) as partial:
         sheet.save(partial, PIL.Image.registered_extensions()[out.suffix.lower()], quality=90)
 

@@ -6,15 +6,16 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from changen.common.errors import require
+from changen.common.remote import Folder
 from changen.common.settings import MACHINE, NEEDED, Settings, setting
 
 
 def _folder() -> Any:
-    return setting(NEEDED, "A folder of shards.", metavar="DIR", positional=True)
+    return setting(NEEDED, "A folder of shards, or its URL.", metavar="DIR", positional=True)
 
 
 class VerifySettings(Settings):
-    folder: Path = _folder()
+    folder: Folder = _folder()
     quick: bool = setting(False, "Check sums and gaps alone.")
     allow_missing: bool = setting(False, "Pass over finished shards that were moved away.")
     workers: int | None = setting(
@@ -23,13 +24,13 @@ class VerifySettings(Settings):
 
 
 class PreviewSettings(Settings):
-    folder: Path = _folder()
+    folder: Folder = _folder()
     out: Path | None = setting(None, "The picture. By default DIR/preview.png.", metavar="FILE")
     n: int = setting(8, "How many samples to show.", least=1, most=64)
 
 
 class ExportSettings(Settings):
-    folder: Path = _folder()
+    folder: Folder = _folder()
     out: Path = setting(NEEDED, "Where the folders of PNG files go.", metavar="DIR")
     layout: Literal["levir", "second"] = setting(
         "levir", "LEVIR-CD's A/, B/ and label/, or SECOND's folders with classes."

@@ -1,6 +1,5 @@
 """A run's folder, which any number of processes may fill at once."""
 
-import shutil
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -55,6 +54,16 @@ class ShardSet:
     def count(self) -> int:
         return sum(entry["count"] for entry in self.records.entries.values())
 
+    @property
+    def scratch(self) -> Path:
+        """Where shards lie until they are whole."""
+        return self.folder
+
+    @property
+    def unrecorded(self) -> int:
+        """The samples that no process has finished."""
+        return max(0, self.settings["n"] - self.count)
+
     def indices(self, number: int) -> range:
         return shard_indices(self.settings, number)
 
@@ -71,19 +80,32 @@ class ShardSet:
 
     def begin(self) -> None:
         """Of processes that start together, the first decides what the folder holds."""
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self._make_folder()
+        # Listed first: without a manifest after that, they are of a set that was cleared out.
+        records = list(self.records.folder.glob("*.json"))
         if not (self.folder / MANIFEST_NAME).exists():
-            shutil.rmtree(self.records.folder, ignore_errors=True)  # of a set that was cleared out
+            self._clear_records(records)
         first = create_json(self.folder / MANIFEST_NAME, self._manifest())
         if not first:
             self._resume()
         write_card(self.folder, self.description, first)
+        self._remove_litter()
+        self.save()
+
+    def _make_folder(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def _clear_records(self, listed: list[Path]) -> None:
+        for record in listed:
+            with suppress(FileNotFoundError):
+                record.unlink()
+
+    def _remove_litter(self) -> None:
         for folder in (self.folder, self.records.folder):
             for litter in folder.glob(f".*.json.*{PARTIAL_SUFFIX}"):
                 with suppress(FileNotFoundError):
                     if time.time() - litter.stat().st_mtime > LITTER_SECONDS:
                         litter.unlink()
-        self.save()
 
     def add(self, number: int, partial: Path, skipped: dict[str, str]) -> None:
         """Gives a written shard its name and its record."""

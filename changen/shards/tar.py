@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import ChangenError
+from changen.common.remote import is_remote
 from changen.shards.sample import Sample, from_members
 
 SHARD_NAME = re.compile(r"\d{6}\.tar")
@@ -24,8 +25,9 @@ def shard_name(number: int) -> str:
 def describe_shard(path: Path, name: str, count: int) -> tuple[dict[str, Any], int]:
     """Its entry for the manifest, and the inode of the file that the entry is true of."""
     with path.open("rb") as file:
-        status, digest = os.fstat(file.fileno()), hashlib.file_digest(file, "sha256").hexdigest()
-    return {"name": name, "count": count, "bytes": status.st_size, "sha256": digest}, status.st_ino
+        digest, size = hashlib.file_digest(file, "sha256").hexdigest(), file.tell()
+        inode = 0 if is_remote(path) else os.fstat(file.fileno()).st_ino
+    return {"name": name, "count": count, "bytes": size, "sha256": digest}, inode
 
 
 def sample_headers(tar: tarfile.TarFile) -> Iterator[tuple[str, Iterator[tarfile.TarInfo]]]:

@@ -93,7 +93,7 @@ def _check_samples(path: Path, indices: range, report: Report) -> None:
     fields |= {
         f"t{date}{end}" for date in dates for end in (f".{settings['image_format']}", "_mask.png")
     }
-    with tarfile.open(path, "r:") as tar:
+    with path.open("rb") as file, tarfile.open(fileobj=file, mode="r:") as tar:
         for key, headers in sample_headers(tar):
             keys.append(key)
             members = read_members(tar, headers)

@@ -28,7 +28,7 @@ class ShardWriter:
             number = index // self.shards.settings["shard_size"]
             indices = self.shards.indices(number)
             if self._open is None:
-                path = partial_path(self.shards.folder / shard_name(number))
+                path = partial_path(self.shards.scratch / shard_name(number))
                 # An open file, as webdataset runs a name that starts with 'pipe:' as a command.
                 file: BinaryIO = path.open("wb")
                 self._open = (

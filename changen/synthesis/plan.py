@@ -11,19 +11,22 @@ from numpy.typing import NDArray
 
 from changen import __version__
 from changen.common.errors import ChangenError, require
+from changen.common.remote import is_remote
 from changen.common.settings import flag
 from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator, default_kinds
-from changen.generator.catalog import bundled_version
+from changen.generator.catalog import ModelEntry, bundled_version
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.labels.legend import BUILDINGS, Legend
-from changen.imagery.open_source import LAYOUTS, open_source
+from changen.imagery.open_source import LAYOUTS
 from changen.imagery.rasters.conversion import CONVERSION_RULE
+from changen.imagery.shared_listing import open_shared_source
 from changen.imagery.source import Source
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.open_segmenter import open_segments
 from changen.shards.manifest import MANIFEST_NAME, read_manifest
+from changen.shards.remote_set import RemoteShardSet
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.model_defaults import FOLLOWING, settle_defaults
 from changen.synthesis.model_for_source import Match, match_model
@@ -67,6 +70,7 @@ class Plan:
             self.segments if contours else None,
             framing=PLAIN_FRAMING if self.segments else framing,
             watched=True,
+            in_a_row=self.settings.tiles_per_scene or 1,
         )
 
     def open_shards(self) -> ShardSet:
@@ -89,7 +93,8 @@ class Plan:
             "model": {
                 "name": model.name if model else None,
                 "fingerprint": model.fingerprint() if model else None,
-            },
+            }
+            | ({"unfinished": model.unfinished} if model and model.unfinished else {}),
             "source": {
                 "name": settings.source,
                 "kind": source.kind if source else LAYOUTS,
@@ -102,7 +107,8 @@ class Plan:
             "classes": self.classes,
             "segmenter": self.segments.segmenter.record if self.segments else None,
         }
-        shards = ShardSet(settings.out, description, settings.unstated())
+        kind = RemoteShardSet if is_remote(settings.out) else ShardSet
+        shards = kind(settings.out, description, settings.unstated())
         shards.records.skipped |= source.unpaired if source else {}
         return shards
 
@@ -116,7 +122,9 @@ def make_plan(settings: SynthSettings) -> Plan:
     begun, source = begun_set(settings), None
     if settings.source.lower() != LAYOUTS:
         asks = not begun or begun["source"].get("asks_for_bands", False)
-        source = open_source(settings.resuming(begun.get("segmenter")), asks)
+        source = open_shared_source(
+            settings.resuming(begun.get("segmenter")), settings.share.step, asks
+        )
     if settings.method != DIFFUSION:
         return _baseline_plan(settings, source)
     legend = source.legend if source else BUILDINGS
@@ -125,6 +133,8 @@ def make_plan(settings: SynthSettings) -> Plan:
     place = str(source.root) if source else LAYOUTS
     match = match_model(version or settings.model, legend, place, settings.segmenter)
     log.info("Using the %smodel '%s'.", "" if settings.model else "bundled ", match.model.name)
+    if not (settings.allow_unfinished or settings.dry_run):
+        _require_finished(match.model, begun)
     if legend is None:
         require(
             set(settings.events or ["remove"]) == {"remove"} and not settings.transitions,
@@ -137,6 +147,20 @@ def make_plan(settings: SynthSettings) -> Plan:
     if legend.guessed_from and len(match.classes) > 2:
         log.info("No class list, so the ids are read as %s.", Legend(match.classes).describe())
     return Plan(settings, source, match.classes, match, None, *_class_events(settings, match))
+
+
+def _require_finished(model: ModelEntry, begun: dict[str, Any]) -> None:
+    """A set that was begun with these very weights goes on."""
+    if not (state := model.unfinished) or (
+        begun and begun["model"]["fingerprint"] == model.fingerprint()
+    ):
+        return
+    planned = f" of {state['planned']:,}" if state["planned"] else ""
+    raise ChangenError(
+        f"The training of {model.name} has not finished: it has saved {state['steps']:,}{planned} "
+        "steps. Wait for it, or run its command again to resume it. To use the model as it is, add "
+        "--allow-unfinished."
+    )
 
 
 def _baseline_plan(settings: SynthSettings, source: Source | None) -> Plan:

@@ -69,7 +69,7 @@ def synthesise(
     with (
         closing(ShardWriter(shards, lambda: dict(method.skipped))) as writer,
         behind(writer.write, BATCHES_WAITING) as write,
-        closing(method.batches(list(map(shards.indices, numbers)), shards.folder)) as batches,
+        closing(method.batches(list(map(shards.indices, numbers)), shards.scratch)) as batches,
     ):
         for batch in batches:
             write(batch)

@@ -8,6 +8,7 @@ from pydantic import model_validator
 
 from changen.common.errors import require
 from changen.common.ranks import WorkShare, own_share, part_setting
+from changen.common.remote import Folder
 from changen.common.settings import (
     MACHINE,
     NEEDED,
@@ -18,7 +19,7 @@ from changen.common.settings import (
     precision_setting,
     setting,
 )
-from changen.imagery.settings import SourceSettings
+from changen.imagery.settings import SourceSettings, tiles_per_scene_setting
 
 DIFFUSION = "diffusion"
 MAX_SHARDS = 1_000_000  # their names have six digits
@@ -42,7 +43,12 @@ class SynthSettings(SourceSettings):
         most=10**9,  # keys have nine digits
         aliases=("--count",),  # torchrun refuses --n, as it could be short for its own flags
     )
-    out: Path = setting(Path("shards"), "Where the shards go.", metavar="DIR", recorded=False)
+    out: Folder = setting(
+        Path("shards"),
+        "Where the shards go: a folder, or a URL such as s3://bucket/pairs.",
+        metavar="DIR|URL",
+        recorded=False,
+    )
     size: int = setting(256, "The side of a sample.", metavar="PX", least=32, most=4096)
     model: str | None = setting(
         None,
@@ -61,6 +67,7 @@ class SynthSettings(SourceSettings):
     seed: int = setting(0, "Another seed gives other samples.", SAMPLES, least=0, most=2**63)
     shard_size: int = setting(1000, "The samples in a shard.", SAMPLES, least=1, most=100_000)
     image_format: Literal["png", "jpg", "webp"] = setting("png", "How dates are stored.", SAMPLES)
+    tiles_per_scene: int | None = tiles_per_scene_setting(SAMPLES)
     object_focus: float | None = _share(
         "The share of tiles that are cut where their scene has most objects.", SAMPLES, 0.0
     )
@@ -149,6 +156,9 @@ class SynthSettings(SourceSettings):
     )
     rebuild: tuple[str, ...] | None = setting(
         None, "Make these shards again, and no others.", RESUMING, metavar="3,17", recorded=False
+    )
+    allow_unfinished: bool = setting(
+        False, "Use a model whose training has not reached its last step.", RESUMING, recorded=False
     )
     skip_space_check: bool = setting(
         False, "Start even if the disk seems too small.", RESUMING, recorded=False

@@ -8,15 +8,12 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import torch
-from accelerate import Accelerator, PartialState
-from accelerate.state import AcceleratorState
-from accelerate.utils import parse_choice_from_env, parse_flag_from_env
+from accelerate import Accelerator
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 from torch.utils.tensorboard import SummaryWriter
 
-from changen.common.devices import pick_device, pick_precision
-from changen.common.errors import ChangenError, require
+from changen.common.errors import ChangenError
 from changen.common.progress import progress
 from changen.common.randomness import derived_seed
 from changen.common.signals import Stopped, obey_only_the_parent, on_stop
@@ -41,32 +38,6 @@ class Task(Protocol):
     def preview(self, average: nn.Module, step: int) -> Image: ...
 
     def export(self, average: nn.Module, step: int) -> None: ...
-
-
-def start_accelerator(settings: LoopSettings) -> Accelerator:
-    """With precision `auto`, a choice made by `accelerate launch --mixed_precision` stands."""
-    # Told of no CPU, Accelerate would let each of torchrun's ranks train alone.
-    cpu = parse_flag_from_env("ACCELERATE_USE_CPU") or pick_device().type == "cpu"
-    launched = parse_choice_from_env("ACCELERATE_MIXED_PRECISION", "no")
-    wanted = launched if settings.precision == "auto" and launched != "no" else settings.precision
-    _forget_the_last_job(cpu)
-    precision = pick_precision(wanted, PartialState(cpu).device)
-    accelerator = Accelerator(cpu=cpu, mixed_precision="no" if precision == "fp32" else precision)
-    pieces = accelerator.num_processes * settings.accumulation
-    require(
-        settings.batch_size % pieces == 0,
-        f"batch_size {settings.batch_size} cannot be shared among {accelerator.num_processes} "
-        f"processes with accumulation {settings.accumulation}. Use a multiple of {pieces}.",
-    )
-    return accelerator
-
-
-def _forget_the_last_job(cpu: bool) -> None:
-    """Accelerate keeps one precision and device for a whole process, and refuses another."""
-    last = PartialState._shared_state
-    # `end_training` closes the process group, which a new state opens again.
-    closed = last.get("num_processes", 1) > 1 and not torch.distributed.is_initialized()
-    AcceleratorState._reset_state(reset_partial_state=closed or last.get("_cpu") != cpu)
 
 
 def example_numbers(
@@ -103,7 +74,7 @@ class Loop:
         if main:
             remove_litter(self.out)
         batches, losses, clock = self._batches(), [], time.monotonic()
-        stop = StopRequest(self.accelerator.num_processes)
+        stop = StopRequest(self.accelerator.num_processes, settings.timeout_minutes)
         shown, mean = progress("step", settings.steps, state.step, shown=main), None
         with logs or nullcontext(), on_stop(stop.hear), closing(batches), shown as advance:
             while state.step < settings.steps:

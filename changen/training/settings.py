@@ -57,6 +57,13 @@ class LoopSettings(Settings):
         least=0,
         recorded=False,
     )
+    timeout_minutes: float = setting(
+        180.0,
+        "How long a process waits for the others, which may be listing, encoding or saving.",
+        MACHINE,
+        above=0,
+        recorded=False,
+    )
     log_every: int = _interval(20, "entries in the TensorBoard log")
     checkpoint_every: int = _interval(1000, "checkpoints")
     preview_every: int = _interval(1000, "preview pictures")

@@ -45,7 +45,7 @@ def test_a_bundled_model_is_rebuilt_by_one_command(source, tmp_path):
     flags = ("--steps", 1, "--size", 32, "--batch-size", 2)
     run(PROJECT / "pipelines/rebuild_model.sh", "contours", tmp_path, *flags, env=places)
     rebuilt = load_model(tmp_path / "models/contours")
-    assert (rebuilt.segmenter["name"], rebuilt.config["training_steps"]) == ("regions", 1)
+    assert (rebuilt.segmenter["name"], rebuilt.config["training_steps"]) == ("student", 1)
 
 
 def test_one_command_goes_from_images_to_a_scored_detector(source, tmp_path):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -51,22 +53,28 @@ def test_each_precision_paints_the_same_picture(precision):
     assert not torch.backends.cuda.matmul.allow_tf32
 
 
-def test_blocks_compile_without_a_break_in_their_graph(monkeypatch):
-    expected, compile_module = paint(Engine(small_pipeline(), CPU, "fp32")), torch.nn.Module.compile
-    traced = []
+def test_blocks_compile_once_whatever_the_masks_hold(monkeypatch):
+    monkeypatch.setattr("changen.generator.network.modulation.WORTH_SHARING", 0)
+    expected, compile_function, traced = (
+        paint(Engine(small_pipeline(), CPU, "fp32")),
+        torch.compile,
+        [],
+    )
 
     def tracing(graph, _):
         traced.append(graph)
         return graph
 
     monkeypatch.setattr(
-        torch.nn.Module,
-        "compile",
-        lambda module, **given: compile_module(module, **given, backend=tracing, fullgraph=True),
+        torch, "compile", partial(compile_function, backend=tracing, fullgraph=True)
     )
     compiled = Engine(small_pipeline(), CPU, "fp32", compiled=True)
     assert np.abs(paint(compiled) - expected).max() <= 1
-    assert traced
+    for share in (0, 0.02, 0.5):
+        compiled.paint(
+            None, (np.random.default_rng(0).random((5, 32, 32)) < share).view(np.uint8), None
+        )
+    assert len(traced) == 2  # blocks with windows, and global ones
 
 
 def test_fast_is_a_setting_of_the_set(synth, tmp_path):

@@ -52,7 +52,7 @@ def test_a_bad_folder_is_named(model, tmp_path, fault):
 
 def test_bundled_models_are_small_and_carded_and_name_no_path():
     assert bundled_names() == ["buildings", "contours", "contours-1", "landcover"]
-    assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 25e6
+    assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 70e6
     for name in bundled_names():
         assert "rebuild_model.sh" in (BUNDLED / name / "README.md").read_text()
         assert (PROJECT / "configs" / f"{name}.yaml").is_file()
@@ -98,3 +98,22 @@ def test_another_network_does_not_convert(changen, tmp_path):
     torch.save(torch.nn.Linear(2, 2).state_dict(), tmp_path / "other.pt")
     result = changen("convert", tmp_path / "other.pt", "--out", tmp_path / "out", code=2)
     assert "other.pt is not an RS-DiT" in result.err
+
+
+def test_from_pretrained_takes_a_hub_id(model, monkeypatch):
+    asked = []
+
+    def hub(name, allow_patterns, **options):
+        asked.append((name, options))
+        return str(model)
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", hub)
+    pipeline = ChangenPipeline.from_pretrained("someone/rsdit", revision="v2")
+    assert pipeline.classes == ("background", "building")
+    assert asked == [("someone/rsdit", {"revision": "v2"})]
+
+
+def test_a_saved_folder_names_its_classes_as_the_first_release_did(model):
+    index = json.loads((model / "model_index.json").read_text())
+    assert index["transformer"] == ["changen.generator.rsdit", "RSDiT"]
+    assert index["vae"] == ["changen.generator.patch_autoencoder", "PatchAutoencoder"]

@@ -3,10 +3,12 @@ import pickle
 
 import cv2
 import numpy as np
+import torch
 from builders import manifest, save, scene
 
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.instances import contours_of, flatten
+from changen.segmenters.loaded import Loaded
 from changen.segmenters.regions import RegionSegmenter
 from changen.segmenters.student.segmenter import StudentSegmenter
 
@@ -82,3 +84,14 @@ def test_the_student_finds_whole_roofs_in_an_image_of_any_size():
     for roof in (roofs == number for number in range(1, count)):
         found = instances == np.bincount(instances[roof]).argmax()
         assert (found & roof).sum() / (found | roof).sum() > 0.6
+
+
+def test_a_forked_data_worker_never_touches_the_gpu():
+    loaded = Loaded(lambda device: device.type, "meta")
+
+    class Asking(torch.utils.data.Dataset):
+        def __getitem__(self, index):
+            return loaded()
+
+    assert loaded() == "meta"
+    assert list(torch.utils.data.DataLoader(Asking(), sampler=[0], num_workers=1)) == [["cpu"]]

@@ -2,19 +2,32 @@
 
 import errno
 import os
+import re
 import shutil
 import signal
 import sys
 
 import pytest
 import torch
-from builders import TWO_RANKS, finish, manifest, run, save, scene, snapshot, start, wait_for
+from builders import (
+    TWO_RANKS,
+    finish,
+    manifest,
+    read_samples,
+    run,
+    save,
+    scene,
+    snapshot,
+    start,
+    wait_for,
+)
 
 from changen.common.ranks import WorkShare, own_share
 from changen.common.threads import ahead, behind
 from changen.shards import shard_set, writer
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.painter import Painter
+from changen.training.loop import Loop
 
 
 @pytest.fixture
@@ -76,7 +89,7 @@ def test_a_second_copy_that_overtakes_the_first_does_no_harm(synth, out, whole, 
     def overtaken(self, number, *others):
         if number == 1:
             monkeypatch.setattr(ShardSet, "add", add)
-            other = ShardSet(self.folder, self.description)
+            other = ShardSet(self.folder, self.description, {})
             copy = out / ".000001.tar.other.partial"
             copy.write_bytes(whole["000001.tar"])
             other.add(1, copy, {})
@@ -90,7 +103,7 @@ def test_a_second_copy_that_overtakes_the_first_does_no_harm(synth, out, whole, 
 def test_the_last_to_write_leaves_a_complete_manifest(synth, out, whole, monkeypatch):
     synth(out, "--n", 18, "--part", "0/2")
     synth(out, "--n", 18, "--part", "1/4")
-    slow, write = ShardSet(out, manifest(out)), shard_set.write_json
+    slow, write = ShardSet(out, manifest(out), {}), shard_set.write_json
 
     def late(path, content):
         monkeypatch.setattr(shard_set, "write_json", write)
@@ -109,7 +122,7 @@ def test_of_two_runs_that_start_together_the_other_is_refused(synth, out, monkey
     def second(self):
         monkeypatch.setattr(ShardSet, "begin", begin)
         other = self.description | {"settings": self.settings | {"seed": 1}}
-        ShardSet(out, other).begin()
+        ShardSet(out, other, {}).begin()
         begin(self)
 
     monkeypatch.setattr(ShardSet, "begin", second)
@@ -211,3 +224,53 @@ def test_threads_keep_order_and_pass_errors_on():
     with pytest.raises(ZeroDivisionError), behind(lambda n: handled.append(6 // n), 8) as submit:
         list(map(submit, (2, 0, 3)))
     assert handled == [3]
+
+
+def test_the_disk_must_hold_every_ranks_share(synth, out, monkeypatch):
+    usage = shutil.disk_usage(out.parent)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=300_000))
+    assert "400 samples need" in synth(out, "--n", 400, "--part", "0/100", code=2).err
+
+
+def test_tasks_of_srun_make_each_shard_once(synth, out, whole, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setenv("SLURM_PROCID", "1")
+    synth(out, "--n", 18)
+    assert sorted(path.stem for path in out.glob("*.tar")) == ["000001", "000003"]
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    synth(out, "--n", 18)
+    assert snapshot(out) == whole
+
+
+def test_a_model_whose_training_has_not_finished_is_refused(
+    synth, changen, source, model, tmp_path, out, monkeypatch
+):
+    train = ("train", "--source", source, "--init", model, "--size", 32, "--batch-size", 2)
+    train += ("--steps", 2, "--out", tmp_path / "m")
+    with monkeypatch.context() as patch:
+        patch.setattr(Loop, "run", lambda _: None)
+        changen(*train)
+    assert "has saved 0 of 2 steps" in synth(out, "--model", tmp_path / "m", code=2).err
+    assert not out.exists()
+    synth(out, "--model", tmp_path / "m", "--allow-unfinished")
+    assert "had not been trained" in changen("verify", out, code=1).err
+    changen(*train)
+    synth(tmp_path / "trained", "--model", tmp_path / "m")
+    changen("verify", tmp_path / "trained")
+
+
+def test_tiles_per_scene_come_in_a_row(synth, out):
+    synth(out, "--n", 12, "--tiles-per-scene", 3)
+    sources = [sample["json"]["source"] for sample in read_samples(out)]
+    assert sources == [name for name in sources[::3] for _ in range(3)]
+    assert len(set(sources)) == 4
+    assert "tiles_per_scene: 3 there, 1 now" in synth(out, "--n", 12, code=2).err
+
+
+def test_a_dry_run_counts_segmenting_until_it_is_cached(changen, source, tmp_path):
+    flags = ("--source", source, "--segmenter", "regions", "--cache-dir", tmp_path / "cache")
+    dry_run = ("synth", *flags, "--n", 4, "--size", 32, "--batch-size", 1, "--dry-run")
+    assert re.search(r"reading \d+%, segmenting \d+%, painting \d+%", changen(*dry_run).out)
+    assert not (tmp_path / "cache").exists()
+    changen("segment", *flags)
+    assert "segmenting" not in changen(*dry_run).out

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from changen.training.loop import start_accelerator
+from changen.training.processes import start_accelerator
 from changen.training.settings import LoopSettings
 
 
@@ -17,7 +17,7 @@ def test_jobs_of_other_precision_follow_one_another(monkeypatch, native_bf16):
 
 
 def test_a_job_on_the_processor_follows_one_on_another_device(monkeypatch):
-    monkeypatch.setattr("changen.training.loop.pick_device", lambda: torch.device("meta"))
+    monkeypatch.setattr("changen.training.processes.pick_device", lambda: torch.device("meta"))
     monkeypatch.setattr("accelerate.PartialState.default_device", torch.device("meta"))
     monkeypatch.setattr(torch, "meta", torch.cpu, raising=False)
     assert start_accelerator(LoopSettings(precision="fp32")).device.type == "meta"

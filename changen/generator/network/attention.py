@@ -33,10 +33,19 @@ def find_kernel(name: str) -> Kernel:
         return fused_kernel
     try:
         from xformers.ops import memory_efficient_attention
-    except ImportError as error:
+    except (ImportError, OSError) as error:
+        absent = isinstance(error, ModuleNotFoundError) and (error.name or "").startswith(
+            "xformers"
+        )
+        cause = (
+            "xformers is not installed. Install changen's 'xformers' extra"
+            if absent
+            else f"it does not load here ({str(error).splitlines()[0]}). It needs a GPU, and "
+            "builds of xformers and mslk for this very version of PyTorch. Install those"
+        )
         raise ChangenError(
-            "xformers attention was asked for, but xformers is not installed. "
-            "Install changen's 'xformers' extra, or use 'torch' attention."
+            f"xformers attention was asked for, but {cause}, or use --attention torch, whose fused "
+            "kernel is the same method."
         ) from error
     return memory_efficient_attention
 

@@ -71,7 +71,16 @@ class Block(nn.Module):
         self.adaLN_modulation = Modulation(condition_width, width, 6)
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
-        modulation = context.through(self.adaLN_modulation)
+        return self.modulated(x, context.through(self.adaLN_modulation))
+
+    def compile_fixed_part(self) -> None:
+        """Leaves out the modulation, whose shapes differ with the distinct tokens of each mask."""
+        compiled = torch.compile(self.modulated, dynamic=False)
+        vars(self)["modulated"] = lambda x, modulation: compiled(
+            x.contiguous(), modulation.contiguous()
+        )
+
+    def modulated(self, x: Tensor, modulation: Tensor) -> Tensor:
         shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = modulation.chunk(6, dim=-1)
         x = torch.addcmul(x, gate, self.attn(modulate(x, shift, scale)))
         return torch.addcmul(x, mlp_gate, self.mlp(modulate(x, mlp_shift, mlp_scale)))

@@ -21,6 +21,7 @@ class Denoiser(Protocol):
 
 class Schedule(NamedTuple):
     scheduler: Any  # a fresh one
+    times: Tensor  # what the network is told at each step
     levels: list[tuple[float, float]]  # the weights of signal and noise at each step
     guided_from: list[float]  # the least guidance ratio at which each step is guided
 
@@ -77,7 +78,7 @@ class RectifiedFlow:
         scheduler.set_timesteps(sigmas=np.linspace(1, 1 / steps, steps).tolist())
         scheduler.set_begin_index(0)
         levels = [(1 - sigma, sigma) for sigma in scheduler.sigmas[:-1].tolist()]
-        return Schedule(scheduler, levels, _even_shares(steps))
+        return Schedule(scheduler, scheduler.timesteps, levels, _even_shares(steps))
 
 
 class NoisePrediction:
@@ -114,12 +115,26 @@ class NoisePrediction:
     def schedule(self, steps: int, fast: bool = False) -> Schedule:
         if fast and 1 < steps < PAPER_SAMPLING["steps"]:
             scheduler, guided_from = self._multistep(steps)
+            times = scheduler.timesteps
         else:
-            scheduler, guided_from = copy.deepcopy(self.scheduler), _even_shares(steps)
-            scheduler.set_timesteps(steps)
+            (scheduler, times), guided_from = self._ddim(steps), _even_shares(steps)
         kept = scheduler.alphas_cumprod[scheduler.timesteps].tolist()
         levels = [(math.sqrt(share), math.sqrt(1 - share)) for share in kept]
-        return Schedule(scheduler, levels, guided_from)
+        return Schedule(scheduler, times, levels, guided_from)
+
+    def _ddim(self, steps: int) -> tuple[Any, Tensor]:
+        """A scheduler whose table holds only the times that are visited, and those times.
+
+        diffusers' own grid can end with an extra time of -1, and it takes every step to be of one
+        length, which is wrong unless `steps` divides 1,000.
+        """
+        scheduler = copy.deepcopy(self.scheduler)
+        scheduler.set_timesteps(steps)
+        times = scheduler.timesteps[:steps].clamp(max=len(self._table) - 1)
+        scheduler.alphas_cumprod = scheduler.alphas_cumprod[times.flip(0)]
+        scheduler.register_to_config(num_train_timesteps=steps)
+        scheduler.timesteps = torch.arange(steps - 1, -1, -1)
+        return scheduler, times
 
     def _multistep(self, steps: int) -> tuple[Any, list[float]]:
         """DPM-Solver++ (2M) over the times of the paper's 50 steps, guided wherever they are."""

@@ -28,12 +28,12 @@ def sample(
     lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
     Each image may have a ratio of its own.
     """
-    scheduler, levels, guided_from = objective.schedule(steps, fast)
+    scheduler, times, levels, guided_from = objective.schedule(steps, fast)
     ratios = np.reshape(guidance_ratio, (-1, 1, 1, 1))
     guided_steps = np.searchsorted(guided_from, ratios + 1e-9, side="right")
     released_at = torch.from_numpy(guided_steps).to(noise.device, torch.float32)
     # The scheduler indexes with the host's copy, so that no step waits for the device.
-    on_device = scheduler.timesteps.to(noise.device)
+    on_device = times.to(noise.device)
     latent, previous = noise, None
     for step, (signal, noise_level) in enumerate(levels):
         if step < guided_steps.max() and before is not None and change is not None:

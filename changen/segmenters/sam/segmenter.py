@@ -1,12 +1,12 @@
 """The paper's segmenter: SAM's automatic masks, from a grid of point prompts."""
 
 import threading
-from functools import cached_property
 from typing import Any
 
 from changen.common.errors import require
 from changen.common.tiles import Image, Instances
 from changen.segmenters.instances import flatten
+from changen.segmenters.loaded import Loaded
 from changen.segmenters.objects import whole_objects
 from changen.segmenters.sam.checkpoints import Checkpoint
 
@@ -15,18 +15,22 @@ BLOCK = 512  # enlarged to SAM's 1,024 px, as the paper's images were
 # SAM 2 predicts lower IoUs than SAM does for equally good masks.
 SAM_FILTERS = {"min_quality": 0.85, "min_stability": 0.85}
 SAM2_FILTERS = {"min_quality": 0.6, "min_stability": 0.75}
+IN_A_WORKER = (
+    "A data worker found a block that is not cached, and runs SAM on the processor, which is slow. "
+    "Run 'changen segment' first, or train with --workers 0."
+)
 _IN_USE = threading.Lock()  # one image at a time, whatever the number of reading threads
 
 
 class SamSegmenter:
-    """The model is loaded at first use, so a run on a full cache never loads it.
+    """Whole objects, by our fast generator.
 
     Args:
         chosen: Any of `points_per_side`, `block`, `min_quality` and `min_stability`.
     """
 
     def __init__(self, checkpoint: Checkpoint, chosen: dict[str, Any], device: str) -> None:
-        self.checkpoint, self.device = checkpoint, device
+        self.checkpoint, self._generator = checkpoint, Loaded(self._load, device, IN_A_WORKER)
         usual = {"points_per_side": POINTS_PER_SIDE, "block": BLOCK}
         usual |= SAM2_FILTERS if checkpoint.is_sam2 else SAM_FILTERS  # type: ignore[arg-type]
         self.record: dict[str, Any] = {"name": "sam", "version": 2, "sha256": checkpoint.sha256}
@@ -35,19 +39,13 @@ class SamSegmenter:
 
     def __call__(self, image: Image) -> Instances:
         with _IN_USE:
-            return whole_objects(self._generate(image), image.shape[:2])
+            return whole_objects(self._generator()(image), image.shape[:2])
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A data worker loads the model anew."""
-        return {name: value for name, value in vars(self).items() if name != "_generate"}
-
-    @cached_property
-    def _generate(self) -> Any:
-        from changen.common.devices import pick_device
+    def _load(self, device: Any) -> Any:
         from changen.segmenters.sam.generator import MaskGenerator, load_sam
 
         settings = (self.record[name] for name in ("points_per_side", *SAM_FILTERS))
-        return MaskGenerator(load_sam(self.checkpoint, pick_device(self.device)), *settings)
+        return MaskGenerator(load_sam(self.checkpoint, device), *settings)
 
 
 class StockSamSegmenter(SamSegmenter):
@@ -55,21 +53,20 @@ class StockSamSegmenter(SamSegmenter):
 
     def __init__(self, checkpoint: Checkpoint, chosen: dict[str, Any], device: str) -> None:
         require(not checkpoint.is_sam2, "--sam-masks stock needs the first SAM, not SAM 2.")
-        self.checkpoint, self.device, self.block = checkpoint, device, 1024
+        self.checkpoint, self.block = checkpoint, 1024
+        self._generator = Loaded(self._load, device, IN_A_WORKER)
         points = chosen.get("points_per_side", POINTS_PER_SIDE)
         self.record = {"name": "sam", "points_per_side": points, "sha256": checkpoint.sha256}
 
     def __call__(self, image: Image) -> Instances:
         with _IN_USE:
-            masks = [found["segmentation"] for found in self._generate.generate(image)]
+            masks = [found["segmentation"] for found in self._generator().generate(image)]
         return flatten(masks, image.shape[:2])
 
-    @cached_property
-    def _generate(self) -> Any:
+    def _load(self, device: Any) -> Any:
         from segment_anything import SamAutomaticMaskGenerator
 
-        from changen.common.devices import pick_device
         from changen.segmenters.sam.original import load_original
 
-        model = load_original(self.checkpoint).to(pick_device(self.device))
+        model = load_original(self.checkpoint).to(device)
         return SamAutomaticMaskGenerator(model, self.record["points_per_side"])

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from changen.common.errors import require
+from changen.common.progress import counted
 from changen.common.storage import read_json
 from changen.common.tiles import IGNORE
 from changen.detectors.networks.network import ChangeNetwork
@@ -32,7 +33,8 @@ from changen.training.detector.pair_sources import (
 )
 from changen.training.detector.settings import DetectorSettings
 from changen.training.detector.task import DetectorTask
-from changen.training.loop import Loop, start_accelerator
+from changen.training.loop import Loop
+from changen.training.processes import start_accelerator
 from changen.training.run_record import RECORD_NAME, check_folder, record_run
 
 log = logging.getLogger(__name__)
@@ -47,7 +49,7 @@ USUAL_VIEWS = 2
 
 def prepare_training(settings: DetectorSettings) -> Loop:
     """Nothing is written until the data, the settings and the folder have passed their checks."""
-    accelerator, out = start_accelerator(settings), settings.out
+    accelerator, out = start_accelerator(settings, settings.out), settings.out
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
     settings = _with_defaults(settings)
     pairs = open_training_pairs(settings)
@@ -75,8 +77,8 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     if accelerator.is_main_process:
         record_run(out, settings, data)
         log.info(
-            "Training on %s pairs (%s), %s. Changed share: %.1f%%, in %d crops.",
-            f"{pairs.count:,}",
+            "Training on %s (%s), %s. Changed share: %.1f%%, in %d crops.",
+            counted(pairs.count, "pair"),
             pairs.kind,
             f"resuming after step {step:,}" if step else "from the start",
             100 * share,

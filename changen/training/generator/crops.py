@@ -1,18 +1,29 @@
 """The generator's training crops."""
 
+from collections import OrderedDict
+from contextlib import suppress
+
 import numpy as np
 from torch.utils.data import Dataset
 
+from changen.common.errors import UnreadableScene
 from changen.common.randomness import stream
-from changen.common.tiles import Image, Mask
+from changen.common.tiles import Image, Mask, Tile
 from changen.imagery.scene import resized
+from changen.imagery.source import Source
 from changen.imagery.tiling import TileReader
 
 PLAIN_REDRAWS = 3
+# A scene that is decoded once fills this many places in a batch, in every `LANES`th step. Each
+# of 1, 2 or 4 data workers then meets all of a scene's crops, as they take steps in turn.
+PLACES, LANES = 4, 4
+CROPS_OF_LARGE_SCENES, LARGE_PIXELS, SURVEYED_SCENES = 32, 2_000_000, 64
+
+Crop = tuple[Image, Mask]
 
 
-class Crops(Dataset[tuple[Image, Mask]]):
-    """An endless run of tiles, flipped and turned.
+class Crops(Dataset[Crop]):
+    """An endless run of tiles, flipped and turned. Crop i depends on the seed and i alone.
 
     Args:
         redraw_plain: The share of one-class crops to draw again; they say little of the condition.
@@ -22,17 +33,82 @@ class Crops(Dataset[tuple[Image, Mask]]):
     def __init__(self, tiles: TileReader, redraw_plain: float = 0, zoom_out: float = 1) -> None:
         self.tiles, self.redraw_plain, self.zoom_out = tiles, redraw_plain, zoom_out
 
-    def __getitem__(self, index: int) -> tuple[Image, Mask]:
+    def __getitem__(self, index: int) -> Crop:
         tiles, generator = self.tiles, stream(self.tiles.seed, "crop", index)
-        # A quarter of the crops stay at the source's own scale, which synthesis works at.
-        side = round(tiles.size * self.zoom_out ** max(0, generator.uniform(-1 / 3, 1)))
+        side = self._side(generator)
         tile = tiles.draw(tiles.scene_number(index), generator, side)
         for _ in range(PLAIN_REDRAWS):
-            if tile.mask.min() != tile.mask.max() or generator.random() >= self.redraw_plain:
+            if not self._redraws(tile, generator):
                 break
             tile = tiles.draw(int(generator.integers(len(tiles.source.scenes))), generator, side)
-        tile = resized(tile, tiles.size)
+        return self._turned(tile, generator)
+
+    def _side(self, generator: np.random.Generator) -> int:
+        # A quarter of the crops stay at the source's own scale, which synthesis works at.
+        return round(self.tiles.size * self.zoom_out ** max(0, generator.uniform(-1 / 3, 1)))
+
+    def _redraws(self, tile: Tile, generator: np.random.Generator) -> bool:
+        return tile.mask.min() == tile.mask.max() and generator.random() < self.redraw_plain
+
+    def _turned(self, tile: Tile, generator: np.random.Generator) -> Crop:
+        tile = resized(tile, self.tiles.size)
         image, mask = tile.image, tile.mask
         assert image is not None
         turns, direction = int(generator.integers(4)), int(generator.choice([1, -1]))
         return np.rot90(image[::direction], turns).copy(), np.rot90(mask[::direction], turns).copy()
+
+
+class GroupedCrops(Crops):
+    """Cuts many crops from each scene that it decodes, and holds them until their steps come.
+
+    Only crops are held, not scenes. A run that resumes cuts the same groups again.
+    """
+
+    def __init__(
+        self, tiles: TileReader, redraw_plain: float, zoom_out: float, each: int, batch_size: int
+    ) -> None:
+        super().__init__(tiles, redraw_plain, zoom_out)
+        self._batch_size = batch_size
+        self._places = max(n for n in range(1, PLACES + 1) if batch_size % n == 0 and n <= each)
+        self._visits = -(-each // self._places)
+        self._held: OrderedDict[int, list[Crop]] = OrderedDict()
+
+    def __getitem__(self, index: int) -> Crop:
+        step, slot = divmod(index, self._batch_size)
+        (round_number, lane), (column, place) = divmod(step, LANES), divmod(slot, self._places)
+        span, visit = divmod(round_number, self._visits)
+        columns = self._batch_size // self._places
+        group = (span * LANES + lane) * columns + column
+        if group not in self._held:
+            while len(self._held) >= LANES * columns:
+                self._held.popitem(last=False)
+            self._held[group] = self._cut(group)
+        return self._held[group][place * self._visits + visit]
+
+    def _cut(self, group: int) -> list[Crop]:
+        """A block costs a segmenter's pass, so a place's crops all come from one or a few."""
+        tiles, generator, crops = self.tiles, stream(self.tiles.seed, "group", group), []
+        number = tiles.scene_number(group)
+        while len(crops) < self._places * self._visits:
+            if len(crops) % self._visits == 0:
+                block = generator.random()
+            side = self._side(generator)
+            tile = tiles.draw(number, generator, side, block=block)
+            for _ in range(PLAIN_REDRAWS):
+                if not self._redraws(tile, generator):
+                    break
+                tile = tiles.draw(number, generator, side, block=block)
+            crops.append(self._turned(tile, generator))
+            if tile.source != tiles.source.scenes[number].image:  # it is unreadable
+                number = int(generator.integers(len(tiles.source.scenes)))
+        return crops
+
+
+def usual_crops_per_scene(source: Source) -> int:
+    """Many, if the scenes are large and have to be decoded whole."""
+    pixels = []
+    for scene in source.scenes[:: -(-len(source.scenes) // SURVEYED_SCENES)]:
+        with suppress(UnreadableScene):
+            raster = source.open_image(scene)
+            pixels.append(0 if raster.windowed else raster.width * raster.height)
+    return CROPS_OF_LARGE_SCENES if pixels and np.mean(pixels) > LARGE_PIXELS else 1

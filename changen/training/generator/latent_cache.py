@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from changen.common.randomness import shuffled_index
-from changen.common.storage import atomic_path
+from changen.common.storage import atomic_path, await_files
 from changen.common.tiles import Mask
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.shards.sample import encode_mask
@@ -79,6 +79,7 @@ class LatentCache(Dataset[tuple[Tensor, Mask]]):
             with atomic_path(self._path(number)) as partial:
                 partial.write_bytes(save(content))
         accelerator.wait_for_everyone()
+        await_files(map(self._path, files))
 
     def _path(self, number: int) -> Path:
         return self.folder / f"{number:06d}.safetensors"

@@ -74,6 +74,15 @@ class TrainSettings(LoopSettings, SourceSettings):
     zoom_out: float = setting(
         1.0, "A labelled crop covers up to this many times its side.", CROPS, least=1, most=4
     )
+    crops_per_scene: int | None = setting(
+        None,
+        "Crops to cut from a scene each time that it is decoded. By default 32 where the scenes "
+        "are large, else 1.",
+        CROPS,
+        least=1,
+        most=1024,
+        unstated=1,
+    )
     cached_crops: int = setting(
         0, "Above 0, encode this many crops once, and train on them alone.", CROPS, least=0
     )

@@ -66,7 +66,8 @@ class GeneratorTask:
         save_model(self._with(average, step), self.settings.out)
 
     def _with(self, transformer: nn.Module, step: int) -> ChangenPipeline:
-        return self.pipeline.replace(transformer=transformer, training_steps=step)
+        steps = {"training_steps": step, "planned_steps": self.settings.steps}
+        return self.pipeline.replace(transformer=transformer, **steps)
 
     def _weights(self, masks: Tensor) -> Tensor:
         """For each latent cell: none where ignored, more on objects and next to them."""

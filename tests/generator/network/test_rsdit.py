@@ -118,3 +118,11 @@ def test_tokens_with_one_key_are_kept_apart():
     embedding = torch.zeros(1, 1, 3, 128)
     embedding[0, 0, 0, 0], embedding[0, 0, 1, -1] = 2, 1
     assert torch.equal(shared_context(embedding).through(lambda table: table), embedding)
+
+
+def test_xformers_that_does_not_load_is_not_called_missing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "xformers.ops", type(sys)("xformers.ops"))
+    with pytest.raises(
+        ChangenError, match=r"does not load here .*memory_efficient_attention.*mslk"
+    ):
+        RSDiT(depth=1, width=16, heads=2).use_attention("xformers")

@@ -164,6 +164,35 @@ def test_the_fast_solver_beats_ddim_in_as_many_steps():
 def test_fast_steps_are_guided_at_the_times_when_the_papers_are(ratio):
     objective = NoisePrediction()
     paper, fast = objective.schedule(50), objective.schedule(8, fast=True)
-    guided = paper.scheduler.timesteps[: round(ratio * 50)].tolist()
-    expected = [time >= min(guided, default=1000) for time in fast.scheduler.timesteps.tolist()]
+    guided = paper.times[: round(ratio * 50)].tolist()
+    expected = [time >= min(guided, default=1000) for time in fast.times.tolist()]
     assert [least <= ratio + 1e-9 for least in fast.guided_from] == expected
+
+
+@both
+@pytest.mark.parametrize("fast", [False, True])
+def test_every_step_count_goes_from_noise_to_data_one_level_at_a_time(objective, fast):
+    """With a perfect prediction for one signal and one noise, each step lands on the next level."""
+    signal, noise = torch.full((1, 1, 1, 1), 2.0), torch.full((1, 1, 1, 1), -1.0)
+    is_flow = isinstance(objective, RectifiedFlow)
+    for steps in range(1, 1001 if not fast else 60):  # from 50 on, fast is the plain solver
+        scheduler, times, weights, guided_from = objective.schedule(steps, fast)
+        assert len(times) == len(weights) == len(guided_from) == steps
+        assert 0 <= times[-1] <= times[0] == (1000 if is_flow else 999)
+        assert (times.diff() < 0).all()
+        told = torch.cat(levels(objective, times), 1).flatten(1)
+        torch.testing.assert_close(told, torch.tensor(weights), atol=1e-4, rtol=0)
+        # The flow scheduler counts its own steps, so of a long run it takes the first few.
+        for step in range(steps) if steps < 60 else (0, 1) if is_flow else (steps // 3, steps - 1):
+            (a, b), (c, d) = weights[step], [*weights, (1, 0)][step + 1]
+            given = noise - signal if is_flow else noise
+            after = scheduler.step(given, scheduler.timesteps[step], a * signal + b * noise)
+            assert after.prev_sample.item() == pytest.approx(2 * c - d, abs=2e-3), (steps, step)
+
+
+@both
+@pytest.mark.parametrize("steps", [61, 103, 201, 600, 999])
+def test_counts_that_do_not_divide_a_thousand_keep_the_datas_spread(objective, steps):
+    noise = normal(2, 4, 8, 8)
+    found = sample(exact_denoiser(objective), objective, noise, steps)
+    assert found.std() / noise.std() == pytest.approx(DEVIATION, abs=0.03)

@@ -10,7 +10,7 @@ from pathlib import Path
 from changen.common.errors import ChangenError, require
 from changen.common.typed_text import read_text
 from changen.imagery.datasets.paired.folders import LABEL_AFFIX, TREE, Pair, find_pairs
-from changen.imagery.listing import Listing, fold, list_files
+from changen.imagery.listing import MAX_LIST_BYTES, Listing, fold, list_files
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.source import Scene, Source
 
@@ -23,7 +23,6 @@ SPLITS = {
     **dict.fromkeys(("test", "testing"), "test"),
 }
 PREFIX = re.compile(r"[a-z]*")
-MAX_LIST_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,63 @@
+"""What pre-training on self-supervised pairs adds to ChangeStar, as the paper judges such a set.
+
+    python benchmarks/pretraining.py DATA     (running it again resumes)
+
+DATA holds buildings-open/, levir-cd/ and levir-cd-tuning/. Both arms take the same number of steps
+in all: the pre-trained one spends half of them on generated pairs.
+"""
+
+import argparse
+import statistics
+from pathlib import Path
+from typing import Any
+
+import changen
+from changen.common.allocator import keep_freed_memory
+from changen.common.storage import read_json, write_json
+
+REAL = {"2": ("levir-cd", "train"), "24": ("levir-cd-tuning", "all")}
+ARMS = ("imagenet", "pretrained")
+
+
+def f1_of(arm: str, scenes: str, seed: int, options: argparse.Namespace) -> float:
+    folder = options.work / f"{arm}-{scenes}-{seed}"
+    if not (folder / "scores.json").exists():
+        usual: dict[str, Any] = {"seed": seed, "size": 96, "steps": options.steps}
+        if arm == "pretrained":
+            usual["steps"] = options.steps // 2
+            source, pairs = options.data / "buildings-open/images", options.work / "pairs"
+            changen.synthesize(source=source, n=options.n, size=128, rescale=0.6, out=pairs)
+            start = changen.train_detector(data=pairs, out=options.work / f"start-{seed}", **usual)
+            usual["init"] = start.out
+        name, split = REAL[scenes]
+        changen.train_detector(data=options.data / name, split=split, out=folder, **usual)
+        scores = changen.evaluate(
+            detector=folder, data=options.data / "levir-cd", tile=1024, views=1
+        )
+        write_json(folder / "scores.json", scores.as_dict())
+    return read_json(folder / "scores.json")["f1"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--work", type=Path, default=Path("runs/pretraining"))
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
+    parser.add_argument("--scenes", nargs="+", choices=REAL, default=list(REAL))
+    for name, default in {"n": 600, "steps": 300, "seeds": 3}.items():
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
+    options = parser.parse_args()
+    keep_freed_memory()
+    for scenes in options.scenes:
+        for arm in options.arms:
+            scores = [f1_of(arm, scenes, seed, options) for seed in range(options.seeds)]
+            spread = f" ± {statistics.stdev(scores):.3f}" if len(scores) > 1 else ""
+            each = ", ".join(f"{score:.3f}" for score in scores)
+            print(
+                f"{scenes} scenes, {arm}: {statistics.mean(scores):.3f}{spread} ({each})",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""A segmenter's network, loaded at its first use in each process."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+log = logging.getLogger(__name__)
+
+Network = TypeVar("Network")
+
+
+class Loaded(Generic[Network]):
+    """A run on a full cache never loads it. A data worker is forked, and so must not touch a GPU.
+
+    Args:
+        load: From a device to the network on it.
+        advice: What to say when a worker has to use the processor instead.
+    """
+
+    def __init__(self, load: Callable[[Any], Network], device: str, advice: str = "") -> None:
+        self._load, self._device, self._advice = load, device, advice
+        self._networks: dict[str, Network] = {}
+
+    def __call__(self) -> Network:
+        from torch.utils.data import get_worker_info
+
+        from changen.common.devices import pick_device
+
+        device = "cpu" if get_worker_info() else self._device
+        if device not in self._networks:
+            if device != self._device and self._advice:
+                log.warning(self._advice)
+            self._networks[device] = self._load(pick_device(device))
+        return self._networks[device]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_networks": {}}

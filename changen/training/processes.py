@@ -1,0 +1,81 @@
+"""Starts Accelerate for one job, under any launcher."""
+
+import os
+import subprocess
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+from accelerate import Accelerator, PartialState
+from accelerate.state import AcceleratorState
+from accelerate.utils import gather_object, parse_choice_from_env, parse_flag_from_env
+
+from changen.common.devices import pick_device, pick_precision
+from changen.common.errors import require
+from changen.common.ranks import TORCHRUN, launched_share, launcher
+from changen.training.settings import LoopSettings
+
+
+def start_accelerator(settings: LoopSettings, out: Path | None = None) -> Accelerator:
+    """With precision `auto`, a choice made by `accelerate launch --mixed_precision` stands."""
+    adopted = _adopt_the_launchers_ranks()
+    # Told of no CPU, Accelerate would let each of torchrun's ranks train alone.
+    cpu = parse_flag_from_env("ACCELERATE_USE_CPU") or pick_device().type == "cpu"
+    launched = parse_choice_from_env("ACCELERATE_MIXED_PRECISION", "no")
+    wanted = launched if settings.precision == "auto" and launched != "no" else settings.precision
+    _forget_the_last_job(cpu)
+    state = PartialState(cpu, timeout=timedelta(minutes=settings.timeout_minutes))
+    precision = pick_precision(wanted, state.device)
+    accelerator = Accelerator(cpu=cpu, mixed_precision="no" if precision == "fp32" else precision)
+    pieces = accelerator.num_processes * settings.accumulation
+    require(
+        not (adopted and out) or len(set(gather_object([str(out)]))) == 1,
+        "The tasks of srun or mpirun train one model together, but were given different --out "
+        "folders. To let each train its own, set RANK=0 WORLD_SIZE=1.",
+    )
+    require(
+        settings.batch_size % pieces == 0,
+        f"batch_size {settings.batch_size} cannot be shared among {accelerator.num_processes} "
+        f"processes with accumulation {settings.accumulation}. Use a multiple of {pieces}.",
+    )
+    return accelerator
+
+
+def _forget_the_last_job(cpu: bool) -> None:
+    """Accelerate keeps one precision and device for a whole process, and refuses another."""
+    last = PartialState._shared_state
+    # `end_training` closes the process group, which a new state opens again.
+    closed = last.get("num_processes", 1) > 1 and not torch.distributed.is_initialized()
+    AcceleratorState._reset_state(reset_partial_state=closed or last.get("_cpu") != cpu)
+
+
+def _adopt_the_launchers_ranks() -> bool:
+    """Under srun or mpirun, sets torchrun's variables, which are those that Accelerate reads."""
+    share = launched_share()
+    if launcher() is TORCHRUN or share.step == 1:
+        return False
+    if "MASTER_ADDR" not in os.environ:
+        os.environ["MASTER_ADDR"] = _first_host(share.step)
+    # Jobs that share a machine need ports of their own.
+    os.environ.setdefault(
+        "MASTER_PORT", str(20_000 + int(os.environ.get("SLURM_JOB_ID", 9500)) % 10_000)
+    )
+    os.environ.update(zip(TORCHRUN, map(str, share), strict=True))
+    return True
+
+
+def _first_host(ranks: int) -> str:
+    if nodes := os.environ.get("SLURM_STEP_NODELIST"):
+        if os.environ.get("SLURM_STEP_NUM_NODES") == "1":
+            return "127.0.0.1"
+        listed = subprocess.run(
+            ["scontrol", "show", "hostnames", nodes], capture_output=True, text=True
+        )
+        if listed.stdout:
+            return listed.stdout.split()[0]
+    names = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+    require(
+        str(ranks) in map(os.environ.get, names),
+        "These tasks lie on several machines. Set MASTER_ADDR to the name of the first.",
+    )
+    return "127.0.0.1"

@@ -1,0 +1,52 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from builders import labelled_folder, source_at
+from safetensors.torch import load_file
+
+from changen.imagery.source import Source
+from changen.imagery.tiling import TileReader
+from changen.training.generator import crops
+from changen.training.generator.crops import GroupedCrops
+from changen.training.generator.settings import TrainSettings
+from changen.training.loop import example_numbers
+
+
+@pytest.mark.parametrize(("ranks", "workers"), [(1, 1), (2, 4)])
+def test_a_scene_is_decoded_once_for_32_crops_however_they_are_shared(
+    tmp_path, monkeypatch, ranks, workers
+):
+    found, opened, open_image = source_at(labelled_folder(tmp_path, 16)), [], Source.open_image
+
+    def fresh():
+        return GroupedCrops(TileReader(found, 32, seed=0), 0.5, 1.5, each=32, batch_size=8)
+
+    alone = fresh()
+    expected = {index: alone[index] for index in reversed(range(64 * 8))}
+    assert len({image.tobytes() for image, _ in expected.values()}) == len(expected)
+    monkeypatch.setattr(
+        Source, "open_image", lambda *one: opened.append(one[1]) or open_image(*one)
+    )
+    settings = TrainSettings(source="s", out="o", steps=64, batch_size=8)
+    for rank in range(ranks):
+        loaders = [fresh() for _ in range(workers)]
+        for number, batch in enumerate(example_numbers(settings, 0, rank, ranks)):
+            for index in batch:
+                assert np.array_equal(loaders[number % workers][index][0], expected[index][0])
+    assert len(opened) == len(set(opened)) == 16
+
+
+def test_large_scenes_are_grouped_and_the_run_resumes_exactly(
+    changen, source, model, tmp_path, monkeypatch
+):
+    command = ("train", "--source", source, "--init", model, "--size", 32, "--batch-size", 4)
+    with monkeypatch.context() as patch:
+        patch.setattr(crops, "LARGE_PIXELS", 1000)
+        changen(*command, "--steps", 7, "--out", tmp_path / "unbroken")
+        changen(*command, "--steps", 5, "--out", tmp_path / "resumed")
+    changen(*command, "--steps", 7, "--out", tmp_path / "resumed")
+    assert json.loads((tmp_path / "resumed/training.json").read_text())["crops_per_scene"] == 32
+    first, second = (load_file(path) for path in tmp_path.glob("*/checkpoint.safetensors"))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
