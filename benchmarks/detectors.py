@@ -1,6 +1,6 @@
 """Every detector on LEVIR-CD's test split: without training, and from our shards and real pairs.
 
-python benchmarks/detectors.py LEVIR-CD [--shards DIR]     (running it again resumes)
+python benchmarks/detectors.py LEVIR-CD [--shards DIR | --sam]     (running it again resumes)
 """
 
 import argparse
@@ -16,6 +16,12 @@ UNTRAINED: dict[str, dict[str, Any]] = {
     "CVA on DINOv2": {"detector": "cva", "encoder": "dinov2-small"},
     "AnyChange": {"detector": "anychange"},
     "AnyChange, 3 points": {"detector": "anychange", "points": 3},
+    "AnyChange on SAM": {"detector": "anychange", "checkpoint": "facebook/sam-vit-base"},
+    "AnyChange on SAM, 3 points": {
+        "detector": "anychange",
+        "checkpoint": "facebook/sam-vit-base",
+        "points": 3,
+    },
 }
 
 
@@ -43,15 +49,30 @@ def trained(pairs: Path, shards: Path, work: Path, steps: int) -> None:
         print("", arch, *cells, "", sep=" | ", flush=True)
 
 
+def over_sam(pairs: Path, work: Path, steps: int) -> None:
+    """SAM-CD and SA-CDNet as their papers train them: on real pairs, over a frozen SAM."""
+    for arch in ("sam-cd", "sa-cdnet"):
+        folder = work / f"{arch}-{steps}" / "sam"
+        flags = {"data": pairs, "split": "train", "arch": arch, "backbone": "sam"}
+        changen("train-detector", out=folder, steps=steps, size=96, **flags)
+        scores = evaluate(detector=folder, data=pairs, split="test", overlap=0, views=1)
+        print(
+            arch, *(f"{key} {scores[key]:.3f}" for key in ("f1", "precision", "recall")), flush=True
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pairs", type=Path)
     parser.add_argument("--shards", type=Path, help="compare the trained detectors instead")
+    parser.add_argument("--sam", action="store_true", help="train over SAM 2.1's encoder instead")
     parser.add_argument("--steps", type=int, default=200, help="of each training run")
     parser.add_argument("--work", type=Path, default=Path("runs/detectors"))
     options = parser.parse_args()
     if options.shards:
         trained(options.pairs, options.shards, options.work, options.steps)
+    elif options.sam:
+        over_sam(options.pairs, options.work, options.steps)
     else:
         untrained(options.pairs)
 

@@ -9,7 +9,7 @@ import torch
 from diffusers import DDIMScheduler
 from torch import Tensor
 
-from changen.common.storage import default_cache_folder
+from changen.common.files.storage import default_cache_folder
 
 RELEASE = "torchange==0.0.4"
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import changen
-from changen.common.allocator import keep_freed_memory
-from changen.common.storage import read_json, write_json
+from changen.common.files.storage import read_json, write_json
+from changen.common.processes.allocator import keep_freed_memory
 
 REAL = {"2": ("levir-cd", "train"), "24": ("levir-cd-tuning", "all")}
 ARMS = ("imagenet", "pretrained")

@@ -17,8 +17,8 @@ import cv2
 import numpy as np
 from segment_anything import SamAutomaticMaskGenerator
 
-from changen.common.allocator import keep_freed_memory
 from changen.common.devices import pick_device
+from changen.common.processes.allocator import keep_freed_memory
 from changen.common.tiles import Image, Instances, Region
 from changen.segmenters.regions import RegionSegmenter
 from changen.segmenters.sam.checkpoints import DEFAULT_SAM, find_checkpoint

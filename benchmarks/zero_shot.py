@@ -19,7 +19,7 @@ from commands import changen, evaluate
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 
 from changen.common.devices import pick_device
-from changen.common.storage import read_json, write_json
+from changen.common.files.storage import read_json, write_json
 from changen.common.tiles import Image
 from changen.detectors.encoders.dinov2 import PATCH, Dinov2
 from changen.evaluation.distances import Features, frechet_distance, kernel_distance
@@ -35,7 +35,7 @@ ROWS: dict[str, dict[str, Any]] = {
     "ratio-0": {"guidance_ratio": 0},
     "ratio-0.5": {"guidance_ratio": 0.5},
     "ratio-1": {"guidance_ratio": 1},
-    "self-supervised": {"segmenter": "regions"},
+    "self-supervised": {"segmenter": "student"},
 }
 USUAL_SOURCE, USUAL_BACKBONE = "buildings-open", "resnet18"
 SOURCES: dict[str, dict[str, Any]] = {

@@ -23,7 +23,13 @@ SAMPLING: dict[str, dict[str, Any]] = {
         "removal_limit": 1.0,
         "creation_weight": 0.3,
     },
-    "contours": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 1.0, "margin": 2},
+    "contours": {
+        "steps": 8,
+        "guidance_ratio": 0.8,
+        "condition_scale": 1.5,
+        "margin": 2,
+        "salience": 4.0,
+    },
     "landcover": {"steps": 10, "guidance_ratio": 0.8, "condition_scale": 1.5, "margin": 2},
 }
 

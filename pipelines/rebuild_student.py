@@ -12,10 +12,10 @@ import PIL.Image
 import torch
 
 from changen.cli.console import progress_bar
-from changen.common.allocator import keep_freed_memory
+from changen.common.files.storage import atomic_path
+from changen.common.processes.allocator import keep_freed_memory
 from changen.common.progress import shown_by
 from changen.common.randomness import stream
-from changen.common.storage import atomic_path
 from changen.common.tiles import Image, Instances
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.segmenter import SamSegmenter

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from changen.api.job import job
 from changen.common.errors import require
-from changen.common.storage import holds_files
+from changen.common.files.storage import holds_files
 from changen.generator.settings import ConvertSettings
 from changen.series.ranking import RankedSeries
 from changen.series.settings import SeriesSettings

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from changen.api.job import job
+from changen.common.processes.ranks import own_share
+from changen.common.processes.signals import on_stop, stop_now
 from changen.common.progress import progress
-from changen.common.ranks import own_share
-from changen.common.signals import on_stop, stop_now
 from changen.segmenters.settings import SegmentSettings
 from changen.synthesis.settings import SynthSettings
 

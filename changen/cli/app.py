@@ -11,11 +11,11 @@ from changen import __version__
 from changen.cli import flags
 from changen.cli.commands import COMMANDS, Command
 from changen.cli.console import progress_bar, say, show_logs
-from changen.common.allocator import keep_freed_memory
 from changen.common.errors import ChangenError, require
+from changen.common.processes.allocator import keep_freed_memory
+from changen.common.processes.signals import Stopped
 from changen.common.progress import shown_by
 from changen.common.settings import flag
-from changen.common.signals import Stopped
 
 USER_ERROR = 2
 
@@ -33,7 +33,7 @@ def _callback(command: Command) -> Callable[..., None]:
         given = flags.given(values)
         try:
             for name in command.needs:
-                require(name in given, f"{flag(name)} is needed.")
+                require(name in given or "config" in given, f"{flag(name)} is needed.")
             with shown_by(progress_bar):
                 result = command.job(**given)
         except ChangenError as error:

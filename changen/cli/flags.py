@@ -86,7 +86,7 @@ class GroupedCommand(TyperCommand):
             group = "Arguments" if is_argument else getattr(parameter, "rich_help_panel", None)
             if record := parameter.get_help_record(ctx):
                 name = parameter.metavar if is_argument else record[0]  # without typer's own type
-                groups[group or OTHER].append((name, record[1]))
+                groups[group or OTHER].append((str(name), record[1]))
         for heading, records in groups.items():
             if records:
                 with formatter.section(heading):

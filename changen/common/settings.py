@@ -22,8 +22,14 @@ from pydantic import (
 from pydantic import ValidationInfo as Info
 
 from changen.common.errors import ChangenError, require, require_choice, suggest
-from changen.common.remote import URL
-from changen.common.typed_text import parse_count, parse_number, plain_name, read_yaml, split_list
+from changen.common.files.remote import URL
+from changen.common.files.typed_text import (
+    parse_count,
+    parse_number,
+    plain_name,
+    read_yaml,
+    split_list,
+)
 
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Attention = Literal["torch", "xformers"]

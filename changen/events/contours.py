@@ -3,19 +3,28 @@
 import cv2
 import numpy as np
 
-from changen.common.tiles import IGNORE, Instances, Mask
+from changen.common.tiles import IGNORE, Image, Instances, Mask, Region
 from changen.events.objects import pick_some
 from changen.events.outcome import Outcome
 
 MIN_OBJECT_PIXELS = 64
 MAX_OBJECT_SHARE = 0.2  # anything larger is the ground that objects stand on
 REMOVAL_RATES = (0.05, 0.3)
+RIM = 5
 
 
 def erase_objects(
-    contours: Mask, instances: Instances, generator: np.random.Generator
+    contours: Mask,
+    instances: Instances,
+    generator: np.random.Generator,
+    image: Image | None = None,
+    salience: float = 0.0,
 ) -> tuple[Outcome, Instances]:
-    """Returns the next date, and the instances that are left."""
+    """Returns the next date, and the instances that are left.
+
+    Args:
+        salience: The power of how much an object stands out in `image`, by which its odds grow.
+    """
     valid = contours != IGNORE
     areas = np.bincount(instances[valid], minlength=1)
     areas[0] = 0
@@ -23,11 +32,29 @@ def erase_objects(
     objects = np.flatnonzero(large_enough & (areas <= MAX_OBJECT_SHARE * valid.sum()))
     count = len(pick_some(len(objects), generator.uniform(*REMOVAL_RATES), generator))
     # Specks far outnumber real objects, so the odds grow with an object's side.
-    sides = np.sqrt(areas[objects])
-    picked = generator.choice(objects, count, False, sides / sides.sum()) if count else objects
+    odds = np.sqrt(areas[objects])
+    if salience and image is not None:
+        odds *= np.array([_standing_out(image, instances == one) for one in objects]) ** salience
+    picked = generator.choice(objects, count, False, odds / odds.sum()) if count else objects
     gone = np.isin(instances, picked) & valid
     # Neighbours outline a removed object too, so its surroundings are erased with it (Fig. 7).
     erased = cv2.dilate(gone.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
     after = np.where(erased & valid, 0, contours).astype(np.uint8)
     change = np.where(valid, gone, IGNORE).astype(np.uint8)
     return Outcome(after, change, removed=len(picked)), np.where(gone, 0, instances)
+
+
+def _standing_out(image: Image, region: Region) -> float:
+    """Above 0. Erasing a patch of lawn from a lawn would be a label without a change."""
+    x, y, width, height = cv2.boundingRect(region.view(np.uint8))
+    place = np.s_[max(0, y - RIM) : y + height + RIM, max(0, x - RIM) : x + width + RIM]
+    pixels, inside = image[place], region[place].astype(np.uint8)
+    around = cv2.dilate(inside, np.ones((2 * RIM + 1,) * 2, np.uint8)) > inside
+    difference = pixels[inside > 0].mean(0) - np.median(pixels[around], axis=0)
+    outlines, _ = cv2.findContours(inside, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)
+    length = sum(cv2.arcLength(outline, True) for outline in outlines)
+    compactness = min(1.0, 18 * int(inside.sum()) / max(length, 1) ** 2)  # 1 for a rectangle
+    # What is darker than its ground is often a shadow, and what the tile cuts is no whole object.
+    is_cut = 0 in (x, y) or x + width == region.shape[1] or y + height == region.shape[0]
+    doubt = (1.5 if difference.mean() < 0 else 1) * (1.5 if is_cut else 1)
+    return (1 + float(np.linalg.norm(difference))) * compactness / doubt

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import ChangenError, require
-from changen.common.storage import read_json, sha256_of
+from changen.common.files.storage import read_json, sha256_of
 
 BUNDLED = Path(__file__).parent.parent / "models"
 INDEX_NAME = "model_index.json"

@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import Tensor
 
 from changen.common.errors import ChangenError, require
-from changen.common.weights import read_state_dict
+from changen.common.files.weights import read_state_dict
 from changen.generator.codecs.codec import Codec, load_autoencoder
 from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.generator.pipeline import ChangenPipeline

@@ -9,7 +9,7 @@ import torch
 from diffusers.utils import logging as diffusers_logging
 
 from changen.common.errors import ChangenError
-from changen.common.storage import PARTIAL_SUFFIX
+from changen.common.files.storage import PARTIAL_SUFFIX
 from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.pipeline import ChangenPipeline
 

@@ -25,9 +25,9 @@ SIGNS = {
         COCO: r'"annotations"\s*:\s*\[\s*(\]|\{[^{}]*"(image_id|segmentation|bbox)")|"category_id"',
         GEOJSON: r'"featurecollection"',
         "a labelling tool's": r'"(shape_attributes|polygonlabels|rectanglelabels|brushlabels|'
-        r'exterior|wkt|polygons?|segmentation|annotations)"',
+        r'exterior|wkt|polygons?|segmentation|annotations)"\s*:',
     },
-    ".txt": {YOLO: r"\A\s*\d+(\s+-?[\d.]+(e-?\d+)?){4}", "DOTA": r"(?m)^([\d.]+ ){8}[a-z]"},
+    ".txt": {YOLO: r"\A\s*\d+([ \t]+-?[\d.]+(e-?\d+)?){4}", "DOTA": r"(?m)^([\d.]+ ){8}[a-z]"},
     ".xml": {"Pascal VOC or CVAT": r"<annotations?[ >]"},
     ".csv": {"a table of": r"polygon ?\(|\A[^\n]*(wkt|encodedpixels|xmin|x_min|shape_attributes)"},
     ".ndjson": {"a labelling tool's": r'"(annotations|polygon|mask)"'},
@@ -49,7 +49,7 @@ LABEL_WORD = re.compile(
 )
 # Vector files that show where the images lie, and not what is in them.
 OUTLINE = re.compile(
-    r"(.+[-_ ])?(aoi|roi|boundary|bounds|extent|(tile[-_ ]?)?index|grid|study[-_ ]?area)"
+    r"(.+[-_ ])?(aoi|roi|boundary|bounds|extent|(tile[-_ ]?)?index|grid|study[-_ ]?area|metadata)"
 )
 MOST_MASK_COLOURS = 32
 
@@ -60,6 +60,8 @@ def sniffed(listing: Listing, file: File) -> str | None:
         ends = opened.read(SNIFFED_BYTES)
         opened.seek(max(len(ends), opened.seek(0, 2) - SNIFFED_BYTES))
         text = (ends + opened.read()).replace(b"\0", b"").decode("ascii", "ignore").lower()
+        if '"stac_version"' in text:  # a catalogue's outlines of the images themselves
+            return None
         return next(
             (kind for kind, sign in SIGNS[file.suffix].items() if re.search(sign, text)), None
         )
@@ -73,7 +75,7 @@ def label_kinds(listing: Listing) -> dict[File, str]:
         groups = defaultdict(list)
         for file in (one for one in listing.files if one.suffix in SIGNS):
             groups[file.suffix, file.stem in stems].append(file)
-        found = {}
+        found: dict[File, str] = {}
         for files in groups.values():
             sample = files[:: -(-len(files) // SNIFFED_FILES)]
             found |= {file: kind for file in sample if (kind := sniffed(listing, file))}

@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.typed_text import read_text
+from changen.common.files.typed_text import read_text
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.rasters.vrt import vrt_sources
 from changen.imagery.source import Scene

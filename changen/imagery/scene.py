@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.storage import read_json
+from changen.common.files.storage import read_json
 from changen.common.tiles import IGNORE, Mask, Tile, Window
 from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.labels.masks import MaskFile

@@ -18,7 +18,7 @@ from typing import Any
 from filelock import FileLock
 
 from changen import __version__
-from changen.common.storage import atomic_path, default_cache_folder
+from changen.common.files.storage import atomic_path, default_cache_folder
 from changen.imagery.labels.legend import Legend
 from changen.imagery.open_source import open_source, source_root
 from changen.imagery.settings import SourceSettings

@@ -144,7 +144,7 @@ class TileReader:
             x = int(generator.integers(block.width - width + 1))
             y = int(generator.integers(block.height - height + 1))
             tile = scene.read(Window(block.x + x, block.y + y, width, height))
-            usable = np.count_nonzero(tile.mask != IGNORE)
+            usable = int(np.count_nonzero(tile.mask != IGNORE))
             tries.append((usable, tile, block, Window(x, y, width, height)))
             if usable >= ENOUGH_USABLE * width * height:
                 break

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import PIL.Image
 
-from changen.common.storage import atomic_path, default_cache_folder
+from changen.common.files.storage import atomic_path, default_cache_folder
 from changen.common.tiles import Image, Instances, Mask, Window
 from changen.imagery.scene import OpenScene
 from changen.imagery.tiling import cover

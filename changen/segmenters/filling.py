@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from changen.common.processes.ranks import WorkShare
 from changen.common.progress import progress
-from changen.common.ranks import WorkShare
 from changen.imagery.scene import OpenScene
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Source

@@ -1,6 +1,6 @@
 """Settings of `changen segment`."""
 
-from changen.common.ranks import part_setting
+from changen.common.processes.ranks import part_setting
 from changen.common.settings import LowerCase, device_setting, setting
 from changen.imagery.settings import SourceSettings, tiles_per_scene_setting
 

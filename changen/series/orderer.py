@@ -9,7 +9,7 @@ from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from changen.common.errors import ChangenError, require
-from changen.common.storage import atomic_path
+from changen.common.files.storage import atomic_path
 from changen.detectors.encoders.encoder import RANDOM, Encoder
 from changen.series.reading import ANCHOR
 

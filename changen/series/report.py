@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from changen.common.storage import atomic_path
+from changen.common.files.storage import atomic_path
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection
 from changen.series.scores import Scored

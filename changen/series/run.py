@@ -8,7 +8,7 @@ import torch
 from accelerate import Accelerator
 
 from changen.common.errors import require
-from changen.common.storage import await_files, holds_files
+from changen.common.files.storage import await_files, holds_files
 from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection, open_series

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from changen.common.errors import require
-from changen.common.storage import (
+from changen.common.files.storage import (
     atomic_path,
     holds_files,
     read_json,

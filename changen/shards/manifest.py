@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import require
-from changen.common.storage import read_json
+from changen.common.files.storage import read_json
 from changen.shards.records import Records
 from changen.shards.tar import SHARD_NAME
 

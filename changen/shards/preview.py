@@ -8,9 +8,9 @@ import PIL.Image
 from PIL import ImageDraw, ImageFont
 
 from changen.common.errors import require
+from changen.common.files.remote import is_remote
+from changen.common.files.storage import atomic_path
 from changen.common.palette import colour_mask
-from changen.common.remote import is_remote
-from changen.common.storage import atomic_path
 from changen.common.tiles import CHANGE_CLASSES, Image
 from changen.shards.manifest import read_manifest
 from changen.shards.sample import Sample

@@ -5,9 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from changen.common import remote
 from changen.common.errors import require
-from changen.common.storage import read_json, write_json
+from changen.common.files import remote
+from changen.common.files.storage import read_json, write_json
 from changen.shards.tar import SHARD_NAME
 
 RECORDS_NAME = ".records"

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from changen.common.remote import reaching, upload
+from changen.common.files.remote import reaching, upload
 from changen.shards.shard_set import ShardSet
 from changen.shards.tar import describe_shard, shard_name
 

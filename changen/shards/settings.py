@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from changen.common.errors import require
-from changen.common.remote import Folder
+from changen.common.files.remote import Folder
 from changen.common.settings import MACHINE, NEEDED, Settings, setting
 
 

@@ -6,7 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import require
-from changen.common.storage import PARTIAL_SUFFIX, create_json, refuse_other_settings, write_json
+from changen.common.files.storage import (
+    PARTIAL_SUFFIX,
+    create_json,
+    refuse_other_settings,
+    write_json,
+)
 from changen.shards.manifest import (
     MANIFEST_NAME,
     SHARD_FORMAT,

@@ -5,7 +5,7 @@ from pathlib import Path
 from textwrap import indent
 from typing import Any
 
-from changen.common.storage import atomic_path, write_json
+from changen.common.files.storage import atomic_path, write_json
 
 CARD_NAME, SIZES_NAME = "README.md", "sizes.json"
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import ChangenError
-from changen.common.remote import is_remote
+from changen.common.files.remote import is_remote
 from changen.shards.sample import Sample, from_members
 
 SHARD_NAME = re.compile(r"\d{6}\.tar")

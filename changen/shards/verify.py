@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from changen.common.errors import ChangenError, require
-from changen.common.storage import sha256_of
+from changen.common.files.storage import sha256_of
 from changen.common.tiles import IGNORE
 from changen.shards.manifest import read_with_records, shard_count, shard_indices
 from changen.shards.sample import Sample, change_field, from_members

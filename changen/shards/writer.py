@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 from webdataset import TarWriter
 
-from changen.common.storage import partial_path
+from changen.common.files.storage import partial_path
 from changen.shards.sample import Sample, to_members
 from changen.shards.shard_set import ShardSet
 from changen.shards.tar import shard_name

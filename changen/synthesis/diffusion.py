@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from itertools import chain, groupby
 from pathlib import Path
 
-from changen.common.threads import ahead
+from changen.common.processes.threads import ahead
 from changen.shards.sample import Sample
 from changen.synthesis.painter import Painter
 from changen.synthesis.plan import Plan

@@ -12,7 +12,7 @@ import numpy as np
 from rich.filesize import decimal
 
 from changen.common.errors import require
-from changen.common.remote import is_remote
+from changen.common.files.remote import is_remote
 from changen.common.tiles import Image, Tile
 from changen.segmenters.cache import TrialCache
 from changen.shards.sample import Sample, to_members

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from changen import __version__
 from changen.common.errors import ChangenError, require
-from changen.common.remote import is_remote
+from changen.common.files.remote import is_remote
 from changen.common.settings import flag
 from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator, default_kinds

@@ -9,7 +9,7 @@ from typing import Protocol
 import cv2
 
 from changen.common.errors import require
-from changen.common.threads import behind
+from changen.common.processes.threads import behind
 from changen.shards.sample import Sample
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.baselines import BASELINES

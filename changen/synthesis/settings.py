@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from changen.common.errors import require
-from changen.common.ranks import WorkShare, own_share, part_setting
-from changen.common.remote import Folder
+from changen.common.files.remote import Folder
+from changen.common.processes.ranks import WorkShare, own_share, part_setting
 from changen.common.settings import (
     MACHINE,
     NEEDED,
@@ -122,6 +122,16 @@ class SynthSettings(SourceSettings):
         "The largest share of a tile's objects to remove.", EVENTS, 0.6
     )
     creation_weight: float | None = _share("Below 1, 'create' runs less often.", EVENTS, 1.0)
+    salience: float | None = setting(
+        None,
+        "Without labels, how strongly 'remove' prefers compact objects that stand out from their "
+        "ground. 0 goes by size alone.",
+        EVENTS,
+        least=0,
+        most=8,
+        follows_model=True,
+        unstated=0.0,
+    )
 
     batch_size: int | None = setting(
         None,

@@ -46,6 +46,7 @@ class Storyline:
 class Storyteller:
     def __init__(self, plan: Plan, reader: TileReader | DrawnMasks) -> None:
         self.seed, self.frames = plan.settings.seed, plan.settings.frames
+        self.salience: float = plan.settled["salience"]
         examples = _example_masks(plan, reader) if "create" in plan.events else []
         self.simulate = EventSimulator(
             plan.classes,
@@ -63,7 +64,9 @@ class Storyteller:
             if instances is None:
                 outcome = self.simulate(mask, generator, tile.mask)
             else:
-                outcome, instances = erase_objects(mask, instances, generator)
+                outcome, instances = erase_objects(
+                    mask, instances, generator, tile.image, self.salience
+                )
             outcomes.append(outcome)
             mask = outcome.mask
         return Storyline(index, tile, outcomes)

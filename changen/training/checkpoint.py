@@ -16,7 +16,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from changen.common.errors import ChangenError, require
-from changen.common.storage import PARTIAL_SUFFIX, atomic_path
+from changen.common.files.storage import PARTIAL_SUFFIX, atomic_path
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
 CHECKPOINT_FORMAT = 1

@@ -14,9 +14,9 @@ from torch.utils.data import DataLoader, Dataset
 from torch.utils.tensorboard import SummaryWriter
 
 from changen.common.errors import ChangenError
+from changen.common.processes.signals import Stopped, obey_only_the_parent, on_stop
 from changen.common.progress import progress
 from changen.common.randomness import derived_seed
-from changen.common.signals import Stopped, obey_only_the_parent, on_stop
 from changen.common.tiles import Image
 from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState, remove_litter
 from changen.training.optimizers import MovingAverage, build_optimizer

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import PIL.Image
 
-from changen.common.storage import atomic_path
+from changen.common.files.storage import atomic_path
 from changen.common.tiles import Image
 
 PREVIEW_COUNT = 8

@@ -12,7 +12,7 @@ from accelerate.utils import gather_object, parse_choice_from_env, parse_flag_fr
 
 from changen.common.devices import pick_device, pick_precision
 from changen.common.errors import require
-from changen.common.ranks import TORCHRUN, launched_share, launcher
+from changen.common.processes.ranks import TORCHRUN, launched_share, launcher
 from changen.training.settings import LoopSettings
 
 

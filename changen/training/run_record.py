@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import require
-from changen.common.storage import holds_files, read_json, refuse_other_settings, write_json
+from changen.common.files.storage import holds_files, read_json, refuse_other_settings, write_json
 from changen.training.checkpoint import CHECKPOINT_NAME, read_progress
 from changen.training.settings import LoopSettings
 

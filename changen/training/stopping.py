@@ -8,7 +8,7 @@ import torch
 import torch.distributed as distributed
 
 from changen.common.errors import ChangenError
-from changen.common.signals import Stopped
+from changen.common.processes.signals import Stopped
 
 
 class StopRequest:

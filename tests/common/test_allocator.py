@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from changen.common.allocator import keep_freed_memory
+from changen.common.processes.allocator import keep_freed_memory
 
 STEPS = """
 import resource, sys
-from changen.common.allocator import keep_freed_memory
+from changen.common.processes.allocator import keep_freed_memory
 
 def step():
     return [b"x" * 2**22 for _ in range(24)]

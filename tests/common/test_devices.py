@@ -137,4 +137,4 @@ def test_features_and_segmenters(small_sam, small_sam2):
         assert StudentSegmenter("meta").fields(image).shape == (7, 64, 64)
         for checkpoint in (small_sam[1], small_sam2[1]):
             sam = load_sam(find_checkpoint(checkpoint), META)
-            assert MaskGenerator(sam, 1, 0.5, 0.5).candidates(sam.embed(image), (1, 1))
+            assert MaskGenerator(sam, 2, 0.5, 0.5).candidates(sam.embed(image), (1, 1))

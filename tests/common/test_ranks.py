@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from changen import ChangenError
-from changen.common import storage
-from changen.common.ranks import TORCHRUN, WorkShare, own_share
+from changen.common.files import storage
+from changen.common.processes.ranks import TORCHRUN, WorkShare, own_share
 from changen.training.processes import _adopt_the_launchers_ranks
 
 BATCH_SCRIPT = {"SLURM_PROCID": "0", "SLURM_NTASKS": "8", "SLURM_LOCALID": "0"}

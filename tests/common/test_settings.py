@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from changen import ChangenError
-from changen.common.typed_text import parse_count
+from changen.common.files.typed_text import parse_count
 from changen.synthesis.settings import SynthSettings
 from changen.training.detector.settings import DetectorSettings
 from changen.training.generator.settings import TrainSettings

@@ -146,3 +146,19 @@ def test_without_weight_creation_runs_only_where_nothing_else_can():
     simulate = EventSimulator(creation_weight=0, examples=[mask])
     assert not any(simulate(mask, rng(seed)).created for seed in range(20))
     assert all(simulate(0 * mask, rng(seed)).created for seed in range(20))
+
+
+def test_salience_removes_the_roof_and_not_the_lawn():
+    image, instances = np.full((96, 96, 3), 80, np.uint8), np.zeros((96, 96), np.uint16)
+    instances[10:30, 10:30], instances[50:80, 50:80] = 1, 2
+    image[instances == 1] = 200
+
+    def roofs_removed(salience):
+        events = (
+            erase_objects(contours_of(instances), instances, rng(seed), image, salience)
+            for seed in range(40)
+        )
+        return sum(int(outcome.change[20, 20]) for outcome, _ in events)
+
+    assert roofs_removed(0) < 30
+    assert roofs_removed(4) == 40

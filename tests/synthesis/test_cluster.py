@@ -22,8 +22,8 @@ from builders import (
     wait_for,
 )
 
-from changen.common.ranks import WorkShare, own_share
-from changen.common.threads import ahead, behind
+from changen.common.processes.ranks import WorkShare, own_share
+from changen.common.processes.threads import ahead, behind
 from changen.shards import shard_set, writer
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.painter import Painter

@@ -12,7 +12,7 @@ import torch.distributed as distributed
 from safetensors.torch import save_file
 
 from changen import load_shards
-from changen.common.signals import Stopped
+from changen.common.processes.signals import Stopped
 from changen.generator.network.rsdit import PRESETS
 from changen.training.generator.crops import Crops
 from changen.training.generator.run import prepare_training

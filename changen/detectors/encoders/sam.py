@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from timm.models.hieradet_sam2 import HieraDet
 from torch import Tensor, nn
 
-from changen.common.weights import read_state_dict
+from changen.common.files.weights import read_state_dict
 from changen.segmenters.sam.checkpoints import Checkpoint, find_checkpoint
 from changen.segmenters.sam.key_names import HUB_TRUNK_AS_TIMM, refusing_misfits, renamed
 from changen.segmenters.sam.original import load_image_encoder
@@ -70,12 +70,12 @@ class Sam2Encoder(nn.Module):
     def forward(self, pixels: Tensor) -> list[Tensor]:
         height, width = pixels.shape[-2:]
         padded = F.pad(pixels, (0, -width % self.strides[-1], 0, -height % self.strides[-1]))
-        stages = self.trunk.forward_intermediates(
+        stages: Any = self.trunk.forward_intermediates(
             padded, output_fmt="NHWC", intermediates_only=True
         )
         maps = []
         for cells, stride in zip(stages, self.strides, strict=True):
-            kept = cells[:, : -(-height // stride), : -(-width // stride)]  # type: ignore[call-overload]
+            kept = cells[:, : -(-height // stride), : -(-width // stride)]
             maps.append(F.layer_norm(kept, kept.shape[-1:]).permute(0, 3, 1, 2))
         return maps
 

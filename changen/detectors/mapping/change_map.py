@@ -16,8 +16,8 @@ import rasterio.shutil
 from rasterio.errors import NotGeoreferencedWarning
 
 from changen.common.errors import require
+from changen.common.files.storage import PARTIAL_SUFFIX, atomic_path
 from changen.common.progress import Advance
-from changen.common.storage import PARTIAL_SUFFIX, atomic_path
 from changen.common.tiles import IGNORE
 from changen.detectors.mapping.instance_file import instance_writer
 from changen.detectors.mapping.overlay import Overlay

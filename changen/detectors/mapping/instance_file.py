@@ -12,7 +12,7 @@ import rasterio.warp
 import rasterio.windows
 from rasterio import Affine
 
-from changen.common.storage import atomic_path
+from changen.common.files.storage import atomic_path
 from changen.detectors.mapping.windows import Piece
 from changen.imagery.rasters.two_dates import TwoDates
 

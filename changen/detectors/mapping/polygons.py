@@ -12,7 +12,7 @@ import shapely
 from rasterio import Affine, features
 from rasterio.warp import transform as transform_points
 
-from changen.common.storage import PARTIAL_SUFFIX
+from changen.common.files.storage import PARTIAL_SUFFIX
 from changen.imagery.rasters.georeferencing import apply, is_on_earth, pixel_metres
 from changen.imagery.rasters.two_dates import TwoDates
 

@@ -6,14 +6,14 @@ from collections import Counter
 from pathlib import Path
 
 from changen.common.errors import require
-from changen.common.progress import Advance, silent
-from changen.common.storage import (
+from changen.common.files.storage import (
     atomic_path,
     holds_files,
     read_json,
     refuse_other_settings,
     write_json,
 )
+from changen.common.progress import Advance, silent
 from changen.detectors.mapping.change_map import write_change_map
 from changen.detectors.mapping.windows import Mapper
 from changen.detectors.settings import MappingSettings

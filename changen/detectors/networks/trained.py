@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from changen.common.devices import DTYPES, pick_device, pick_precision
 from changen.common.errors import ChangenError, require, require_choice
-from changen.common.storage import atomic_path, read_json, write_json
+from changen.common.files.storage import atomic_path, read_json, write_json
 from changen.common.tiles import Image
 from changen.detectors.detector import Prediction
 from changen.detectors.encoders.backbone import Backbone

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import shapely
 
 from changen.common.errors import require
-from changen.imagery.label_files import COCO, label_kinds
+from changen.imagery.label_files import COCO, label_kinds, sniffed
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.shapes import (
     IGNORED,
@@ -66,9 +66,11 @@ def recognise(listing: Listing) -> bool:
 def read(listing: Listing) -> Source:
     root, reader, labels_of, left_out = listing.root, CocoShapes(listing.root), {}, {}
     by_name = defaultdict(list)
-    for image in listing.rasters:
-        by_name[image.stem].append(image)
-    for file in (one for one, kind in label_kinds(listing).items() if kind == COCO):
+    for raster in listing.rasters:
+        by_name[raster.stem].append(raster)
+    for file in (
+        one for one in listing.files if one.suffix == ".json" and sniffed(listing, one) == COCO
+    ):
         with reading_labels(root / file.path, "COCO labels"):
             for name, labelled in _read_file(root / file.path, reader.names).items():
                 if image := _image_named(name, file, by_name):

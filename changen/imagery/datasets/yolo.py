@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from changen.common.errors import UnreadableScene, require
-from changen.common.typed_text import read_text, read_yaml
+from changen.common.files.typed_text import read_text, read_yaml
 from changen.imagery.datasets.folder import pair_by_name
 from changen.imagery.label_files import YOLO, label_kinds
 from changen.imagery.labels.class_list import class_entries

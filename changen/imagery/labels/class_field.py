@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from changen.common.errors import ChangenError, suggest
-from changen.common.typed_text import plain_name
+from changen.common.files.typed_text import plain_name
 from changen.events.roles import FAMILY_OF, family
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.shapes import IGNORED, UNNAMED, class_name

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import require
+from changen.common.files.typed_text import plain_name, read_yaml, split_list
 from changen.common.tiles import IGNORE
-from changen.common.typed_text import plain_name, read_yaml, split_list
 from changen.imagery.labels.class_table import Entry, entry_by_heading, entry_of, table_entries
 from changen.imagery.labels.legend import NAMED_LEGENDS, Legend
 

@@ -6,16 +6,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from changen.common.errors import ChangenError, require
-from changen.common.typed_text import is_table_furniture, is_total, plain_name, read_text
+from changen.common.files.typed_text import is_table_furniture, is_total, plain_name, read_text
 
 COLOUR = re.compile(r"#[0-9a-fA-F]{6}")
 WHOLE = re.compile(r"\d{1,9}([.,]0*)?|\d[.,]\d*[eE]\+0?[0-2]")
 QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"[^"]*"(?![^,;\t\n])')
 # Headings, in the order in which they are trusted.
-NAME_KEYS = ("name", "class_name", "classname", "label_name", "title", "class", "label", "classes")
-NAME_KEYS += ("category", "category_name", "description")
-ID_KEYS = ("pixel_value", "class_id", "classid", "label_id", "category_id", "value", "id", "code")
-ID_KEYS += ("class_value", "gridcode", "dn", "pixel", "class_index", "index", "idx", "number")
+NAME_KEYS = (
+    *("name", "class_name", "classname", "label_name", "title", "class", "label", "classes"),
+    *("category", "category_name", "description"),
+)
+ID_KEYS = (
+    *("pixel_value", "class_id", "classid", "label_id", "category_id", "value", "id", "code"),
+    *("class_value", "gridcode", "dn", "pixel", "class_index", "index", "idx", "number"),
+)
 COLOUR_KEYS = ("color", "colour", "hex", "rgb", "color_rgb", "colour_rgb", "hex_color", "color_hex")
 CHANNEL_KEYS = (("r", "g", "b"), ("red", "green", "blue"))
 
@@ -104,14 +108,13 @@ def _by_heading(header: list[str], rows: Rows, place: Path | str) -> list[Entry]
             {key: columns[key] for key in numeric if key not in (*channels, colour)}, place
         )
     entries = []
-    for row in (
-        dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)
-    ):
-        where = f"{place}: the row '{', '.join(row[key] for key in dict.fromkeys(header))}'"
-        require(bool(plain_name(row[str(name)])), f"{where} has no name.")
-        shade = ",".join(row[key] for key in channels) if channels else row.get(colour or "", "")
-        number = _number(row[value], f"{where} needs an id") if value else None
-        entries.append(Entry(row[str(name)], number, _colour(shade, where)))
+    for cells in zip(*columns.values(), strict=True):
+        cell = dict(zip(columns, cells, strict=True))
+        where = f"{place}: the row '{', '.join(cell[key] for key in dict.fromkeys(header))}'"
+        require(bool(plain_name(cell[str(name)])), f"{where} has no name.")
+        shade = ",".join(cell[key] for key in channels) if channels else cell.get(colour or "", "")
+        number = _number(cell[value], f"{where} needs an id") if value else None
+        entries.append(Entry(cell[str(name)], number, _colour(shade, where)))
     return entries
 
 

@@ -13,8 +13,8 @@ from rasterio.features import rasterize
 from rasterio.features import shapes as outlines
 
 from changen.common.errors import UnreadableScene, require
+from changen.common.files.typed_text import plain_name
 from changen.common.tiles import IGNORE, Mask, Region, Window
-from changen.common.typed_text import plain_name
 from changen.events.roles import family
 from changen.imagery.labels.legend import BUILDINGS, IGNORED_NAMES, Legend
 from changen.imagery.rasters.raster import Raster

@@ -16,7 +16,7 @@ from rasterio.errors import CRSError
 from shapely.errors import ShapelyError
 
 from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.typed_text import plain_name, read_text
+from changen.common.files.typed_text import plain_name, read_text
 from changen.imagery.labels.shapes import MAX_LABEL_BYTES, Shapes
 
 MAX_FEATURES = 5_000_000
@@ -86,6 +86,7 @@ def _read_json(path: Path) -> Layer:
         content = read_label_json(path)
         single = content.get("type", "").lower() in ("feature", *AREAS)
         features = [content] if single else content["features"]
+        crs: Any
         if isinstance(features, dict):
             features, crs = features["xy"], PIXELS
             geometries = [shapely.from_wkt(item["wkt"]) for item in features]

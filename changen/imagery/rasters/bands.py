@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rasterio.enums import ColorInterp
 
 from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.typed_text import plain_name
+from changen.common.files.typed_text import plain_name
 from changen.imagery.rasters.raster import Raster
 
 RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)

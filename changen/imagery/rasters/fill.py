@@ -14,6 +14,7 @@ from changen.imagery.rasters.raster import Raster
 NO_DATA_SIDE = 15
 # A white roof can touch a scene's edge too, but fill runs along much of it.
 LEAST_CONTACT = 0.5  # of the shorter side
+SEAM, MOST_SPECKS = 33, 1e-4
 MOST_PATCHES, PATCH = 16, 256
 
 
@@ -46,7 +47,8 @@ class EdgeFill:
             return _joined_to_rim(fill, solid_areas(fill) | at_edge, 1)
         if self._whole is None:
             fill = self._is_fill(raster.read(Window(0, 0, raster.width, raster.height)))
-            self._whole = _joined_to_rim(fill, fill, self._least / 4)
+            self._whole = collar = _joined_to_rim(fill, fill, self._least / 4)
+            collar &= _is_blank(collar)
         return self._whole[window.slices]
 
     def _contact(self) -> float:
@@ -65,6 +67,16 @@ class EdgeFill:
                 ]
                 total += length * np.mean([self._is_fill(raster.read(one)) for one in windows])
         return total
+
+
+def _is_blank(collar: Region) -> bool:
+    """An overexposed roof has vents and joints, which are small holes in its white.
+
+    JPEG's ringing leaves such holes too, but only along the seam.
+    """
+    closed = cv2.morphologyEx(collar.view(np.uint8), cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
+    inner = cv2.erode(closed, np.ones((SEAM, SEAM), np.uint8)) > 0
+    return bool(np.count_nonzero(inner & ~collar) <= MOST_SPECKS * np.count_nonzero(inner))
 
 
 def _joined_to_rim(fill: Region, seeds: Region, least_contact: float) -> Region:

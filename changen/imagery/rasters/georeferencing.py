@@ -14,7 +14,7 @@ from rasterio.errors import CRSError
 from rasterio.warp import transform as transform_points
 
 from changen.common.errors import ChangenError
-from changen.common.typed_text import read_text
+from changen.common.files.typed_text import read_text
 
 # Files beside an image that place it or mask it. GDAL reads world files and .msk by itself.
 SIDE_SUFFIXES = frozenset(

@@ -96,4 +96,4 @@ class Photo:
         if bands.dtype.kind == "f":
             return np.zeros(bands.shape[1:], bool)
         white = LOSSY_WHITE if self.raster.lossy else np.iinfo(bands.dtype).max
-        return (bands[self.bands] >= white).all(axis=0)
+        return bands[self.bands].min(axis=0) >= white

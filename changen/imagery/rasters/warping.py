@@ -83,7 +83,7 @@ class Regridded:
         source = clipped(points, self._own, 1) or Window(0, 0, 1, 1)
         values, no_data = self.photo.values(source)
         places = np.floor(np.nan_to_num(points, nan=-1, posinf=-1, neginf=-1).T - source[:2])
-        inside = ((places >= 0) & (places < source[2:])).all(1)
+        inside: Any = ((places >= 0) & (places < source[2:])).all(1)
         columns, rows = np.where(inside[:, None], places, 0).astype(int).T
         return values[:, rows, columns], inside & ~no_data[rows, columns]
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from changen.common.errors import ChangenError, require
-from changen.common.storage import sha256_of
+from changen.common.files.storage import sha256_of
 
 # It finds more buildings than SAM ViT-B in a third of the time (docs/benchmarks.md).
 DEFAULT_SAM = "facebook/sam2.1-hiera-tiny"

@@ -98,10 +98,12 @@ class MaskGenerator:
         corners = ((points * whole.side).long() // PATCH * PATCH - MARGIN).clamp(
             0, whole.side - side
         )
-        found, again = [], set()
+        found: list[Candidate] = []
+        again: set[int] = set()
         for corner in corners.unique(dim=0):
             numbers = (corners == corner).all(1).nonzero()[:, 0].tolist()
-            window, cut = whole.window(int(corner[1]), int(corner[0]), side), []
+            window = whole.window(int(corner[1]), int(corner[0]), side)
+            cut: list[Candidate] = []
             for one in self._decode(window, points, numbers, limits, self.min_quality, whole.side):
                 (cut if _is_cut(one, window, limits) else found).append(one)
             again |= _most_promising(cut, self.min_stability)

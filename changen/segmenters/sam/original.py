@@ -8,8 +8,8 @@ import torch
 from segment_anything import SamPredictor, modeling
 from torch import Tensor, nn
 
+from changen.common.files.weights import read_state_dict
 from changen.common.tiles import Image
-from changen.common.weights import read_state_dict
 from changen.segmenters.sam.checkpoints import Checkpoint
 from changen.segmenters.sam.decoder import Decoder
 from changen.segmenters.sam.embedding import Embedding

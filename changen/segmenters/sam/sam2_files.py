@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from changen.common.storage import read_json
-from changen.common.weights import read_state_dict
+from changen.common.files.storage import read_json
+from changen.common.files.weights import read_state_dict
 from changen.segmenters.sam.checkpoints import Checkpoint
 from changen.segmenters.sam.key_names import MAKERS_SAM2_AS_HUB, renamed
 

@@ -40,7 +40,8 @@ def group(fields: Floats) -> Instances:
 
 def _seed_boxes(core: Floats, boxes: Floats) -> list[Floats]:
     peaks = (core >= cv2.dilate(core, np.ones((5, 5), np.uint8))) & (core > MIN_CORE)
-    waiting, kept = boxes[:, peaks][:, np.argsort(-core[peaks], kind="stable")], []
+    waiting = boxes[:, peaks][:, np.argsort(-core[peaks], kind="stable")]
+    kept: list[Floats] = []
     while waiting.size and len(kept) < np.iinfo(np.uint16).max:
         kept.append(waiting[:, 0])
         waiting = waiting[:, 1:][:, _iou(waiting[:, :1], waiting[:, 1:]) < SAME_OBJECT]

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
 from changen.common.errors import require
+from changen.common.processes.ranks import launched_share
 from changen.common.randomness import stream
-from changen.common.ranks import launched_share
 from changen.shards.reading.locations import Location, Shard, find_shards, is_remote, open_url
 from changen.shards.sample import from_members
 from changen.shards.tar import read_members, reporting_damage, sample_headers

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError, require, suggest
-from changen.common.typed_text import parse_number, plain_name, read_yaml, split_list
+from changen.common.files.typed_text import parse_number, plain_name, read_yaml, split_list
 from changen.synthesis.transitions.table import Rule, table_rules
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from changen.common.errors import ChangenError, require
-from changen.common.typed_text import (
+from changen.common.files.typed_text import (
     is_table_furniture,
     is_total,
     parse_number,

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from changen.common.errors import require
+from changen.common.files.storage import read_json
 from changen.common.progress import counted
-from changen.common.storage import read_json
 from changen.common.tiles import IGNORE
 from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.trained import (

@@ -87,7 +87,8 @@ class GroupedCrops(Crops):
 
     def _cut(self, group: int) -> list[Crop]:
         """A block costs a segmenter's pass, so a place's crops all come from one or a few."""
-        tiles, generator, crops = self.tiles, stream(self.tiles.seed, "group", group), []
+        tiles, generator = self.tiles, stream(self.tiles.seed, "group", group)
+        crops: list[Crop] = []
         number = tiles.scene_number(group)
         while len(crops) < self._places * self._visits:
             if len(crops) % self._visits == 0:

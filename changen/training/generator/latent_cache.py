@@ -16,8 +16,8 @@ from safetensors.torch import save
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from changen.common.files.storage import atomic_path, await_files
 from changen.common.randomness import shuffled_index
-from changen.common.storage import atomic_path, await_files
 from changen.common.tiles import Mask
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.shards.sample import encode_mask

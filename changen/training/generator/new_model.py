@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 CODEC_FITTING_PIXELS = 256 * 128 * 128
 FLOW_SAMPLING = {"steps": 10, "guidance_ratio": 0.8, "margin": 2}
 CONDITION_SCALE = 2.0
+SALIENCE = 4.0
 
 
 def fit_autoencoder(examples: Dataset[Any], size: int) -> PatchAutoencoder:
@@ -53,6 +54,8 @@ def new_model(
     defaults: dict[str, Any] = dict(FLOW_SAMPLING) if settings.objective == "flow" else {}
     if settings.condition_dropout:
         defaults["condition_scale"] = CONDITION_SCALE
+    if segmenter and segmenter["name"] != "regions":
+        defaults["salience"] = SALIENCE
     return ChangenPipeline(
         transformer, autoencoder, objective.scheduler, list(classes), segmenter, defaults=defaults
     )

@@ -4,8 +4,8 @@ import logging
 from typing import Any
 
 from changen.common.errors import require
+from changen.common.files.storage import await_files, default_cache_folder, read_json, sha256_of
 from changen.common.progress import counted
-from changen.common.storage import await_files, default_cache_folder, read_json, sha256_of
 from changen.common.tiles import CONTOUR_CLASSES
 from changen.generator.catalog import INDEX_NAME, PARTS, find_model
 from changen.generator.folder import load_model, save_model

@@ -29,7 +29,7 @@ class TaughtCrops(Dataset[tuple[Image, Floats]]):
         return other_sensor(image, generator), targets(ids)
 
     def _crop(self, generator: np.random.Generator) -> tuple[Image, Instances]:
-        image, ids = self.scenes[generator.integers(len(self.scenes))]
+        image, ids = self.scenes[int(generator.integers(len(self.scenes)))]
         scale = np.exp(generator.uniform(*np.log(SCALES)))
         upright = generator.random() < 0.5  # as many towns are, which the eight turns keep
         angle = generator.integers(4) * np.pi / 2 if upright else generator.uniform(0, 2 * np.pi)

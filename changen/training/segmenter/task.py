@@ -10,7 +10,7 @@ from safetensors.torch import save
 from torch import Tensor, nn
 from torch.utils.data import Dataset, default_collate
 
-from changen.common.storage import atomic_path
+from changen.common.files.storage import atomic_path
 from changen.common.tiles import Image
 from changen.segmenters.student.network import STRIDE, Layer, StudentNetwork
 from changen.segmenters.student.segmenter import WEIGHTS_NAME

@@ -201,5 +201,8 @@ def test_notes_beside_images_are_no_labels(tmp_path):
     save(tmp_path / "a.png", IMAGE)
     write(tmp_path / "a.json", {"gsd": 0.5, "bounding_boxes": [{"box": [1, 2, 3, 4]}]})
     write(tmp_path / "a.txt", "Flown on 3 May")
+    write(tmp_path / "train.txt", "1\n2\n3\n4\n5\n")
+    write(tmp_path / "item.json", {"type": "Feature", "geometry": {"type": "Polygon"}})
+    write(tmp_path / "items.json", {"type": "FeatureCollection", "stac_version": "1.0.0"})
     write(tmp_path / "a.png.aux.xml", "<PAMDataset/>")
     assert source_at(tmp_path).legend is None

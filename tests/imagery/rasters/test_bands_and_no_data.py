@@ -153,3 +153,15 @@ def test_a_pixels_size_is_measured_on_the_ground(tmp_path, crs, transform):
     assert raster.rescaling_to(0.25) == pytest.approx((2, 2), rel=0.005)
     with pytest.raises(ChangenError, match="does not say how large"):
         Raster(save(tmp_path / "a.png", IMAGE)).rescaling_to(0.5)
+
+
+def test_an_overexposed_hall_along_a_whole_side_is_data(tmp_path):
+    pixels = IMAGE.copy()
+    pixels[:, :60] = 255
+    assert (
+        whole_tiles(save(tmp_path / "fill/a.jpg", pixels, quality=90).parent)[0]
+        .no_data[:, :50]
+        .all()
+    )
+    pixels[10::20, 10:60:20] = 200  # vents
+    assert not whole_tiles(save(tmp_path / "hall/a.png", pixels).parent)[0].no_data.any()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from changen.common.errors import require, suggest
-from changen.common.typed_text import plain_name, read_yaml
+from changen.common.files.typed_text import plain_name, read_yaml
 from changen.imagery.labels.legend import Legend
 
 SECOND = Legend(

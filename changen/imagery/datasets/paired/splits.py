@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from changen.common.errors import ChangenError, require
-from changen.common.typed_text import read_text
+from changen.common.files.typed_text import read_text
 from changen.imagery.datasets.paired.folders import LABEL_AFFIX, TREE, Pair, find_pairs
 from changen.imagery.listing import MAX_LIST_BYTES, Listing, fold, list_files
 from changen.imagery.rasters.raster import RASTER_SUFFIXES

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import ChangenError, require
-from changen.common.remote import create, is_remote, upload
+from changen.common.files.remote import create, is_remote, upload
 
 PARTIAL_SUFFIX = ".partial"
 # NFS remembers for up to a minute that a name was missing.

@@ -63,7 +63,7 @@ def launched_share() -> WorkShare:
         return WorkShare()
     rank, ranks, local = names
     # Under `srun --mpi=pmi2`, the rank comes from MPI's variables but the local one from Slurm's.
-    on_machine = os.environ.get(local) or os.environ.get(SRUN[2], 0)
+    on_machine = os.environ.get(local) or os.environ.get(SRUN[2], "0")
     return WorkShare(int(os.environ[rank]), int(os.environ[ranks]), int(on_machine))
 
 

@@ -1,0 +1,1 @@
+"""Writing files safely, here or in an object store, and reading those of other people."""

@@ -1,0 +1,1 @@
+"""Ranks, threads, signals and memory."""
