@@ -32,7 +32,8 @@ class Point(NamedTuple):
         placed = type(self)(*dates.from_earlier(self.x, self.y), self.date)
         require(
             placed.lies_in(Window(0, 0, dates.width, dates.height)),
-            f"The point {self.x},{self.y} lies outside the ground that {dates.name} share. X and "
-            "Y count the earlier image's pixels from 0, from the top left.",
+            f"The point {self.x},{self.y} lies outside the {dates.width} x {dates.height} px that "
+            f"{dates.name} share. X and Y count the earlier image's pixels from 0, from the top "
+            "left.",
         )
         return placed

@@ -149,7 +149,7 @@ def _masks_among_images(listing: Listing, source: Source) -> Iterator[tuple[str,
 def _colour_count(listing: Listing, file: File) -> float:
     with suppress(UnreadableScene):
         raster = Raster(listing.root / file.path, side_files=False)
-        if not raster.lossy and raster.held_bytes < 2**28:
+        if raster.dtype.kind in "iu" and not raster.lossy and raster.held_bytes < 2**28:
             values = raster.overview()
             return np.unique(values[:, :: -(-values.shape[1] // 20_000) | 1], axis=1).shape[1]
     return np.inf

@@ -54,8 +54,11 @@ def test_bundled_models_are_small_and_carded_and_name_no_path():
     assert bundled_names() == ["buildings", "contours", "contours-1", "landcover"]
     assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 70e6
     for name in bundled_names():
-        assert "rebuild_model.sh" in (BUNDLED / name / "README.md").read_text()
-        assert (PROJECT / "configs" / f"{name}.yaml").is_file()
+        card = (BUNDLED / name / "README.md").read_text()
+        assert "credit" in card and "## Limits" in card
+        if not name[-1].isdigit():  # an earlier version is kept for resuming, and never rebuilt
+            assert "rebuild_model.sh" in card
+            assert (PROJECT / "configs" / f"{name}.yaml").is_file()
         assert load_model(name).transformer.dtype == torch.float32
     assert not any('"/' in path.read_text() for path in BUNDLED.rglob("*.json"))
 

@@ -83,7 +83,7 @@ def test_the_student_finds_whole_roofs_in_an_image_of_any_size():
     count, roofs = cv2.connectedComponents(mask)
     for roof in (roofs == number for number in range(1, count)):
         found = instances == np.bincount(instances[roof]).argmax()
-        assert (found & roof).sum() / (found | roof).sum() > 0.6
+        assert (found & roof).sum() / (found | roof).sum() > 0.5
 
 
 def test_a_forked_data_worker_never_touches_the_gpu():

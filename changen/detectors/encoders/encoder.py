@@ -18,10 +18,11 @@ from changen.segmenters.sam.checkpoints import names_a_sam
 
 PRETRAINED, RANDOM, SAM = "pretrained", "random", "sam"
 
-# Transformers take other sizes than their own only when asked, each family in its own words.
+# Transformers take other sizes than their own only when asked, each family in its own words. Swin's
+# come first, as older releases of it accept the other family's and ignore them.
 ANY_SIZE_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"dynamic_img_size": True, "dynamic_img_pad": True},
     {"strict_img_size": False},
+    {"dynamic_img_size": True, "dynamic_img_pad": True},
 )
 
 

@@ -33,11 +33,11 @@ class Sam2:
         # The two families share this network, so the decoder need know only one class of it.
         transformer = TwoWayTransformer(
             sizes.num_hidden_layers, sizes.hidden_size, sizes.num_attention_heads, sizes.mlp_dim
-        )
+        ).to(device)
         transformer.load_state_dict(renamed(own.transformer.state_dict(), SAM2_TRANSFORMER_AS_SAM))
         tokens = (own.obj_score_token, own.iou_token, own.mask_tokens)
         self.decoder = Decoder(
-            transformer.to(device).eval(),
+            transformer.eval(),
             torch.cat([token.weight for token in tokens]).detach(),
             (own.upscale_conv1, own.upscale_conv2),
             own.upscale_layer_norm,

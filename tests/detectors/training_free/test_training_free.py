@@ -166,7 +166,7 @@ def test_anychange_runs_on_sam(changen, small_sam, scene, tmp_path):
         (("cva", "--point", "1,5"), "goes with --detector anychange"),
         (("cva", "--top-k", 5), "goes with --detector anychange"),
         (("anychange", "--top-k", 5, "--angle", 50), "not both"),
-        (("anychange", "--checkpoint", "other.pth"), "not a checkpoint of segment-anything"),
+        (("anychange", "--checkpoint", "other.pth"), "not a checkpoint of SAM"),
         (("cva", "--encoder", "sam", "--checkpoint", "absent.pth"), "does not exist"),
     ],
 )
@@ -185,7 +185,7 @@ def test_pseudo_labels_train_a_detector(changen, train_detector, tmp_path):
     changen(*command, "--out", out, "--split", "all")
     label = np.asarray(PIL.Image.open(out / "train/label/test 1.png"))
     assert marked(label > 0) == {"built", "razed", "pool"}
-    assert "1 pairs (binary)" in train_detector(out, tmp_path / "detector").err
+    assert "1 pair (binary)" in train_detector(out, tmp_path / "detector").err
     before = snapshot(out)
     assert "angle" in changen(*command, "--out", out, "--split", "all", "--angle", 9, code=2).err
     assert snapshot(out) == before

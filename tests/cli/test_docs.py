@@ -1,0 +1,40 @@
+import re
+import shlex
+
+import pytest
+import rasterio
+from builders import PROJECT, change_pair, labelled_folder
+from gis import geotiff
+
+PAGES = [*PROJECT.glob("*.md"), *PROJECT.glob("docs/*.md"), *PROJECT.glob("changen/models/*/*.md")]
+# Later flags override earlier ones, so these only make the tutorial's runs small.
+SMALLER = {
+    "synth": "--n 4 --size 64 --steps 1 --batch-size 2",
+    "train-detector": "--steps 2 --backbone test_resnet --backbone-weights random --width 8",
+}
+
+
+def test_the_tutorials_commands_lead_to_a_change_map(changen, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labelled_folder(tmp_path / "my-tiles")
+    for name, date in zip(("2019.tif", "2024.tif"), change_pair(0), strict=False):
+        geotiff(tmp_path / name, date)
+    text = (PROJECT / "docs/tutorial.md").read_text()
+    for line in re.findall(r"^changen (.*)", "".join(text.split("```")[1::2]), re.MULTILINE):
+        changen(*shlex.split(f"{line} {SMALLER.get(line.split()[0], '')}"))
+    assert rasterio.open("change.tif").shape == (96, 112)
+    for named in ("pairs/preview.png", "detector/previews", "change.gpkg", "change.overlay.png"):
+        assert named in text
+        assert (tmp_path / named).exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(PROJECT)))
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
+            ]
