@@ -63,7 +63,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--model", choices=SOURCES, action="append")
     arguments = parser.parse_args()
-    print("model | s a pair | contrast | without change | spread | detail")
+    print("model | s a pair | visibility of change | without change | contrast kept | detail kept")
     names = arguments.model or SOURCES
     for name in names:
         source = arguments.data / SOURCES[name]

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import PIL.Image
@@ -122,8 +123,8 @@ def large_jpegs(scratch: Path) -> None:
         pixels = np.tile(patch[place:, : 499 - place], (13, 13, 1))[:side, :side]
         PIL.Image.fromarray(pixels).save(folder / f"port_{place}_0_rgb.jpg", quality=90)
 
-    def crops_a_second(segmenter: str, each: int, count: int) -> float:
-        settings = SourceSettings(source=scratch / "fmow", segmenter=segmenter, cache_dir=scratch)
+    def crops_a_second(segmenter: Literal["student", "regions"], each: int, count: int) -> float:
+        settings = SourceSettings(source=f"{scratch}/fmow", segmenter=segmenter, cache_dir=scratch)
         tiles = TileReader(open_source(settings), 256, 0, outliner=open_segments(settings))
         crops = Crops(tiles) if each == 1 else GroupedCrops(tiles, 0, 1, each, batch_size=8)
         start = time.perf_counter()
@@ -174,7 +175,7 @@ def many_polygons(scratch: Path) -> None:
     seconds = []
     for folder in "ab":
         start = time.perf_counter()
-        tiles = TileReader(open_source(SourceSettings(source=scratch / folder)), 256, 0)
+        tiles = TileReader(open_source(SourceSettings(source=str(scratch / folder))), 256, 0)
         assert all(np.array_equal(tiles.tile(index).mask, mask[0]) for index in range(1000))
         seconds.append(time.perf_counter() - start)
     print(f"100,000 polygons: {seconds[1]:.1f} s, {seconds[1] / seconds[0]:.1f} x masks")

@@ -55,7 +55,8 @@ def test_bundled_models_are_small_and_carded_and_name_no_path():
     assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 70e6
     for name in bundled_names():
         card = (BUNDLED / name / "README.md").read_text()
-        assert "credit" in card and "## Limits" in card
+        assert "credit" in card
+        assert "## Limits" in card
         if not name[-1].isdigit():  # an earlier version is kept for resuming, and never rebuilt
             assert "rebuild_model.sh" in card
             assert (PROJECT / "configs" / f"{name}.yaml").is_file()

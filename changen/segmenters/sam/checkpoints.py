@@ -10,7 +10,7 @@ from pathlib import Path
 from changen.common.errors import ChangenError, require
 from changen.common.files.storage import sha256_of
 
-# It finds more buildings than SAM ViT-B in a third of the time (docs/benchmarks.md).
+# It takes a third of SAM ViT-B's time, and found no fewer buildings on the tuning scenes.
 DEFAULT_SAM = "facebook/sam2.1-hiera-tiny"
 CONFIG_NAME = "config.json"
 WEIGHT_NAMES = ("model.safetensors", "pytorch_model.bin")
