@@ -134,16 +134,26 @@ def _masks_among_images(listing: Listing, source: Source) -> Iterator[tuple[str,
         return
     sorts = defaultdict(list)
     for file in listing.rasters:
-        sorts[file.folders[-1:], re.sub(r"[\W\d_]+", " ", file.stem)[-12:], file.suffix].append(
-            file
-        )
+        letters = re.sub(r"[\W\d_]+", " ", file.stem)[-12:]
+        sorts[file.folders[-1:], letters, file.suffix].append(file)
     largest = sorted(sorts.values(), key=len, reverse=True)[:8]
     for files in largest if len(sorts) > 1 else ():
         sample = files[:: -(-len(files) // 3)]
         counts = [_colour_count(listing, file) for file in sample]
         flat = all(count <= MOST_MASK_COLOURS for count in counts) and max(counts) > 1
-        if flat and 4 * len(files) >= len(largest[0]):
+        if not flat or 4 * len(files) < len(largest[0]):
+            continue
+        # One plain file among others is more often a test pattern or a blank, unless it has a twin.
+        others = (_size(listing, sort[0]) for sort in largest if sort is not files)
+        if len(files) > 1 or _size(listing, files[0]) in others:
             yield sample[int(np.argmax(counts))].path, "a mask, not a photograph"
+
+
+def _size(listing: Listing, file: File) -> tuple[int, int] | None:
+    with suppress(UnreadableScene):
+        raster = Raster(listing.root / file.path, side_files=False)
+        return raster.width, raster.height
+    return None
 
 
 def _colour_count(listing: Listing, file: File) -> float:

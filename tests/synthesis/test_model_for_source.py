@@ -39,7 +39,7 @@ def test_related_classes_are_painted_alike_and_keep_their_own_names():
     ("model", "legend", "cause"),
     [
         ("buildings", None, "no masks"),
-        ("contours", BUILDINGS, "--segmenter regions"),
+        ("contours", BUILDINGS, "--segmenter student"),
         ("buildings", DUBAI, "the class 'land'"),
         ("landcover", Legend(BUILDINGS.names, guessed_from="m.png"), "m.png is a binary mask"),
         (None, Legend(("background", "ship")), "No bundled model"),
@@ -84,7 +84,7 @@ def test_images_alone_are_self_supervised(changen, tmp_path):
     command = ("synth", "--source", tmp_path / "photos", "--out", tmp_path / "out", *QUICK)
     assert "only event is 'remove'" in changen(*command, "--events", "create", code=2).err
     changen(*command)
-    assert manifest(tmp_path / "out")["segmenter"]["name"] == "regions"
+    assert manifest(tmp_path / "out")["segmenter"]["name"] == "student"
     for sample in read_samples(tmp_path / "out"):
         gone = sample["change.png"] == 1
         assert sample["t1_mask.png"][gone].any()

@@ -206,3 +206,9 @@ def test_notes_beside_images_are_no_labels(tmp_path):
     write(tmp_path / "items.json", {"type": "FeatureCollection", "stac_version": "1.0.0"})
     write(tmp_path / "a.png.aux.xml", "<PAMDataset/>")
     assert source_at(tmp_path).legend is None
+
+
+def test_one_plain_image_of_its_own_size_is_no_mask(tmp_path):
+    save(tmp_path / "a.png", IMAGE)
+    save(tmp_path / "pattern.png", np.tile(BUILDINGS, (2, 1)) * 255)
+    assert len(source_at(tmp_path).scenes) == 2
