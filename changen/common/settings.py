@@ -198,7 +198,7 @@ class Settings(BaseModel):
             return f"There is no setting '{name}'. {suggest(name, cls.model_fields)}"
         if kind == "missing":
             declared = cls.declarations()[name]
-            place = declared.metavar if declared.positional else f"{place}"
+            place = declared.metavar if declared.positional else place
             return f"{place} is needed, on the command line or in the --config file."
         if kind.startswith(("greater_than", "less_than")):
             return f"{place} must be {cls.declarations()[name].range}, not {fault['input']}."

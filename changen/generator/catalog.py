@@ -71,11 +71,13 @@ def bundled_names() -> list[str]:
 
 def bundled_version(name: str | None, fingerprint: str | None) -> str | None:
     """The bundled model with these weights, among the versions of `name` if one is given."""
-    versions = [one for one in bundled_names() if (name or one).lower() in (one, plain_name(one))]
+    versions = [
+        one for one in bundled_names() if (name or one).lower() in (one, without_version(one))
+    ]
     return next((one for one in versions if find_model(one).fingerprint() == fingerprint), None)
 
 
-def plain_name(name: str) -> str:
+def without_version(name: str) -> str:
     return re.sub(r"-\d+$", "", name)
 
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from changen.common.errors import ChangenError, UnreadableScene
+from changen.common.sampling import evenly_spaced
 from changen.imagery.labels.vector_files import GIS_SUFFIXES
 from changen.imagery.listing import File, Listing
 from changen.imagery.rasters.raster import Raster
@@ -77,7 +78,7 @@ def label_kinds(listing: Listing) -> dict[File, str]:
             groups[file.suffix, file.stem in stems].append(file)
         found: dict[File, str] = {}
         for files in groups.values():
-            sample = files[:: -(-len(files) // SNIFFED_FILES)]
+            sample = evenly_spaced(files, SNIFFED_FILES)
             found |= {file: kind for file in sample if (kind := sniffed(listing, file))}
         listing.memo["label_kinds"] = found
     return listing.memo["label_kinds"]
@@ -138,7 +139,7 @@ def _masks_among_images(listing: Listing, source: Source) -> Iterator[tuple[str,
         sorts[file.folders[-1:], letters, file.suffix].append(file)
     largest = sorted(sorts.values(), key=len, reverse=True)[:8]
     for files in largest if len(sorts) > 1 else ():
-        sample = files[:: -(-len(files) // 3)]
+        sample = evenly_spaced(files, 3)
         counts = [_colour_count(listing, file) for file in sample]
         flat = all(count <= MOST_MASK_COLOURS for count in counts) and max(counts) > 1
         if not flat or 4 * len(files) < len(largest[0]):

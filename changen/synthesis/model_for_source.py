@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from changen.common.errors import ChangenError
 from changen.common.tiles import BUILDING_CLASSES, IGNORE
 from changen.events.roles import family
-from changen.generator.catalog import ModelEntry, bundled_names, find_model, plain_name
+from changen.generator.catalog import ModelEntry, bundled_names, find_model, without_version
 from changen.imagery.labels.legend import Legend
 
 # For classes that a model lacks, and that have no family.
@@ -34,7 +34,7 @@ def match_model(
     if name is not None:
         return _match(find_model(name), legend, source, chosen=True)
     reasons = []
-    for bundled in (one for one in bundled_names() if one == plain_name(one)):
+    for bundled in (one for one in bundled_names() if one == without_version(one)):
         model = find_model(bundled)
         try:
             return _match(model, legend, source, chosen=False)

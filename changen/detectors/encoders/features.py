@@ -10,6 +10,8 @@ from changen.common.tiles import Image
 from changen.detectors.encoders.encoder import SAM, Encoder
 from changen.detectors.mapping.proposals import Floats
 
+SAM_WINDOWS = 1024, 128  # the tile and overlap that suit its encoder
+
 FINEST_WANTED_STRIDE = 16
 
 
@@ -21,7 +23,7 @@ class Features:
         fine = [n for n, stride in enumerate(encoder.strides) if stride <= FINEST_WANTED_STRIDE]
         self.level = fine[-1] if fine else 0
         # Tile and overlap. Two windows of 38 patches of DINOv2 span 1,024 px.
-        self.windows = (1024, 128) if encoder.name == SAM else (532, 40)
+        self.windows = SAM_WINDOWS if encoder.name == SAM else (532, 40)
 
     @torch.inference_mode()
     def __call__(self, image: Image) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import torch
 
 from changen.common.tiles import Image
-from changen.detectors.encoders.features import Features
+from changen.detectors.encoders.features import SAM_WINDOWS, Features
 from changen.detectors.mapping.proposals import Floats, Masks, masks_of_ids, masks_of_regions
 from changen.segmenters.regions import RegionSegmenter
 from changen.segmenters.sam.embedding import Embedding
@@ -44,7 +44,7 @@ class SamProposer:
     def __init__(self, sam: Sam, points_per_side: int | None, features: Features | None) -> None:
         points = points_per_side or POINTS_PER_SIDE
         self._sam, self._generator = sam, MaskGenerator(sam, points, MIN_QUALITY, MIN_STABILITY)
-        self._features, self.windows = features, features.windows if features else (1024, 128)
+        self._features, self.windows = features, features.windows if features else SAM_WINDOWS
 
     @torch.inference_mode()
     def __call__(self, image: Image, clicks: list[tuple[int, int]]) -> Proposed:

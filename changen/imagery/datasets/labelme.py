@@ -12,6 +12,7 @@ import numpy as np
 import shapely
 
 from changen.common.errors import UnreadableScene
+from changen.common.sampling import evenly_spaced
 from changen.imagery.datasets.folder import pair_by_name
 from changen.imagery.label_files import LABELME, label_kinds
 from changen.imagery.labels.legend import Legend
@@ -46,7 +47,7 @@ class LabelMeShapes(ShapeReader):
         self, scenes: Sequence[Scene], field: str | None, listed: Legend | None
     ) -> list[str]:
         names: set[str] = set()
-        for scene in scenes[:: -(-len(scenes) // SURVEYED_FILES)]:
+        for scene in evenly_spaced(scenes, SURVEYED_FILES):
             with suppress(UnreadableScene):  # reported when its turn comes
                 names.update(self._read(scene, None).names)
         return sorted(names)

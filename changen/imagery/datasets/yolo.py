@@ -9,6 +9,7 @@ import shapely
 
 from changen.common.errors import UnreadableScene, require
 from changen.common.files.typed_text import read_text, read_yaml
+from changen.common.sampling import evenly_spaced
 from changen.imagery.datasets.folder import pair_by_name
 from changen.imagery.label_files import YOLO, label_kinds
 from changen.imagery.labels.class_list import class_entries
@@ -49,7 +50,7 @@ class YoloShapes(ShapeReader):
         if listed and not self._names:  # YOLO has no id for the background
             self._names = dict(enumerate(name for name in listed.names if name != BACKGROUND))
         lines = []
-        for scene in scenes[:: -(-len(scenes) // SURVEYED_FILES)]:
+        for scene in evenly_spaced(scenes, SURVEYED_FILES):
             with suppress(UnreadableScene):  # reported when its turn comes
                 lines += self._lines(scene)
         outlined = sorted({number for number, values in lines if len(values) > BOX_NUMBERS + 1})

@@ -12,6 +12,7 @@ from rasterio.crs import CRS
 from rasterio.warp import transform, transform_bounds
 
 from changen.common.errors import ChangenError, UnreadableScene
+from changen.common.sampling import evenly_spaced
 from changen.imagery.labels.class_field import (
     NO_FIELD,
     class_in_name,
@@ -58,7 +59,7 @@ class Footprints(ShapeReader):
         if not self.shared:
             files = [one.labels or "" for one in scenes]
             files = [one for one in files if not one.lower().endswith(RASTER_SUFFIXES)]
-            for file in files[:: -(-len(files) // SURVEYED_FILES) or 1]:
+            for file in evenly_spaced(files, SURVEYED_FILES):
                 with suppress(UnreadableScene):  # reported when its turn comes
                     named += self._named([file])
         self.description = _describe([layer for layer, _ in named], self._field, listed)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from changen.common.errors import ChangenError, UnreadableScene
+from changen.common.sampling import evenly_spaced
 from changen.common.tiles import IGNORE
 from changen.imagery.labels.instance_ids import are_instances
 from changen.imagery.labels.legend import BUILDINGS, KNOWN_LEGENDS, NAMED_LEGENDS, Legend
@@ -25,7 +26,7 @@ def survey_masks(source: Source) -> dict[Path, MaskFile]:
     names = [scene.labels for scene in source.scenes if scene.labels]
     names = [name for name in names if name.lower().endswith(RASTER_SUFFIXES)]
     masks, decoded = {}, 0
-    for name in names[:: -(-len(names) // SURVEYED_MASKS) or 1]:
+    for name in evenly_spaced(names, SURVEYED_MASKS):
         with suppress(UnreadableScene):
             mask = MaskFile(Raster(source.root / name, side_files=False))
             if mask.survey:
@@ -75,7 +76,7 @@ def _number_objects(masks: list[MaskFile]) -> bool:
     if max(counts, default=0) < 4 or any(mask.survey.smeared for mask in masks):
         return False
     coloured = any(mask.survey.values is None for mask in masks)
-    return are_instances([mask.islands() for mask in masks[:: -(-len(masks) // 12)]], coloured)
+    return are_instances([mask.islands() for mask in evenly_spaced(masks, 12)], coloured)
 
 
 def _legend_by_colour(masks: list[MaskFile], listed: Legend | None, kind: str) -> Legend | None:

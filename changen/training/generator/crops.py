@@ -8,6 +8,7 @@ from torch.utils.data import Dataset
 
 from changen.common.errors import UnreadableScene
 from changen.common.randomness import stream
+from changen.common.sampling import evenly_spaced
 from changen.common.tiles import Image, Mask, Tile
 from changen.imagery.scene import resized
 from changen.imagery.source import Source
@@ -108,7 +109,7 @@ class GroupedCrops(Crops):
 def usual_crops_per_scene(source: Source) -> int:
     """Many, if the scenes are large and have to be decoded whole."""
     pixels = []
-    for scene in source.scenes[:: -(-len(source.scenes) // SURVEYED_SCENES)]:
+    for scene in evenly_spaced(source.scenes, SURVEYED_SCENES):
         with suppress(UnreadableScene):
             raster = source.open_image(scene)
             pixels.append(0 if raster.windowed else raster.width * raster.height)
