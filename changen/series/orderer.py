@@ -13,14 +13,20 @@ from changen.common.files.storage import atomic_path
 from changen.detectors.encoders.encoder import RANDOM, Encoder
 from changen.series.reading import ANCHOR
 
-WEIGHTS_NAME, ORDERER_FORMAT = "orderer.safetensors", 1
+WEIGHTS_NAME, ORDERER_FORMAT = "orderer.safetensors", 2  # 1 does not standardise
+FLAT = 0.02  # keeps the noise of a frame without contrast from being blown up
 
 
 class Orderer(nn.Module):
-    """One encoder sees the query stacked on either anchor. Swapping them negates the logit."""
+    """One encoder sees the query stacked on either anchor. Swapping them negates the logit.
 
-    def __init__(self, backbone: str, weights: str = RANDOM) -> None:
+    With `standardises`, each band of each frame gets the mean and contrast that the encoder
+    expects. Otherwise a date's light makes most of its difference from an anchor.
+    """
+
+    def __init__(self, backbone: str, weights: str = RANDOM, standardises: bool = True) -> None:
         super().__init__()
+        self.standardises = standardises
         self.crop: int | None = None  # the side that it was trained on
         self.encoder = encoder = Encoder(backbone, weights)
         stem = next(layer for layer in encoder.body.modules() if isinstance(layer, nn.Conv2d))
@@ -37,6 +43,10 @@ class Orderer(nn.Module):
         """8-bit anchors (batch, 3, height, width, 3) and queries; above 0 is nearer to `second`."""
         stacks = torch.cat([torch.cat([one, query[:, None]], dim=1) for one in (first, second)])
         pixels = rearrange(stacks, "b t h w c -> b (t c) h w") / 255
+        if self.standardises:
+            deviation, mean = torch.std_mean(pixels, dim=(2, 3), keepdim=True)
+            standard = (pixels - mean) / (deviation + FLAT)
+            pixels = standard * self.encoder.deviation + self.encoder.mean
         maps = self.encoder(pixels.contiguous(memory_format=torch.channels_last))
         from_first, from_second = self.distance(maps[-1].mean(dim=(2, 3))).float().chunk(2)
         return (from_first - from_second)[:, 0]
@@ -44,7 +54,8 @@ class Orderer(nn.Module):
 
 def save_orderer(network: Orderer, folder: Path) -> None:
     weights = {name: tensor.contiguous() for name, tensor in network.state_dict().items()}
-    facts = {"orderer_format": str(ORDERER_FORMAT), "backbone": network.encoder.name}
+    version = ORDERER_FORMAT if network.standardises else 1
+    facts = {"orderer_format": str(version), "backbone": network.encoder.name}
     facts |= {"crop": str(network.crop)} if network.crop else {}
     with atomic_path(folder / WEIGHTS_NAME) as partial:
         partial.write_bytes(save(weights, facts))
@@ -62,7 +73,7 @@ def load_orderer(folder: Path) -> Orderer:
             int(facts["orderer_format"]) <= ORDERER_FORMAT,
             f"{path} was written by a newer changen. Upgrade changen.",
         )
-        network = Orderer(facts["backbone"])
+        network = Orderer(facts["backbone"], standardises=int(facts["orderer_format"]) > 1)
         network.crop = int(facts["crop"]) if "crop" in facts else None
         network.load_state_dict(load_file(path))
     except (SafetensorError, KeyError, RuntimeError, ValueError) as error:

@@ -8,7 +8,7 @@ import torch
 from accelerate import Accelerator
 
 from changen.common.errors import require
-from changen.common.files.storage import await_files, holds_files
+from changen.common.files.storage import await_files, holds_files, read_json
 from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection, open_series
@@ -18,7 +18,7 @@ from changen.series.settings import SeriesSettings
 from changen.series.task import OrderingTask, Patch, Triplets
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.run_record import check_folder, record_run
+from changen.training.run_record import RECORD_NAME, check_folder, record_run
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +74,9 @@ def _trained_network(
     out = _round(settings.out, number)
     # A round depends on those before it, and so on their length, but not on those after it.
     identity = {"data_fingerprint": data.fingerprint, "steps_a_round": settings.steps}
+    # A run that was begun without standardising goes on without.
+    record = out / RECORD_NAME
+    standardises = not record.is_file() or read_json(record).get("standardises", False)
     own = settings.replace(localise=0)
     check_folder(out, own, identity)
     torch.manual_seed(settings.seed)
@@ -81,10 +84,10 @@ def _trained_network(
         await_files([_round(settings.out, number - 1) / WEIGHTS_NAME])
         network = load_orderer(_round(settings.out, number - 1))
     else:
-        network = Orderer(settings.backbone, settings.backbone_weights)
+        network = Orderer(settings.backbone, settings.backbone_weights, standardises)
     accelerator.wait_for_everyone()
     if accelerator.is_main_process:
-        record_run(out, own, identity)
+        record_run(out, own, identity | {"standardises": network.standardises})
     network = network.to(memory_format=torch.channels_last)
     loop = Loop(
         OrderingTask(network, Triplets(data, patches, settings), out), own, accelerator, out

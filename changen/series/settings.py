@@ -1,6 +1,7 @@
 """Settings of `changen rank-series`."""
 
 from pathlib import Path
+from typing import Literal
 
 from changen.common.settings import NEEDED, setting
 from changen.training.settings import CROPS, BackboneLoopSettings, LoopSettings
@@ -26,6 +27,7 @@ class SeriesSettings(BackboneLoopSettings):
     )
     size: int = setting(64, "The side of a crop.", CROPS, metavar="PX", least=32, most=2048)
 
+    optimizer: Literal["adamw"] = LoopSettings.redeclared("optimizer", "adamw", help="Only AdamW.")
     steps: int = LoopSettings.redeclared("steps", 200, help="Optimiser steps in each round.")
     learning_rate: float = LoopSettings.redeclared("learning_rate", 3e-4)
     warmup_steps: int = LoopSettings.redeclared("warmup_steps", 10)

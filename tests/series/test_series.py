@@ -166,3 +166,15 @@ def test_mistakes_are_named(changen, tmp_path):
     (tmp_path / "bad/round-0").mkdir(parents=True)
     (tmp_path / "bad/round-0/orderer.safetensors").write_text("cut")
     assert "damaged" in error(good, "--model", tmp_path / "bad")
+
+
+def test_a_frames_light_does_not_move_the_logit():
+    torch.manual_seed(0)
+    network = Orderer("test_resnet").eval()
+    torch.nn.init.normal_(network.distance.weight)
+    first, second, query = torch.randint(0, 128, (3, 1, 3, 32, 32, 3), dtype=torch.uint8)
+    gaps = []
+    for network.standardises in (True, False):
+        logits = [network(first, second, query[:, 0] + light) for light in (0, 100)]
+        gaps.append((logits[0] - logits[1]).abs().item())
+    assert gaps[0] < gaps[1] / 100
