@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -49,9 +50,11 @@ def build_optimizer(
     hidden = set(hidden_matrices)
     rest = [parameter for parameter in trained if parameter not in hidden]
     has_bf16 = pick_precision("auto", trained[0].device) == "bf16"
-    muon = torch.optim.Muon if has_bf16 else SinglePrecisionMuon
+    muon: Any = SinglePrecisionMuon
+    if has_bf16 and all(matrix.ndim == 2 for matrix in hidden_matrices):
+        muon = partial(torch.optim.Muon, adjust_lr_fn="match_rms_adamw")
     return Combined(
-        muon(groups(hidden_matrices), rate, weight_decay=decay, adjust_lr_fn="match_rms_adamw"),
+        muon(groups(hidden_matrices), rate, weight_decay=decay),
         torch.optim.AdamW(groups(rest), rate, betas=(0.9, 0.99), weight_decay=0.0),
     )
 

@@ -1,19 +1,22 @@
+from functools import partial
+
 import pytest
 import torch
 
 from changen.training.muon import SinglePrecisionMuon
 
 
-@pytest.mark.parametrize("shape", [(24, 8), (8, 24)])
+@pytest.mark.parametrize("shape", [(24, 8), (8, 24), (8, 6, 2, 2)])
 def test_it_moves_weights_as_pytorchs_muon_does(shape):
     start, *gradients = torch.randn(4, *shape, generator=torch.Generator().manual_seed(0))
     moves = []
-    for kind in (torch.optim.Muon, SinglePrecisionMuon):
-        weights = torch.nn.Parameter(start.clone())
-        optimizer = kind([weights], 0.1, weight_decay=0.2, adjust_lr_fn="match_rms_adamw")
+    theirs = partial(torch.optim.Muon, adjust_lr_fn="match_rms_adamw")
+    for kind, seen_as in ((theirs, (shape[0], -1)), (SinglePrecisionMuon, shape)):
+        weights = torch.nn.Parameter(start.clone().view(seen_as))
+        optimizer = kind([weights], 0.1, weight_decay=0.2)
         for gradient in gradients:
-            weights.grad = gradient.clone()
+            weights.grad = gradient.clone().view(seen_as)
             optimizer.step()
-        moves.append(weights.detach() - start)
+        moves.append(weights.detach().view(shape) - start)
         assert set(optimizer.state[weights]) == {"momentum_buffer"}
     assert (moves[0] - moves[1]).norm() < 0.03 * moves[0].norm()
