@@ -7,7 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from changen.generator.network.distinct import Distinct, convolve, distinct_pixels
+
 TIME_FEATURES = 256
+LAYERS_A_CONVOLUTION = 3
 
 
 class PatchEmbedder(nn.Module):
@@ -55,9 +58,26 @@ class ConditionEmbedder(nn.Module):
         self.convs = nn.Sequential(*layers[:-1])
 
     def forward(self, condition: Tensor, grid: tuple[int, int]) -> Tensor:
+        return self._from(0, condition, grid)
+
+    def sparingly(self, condition: Tensor, grid: tuple[int, int]) -> Distinct | Tensor:
+        """The paper's embedder, with each layer's repeating cells computed once while they pay."""
         layers: list[Any] = list(self.convs)
-        *early, last, norm = layers
-        features = condition.contiguous(memory_format=torch.channels_last)
+        found = distinct_pixels(condition)
+        for at in range(0, len(layers), LAYERS_A_CONVOLUTION):
+            conv, norm, *activation = layers[at : at + LAYERS_A_CONVOLUTION]
+            fits = activation or found.ids.shape[1:] == (2 * grid[0], 2 * grid[1])
+            made = convolve(found, conv, conv.stride[0] if activation else 2) if fits else None
+            if made is None:
+                return self._from(at, found.spread().permute(0, 3, 1, 2), grid)
+            vectors = nn.LayerNorm.forward(norm, made.vectors)
+            found = Distinct(F.silu(vectors) if activation else vectors, made.ids)
+        return found
+
+    def _from(self, first: int, features: Tensor, grid: tuple[int, int]) -> Tensor:
+        layers: list[Any] = list(self.convs)
+        *early, last, norm = layers[first:]
+        features = features.contiguous(memory_format=torch.channels_last)
         for layer in early:
             features = layer(features)
         if features.shape[-2:] == (2 * grid[0], 2 * grid[1]) and last.padding_mode == "zeros":

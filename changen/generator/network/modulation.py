@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from changen.generator.network.distinct import Distinct, kinds_of
+
 WORTH_SHARING = 128  # below this width, spreading a result costs as much as computing it again
 
 
@@ -15,11 +17,14 @@ class Context(NamedTuple):
 
     tables: tuple[Tensor, ...]
     rows: Tensor | None = None  # (batch, rows, columns), into the joined tables
+    owners: Tensor | None = None  # the image of each vector, where all share one table
 
     def at(self, times: Tensor) -> "Context":
         """With each image's time embedding added, as every modulation takes it."""
         if self.rows is None:
             return Context((F.silu(self.tables[0] + times[:, None, None]),))
+        if self.owners is not None:
+            return Context((F.silu(self.tables[0] + F.embedding(self.owners, times)),), self.rows)
         tables = zip(self.tables, times, strict=True)
         return Context(tuple(F.silu(table + time) for table, time in tables), self.rows)
 
@@ -29,6 +34,15 @@ class Context(NamedTuple):
             return layer(self.tables[0])
         # Image by image, so that rounding does not depend on the rest of the batch.
         return F.embedding(self.rows, torch.cat([layer(table) for table in self.tables]))
+
+
+def pooled_context(tokens: Distinct) -> Context:
+    """One table for a whole batch, which suits training. Its gradients are those of all tokens."""
+    ids = tokens.ids
+    images = torch.arange(len(ids), device=ids.device)[:, None, None].expand_as(ids)
+    rows, firsts = kinds_of([ids, images])
+    table = F.embedding(ids.flatten()[firsts], tokens.vectors)
+    return Context((table,), rows, images.flatten()[firsts])
 
 
 def shared_context(embedding: Tensor) -> Context:

@@ -3,6 +3,7 @@
 Parameter names are those of the authors' checkpoints, so that these load unchanged.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 
 from changen.common.errors import require_choice
 from changen.generator.network.attention import Attention, find_kernel
+from changen.generator.network.distinct import Distinct
 from changen.generator.network.embedders import (
     PatchEmbedder,
     TimeEmbedder,
@@ -21,7 +23,7 @@ from changen.generator.network.embedders import (
     strided_embedder,
 )
 from changen.generator.network.linear import Linear
-from changen.generator.network.modulation import Context
+from changen.generator.network.modulation import Context, pooled_context
 
 GLOBAL_EVERY = 4
 
@@ -32,10 +34,23 @@ PRESETS: dict[str, dict[str, Any]] = {
     "L": {"depth": 24, "width": 1024, "heads": 16},
     "XL": {"depth": 28, "width": 1152, "heads": 16},
 }
+# The paper's blocks, without the embedder and the wide modulation that are two thirds of its work.
+PRESETS |= {
+    f"{name}-light": PRESETS[name] | {"embedder": "strided", "condition_width": 128}
+    for name in ("S", "B", "L", "XL")
+}
 
 
 def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
     return torch.addcmul(shift, F.layer_norm(x, x.shape[-1:], eps=1e-6), 1 + scale)
+
+
+def gelu(x: Tensor) -> Tensor:
+    """The tanh form. On a CPU it is quicker as the sigmoid that it equals."""
+    if x.requires_grad or not x.is_cpu or x.dtype != torch.float32:
+        return F.gelu(x, approximate="tanh")
+    slope = 2 * math.sqrt(2 / math.pi)
+    return x.square().mul_(0.044715 * slope).add_(slope).mul_(x).sigmoid_().mul_(x)
 
 
 class Modulation(nn.Sequential):
@@ -60,7 +75,7 @@ class ConvFeedForward(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         hidden = self.dwconv(self.fc1(x).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-        return self.fc2(F.gelu(hidden, approximate="tanh"))
+        return self.fc2(gelu(hidden))
 
 
 class Block(nn.Module):
@@ -108,6 +123,8 @@ class RSDiT(ModelMixin, ConfigMixin):
         embedder: `dense` is the paper's. `strided` is cheap, and is also added to the tokens.
         condition_width: Width of the time and condition embeddings; `width` by default.
         latent_stride: Pixels along the side of one latent cell.
+        takes_guide: For a distilled student. After the latent's channels come those of the earlier
+            date, and the share of the step in which each cell follows it.
     """
 
     _supports_gradient_checkpointing = True
@@ -126,13 +143,20 @@ class RSDiT(ModelMixin, ConfigMixin):
         embedder: str = "dense",
         condition_width: int | None = None,
         latent_stride: int = 8,
+        takes_guide: bool = False,
     ) -> None:
         super().__init__()
         require_choice("embedder", embedder, ("dense", "strided"))
         context = condition_width or width
         self.patch = patch
         self.gradient_checkpointing = False
+        self.spares_work = embedder == "dense"  # on the constant regions of a mask
         self.x_embedder = PatchEmbedder(latent_channels, width, patch)
+        self.guide_embedder = None
+        if takes_guide:
+            self.guide_embedder = PatchEmbedder(latent_channels + 1, width, patch)
+            for weights in self.guide_embedder.parameters():
+                nn.init.zeros_(weights)
         self.t_embedder = TimeEmbedder(context)
         if embedder == "dense":
             self.y_embedder = dense_embedder(condition_channels, context)
@@ -156,8 +180,12 @@ class RSDiT(ModelMixin, ConfigMixin):
 
     def embed_condition(self, condition: Tensor, latent_size: tuple[int, ...]) -> Tensor:
         """(batch, classes, height, width) to one vector a token. The same at every step."""
-        rows, columns = (-(-side // self.patch) for side in latent_size)
-        return self.y_embedder(condition, (rows, columns))
+        grid = self._grid(latent_size)
+        if not (condition.is_cpu and self._may_spare(condition)):
+            return self.y_embedder(condition, grid)
+        # Image by image, so that rounding does not depend on the rest of the batch.
+        found = (self.y_embedder.sparingly(one, grid) for one in condition.split(1))
+        return torch.cat([one.spread() if isinstance(one, Distinct) else one for one in found])
 
     def denoise(
         self, latent: Tensor, timestep: Tensor, embedding: Tensor, shared: Context | None = None
@@ -167,7 +195,12 @@ class RSDiT(ModelMixin, ConfigMixin):
         `shared`, the embedding's `shared_context`, saves work and leaves the result as it is.
         """
         rows, columns = latent.shape[-2:]
-        x = self.x_embedder(F.pad(latent, (0, -columns % self.patch, 0, -rows % self.patch)))
+        latent = F.pad(latent, (0, -columns % self.patch, 0, -rows % self.patch))
+        if self.guide_embedder is None:
+            x = self.x_embedder(latent)
+        else:
+            channels = self.x_embedder.proj.in_channels
+            x = self.x_embedder(latent[:, :channels]) + self.guide_embedder(latent[:, channels:])
         if self.y_to_tokens is not None:
             x = x + self.y_to_tokens(embedding)
         context = (shared or Context((embedding,))).at(self.t_embedder(timestep))
@@ -181,4 +214,19 @@ class RSDiT(ModelMixin, ConfigMixin):
         return output[..., :rows, :columns]
 
     def forward(self, latent: Tensor, timestep: Tensor, condition: Tensor) -> Tensor:
-        return self.denoise(latent, timestep, self.embed_condition(condition, latent.shape[-2:]))
+        grid = self._grid(latent.shape[-2:])
+        if not self._may_spare(condition):
+            return self.denoise(latent, timestep, self.y_embedder(condition, grid))
+        found = self.y_embedder.sparingly(condition, grid)
+        if isinstance(found, Distinct):
+            return self.denoise(latent, timestep, found.spread(), pooled_context(found))
+        return self.denoise(latent, timestep, found)
+
+    def _grid(self, latent_size: tuple[int, ...]) -> tuple[int, int]:
+        rows, columns = (-(-side // self.patch) for side in latent_size)
+        return rows, columns
+
+    def _may_spare(self, condition: Tensor) -> bool:
+        """The saving depends on the condition's values, which a traced graph cannot follow."""
+        traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or condition.is_meta
+        return self.spares_work and not (traced or condition.requires_grad)

@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from changen import ChangenError, RSDiT
 from changen.generator.network.attention import Attention
 from changen.generator.network.modulation import shared_context
-from changen.generator.network.rsdit import PRESETS
+from changen.generator.network.rsdit import PRESETS, gelu
 
 
 def inputs(rows=16, columns=16):
@@ -37,7 +37,8 @@ def test_presets_have_the_published_sizes():
         counts = {name: RSDiT(**sizes).num_parameters() for name, sizes in PRESETS.items()}
     assert counts["B"] == 140_422_208
     assert 2e6 < counts["tiny"] < 6e6
-    assert list(counts.values()) == sorted(counts.values())
+    assert counts["tiny"] < counts["S"] < counts["B"] < counts["L"] < counts["XL"]
+    assert all(counts[f"{name}-light"] < counts[name] for name in ("S", "B", "L", "XL"))
 
 
 def test_every_fourth_block_is_global():
@@ -126,3 +127,8 @@ def test_xformers_that_does_not_load_is_not_called_missing(monkeypatch):
         ChangenError, match=r"does not load here .*memory_efficient_attention.*mslk"
     ):
         RSDiT(depth=1, width=16, heads=2).use_attention("xformers")
+
+
+def test_the_quick_gelu_is_pytorchs():
+    x = torch.cat([torch.linspace(-12, 12, 999), torch.tensor([-1e15, 1e15])])
+    torch.testing.assert_close(gelu(x), torch.nn.functional.gelu(x, approximate="tanh"))
