@@ -52,6 +52,7 @@ def detect(settings: DetectSettings) -> DetectResult:
     from changen.detectors.open_detector import open_anychange, open_mapper
 
     mapper = open_anychange(settings).like(points) if points else open_mapper(settings)
+    mapper = mapper if settings.gsd else mapper.suited_to(dates)
     paths = output_paths(settings.out, settings.probability, mapper, dates)
     with progress("window", mapper.count(dates)) as advance:
         found = write_change_map(mapper, dates, paths, advance)

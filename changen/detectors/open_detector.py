@@ -1,13 +1,12 @@
 """From a command's flags to a detector that is ready to map scenes."""
 
 import logging
-from pathlib import Path
 
 from changen.common.devices import pick_device
 from changen.detectors.encoders.encoder import PRETRAINED, SAM
 from changen.detectors.encoders.features import Features
 from changen.detectors.mapping.windows import Mapper, WindowMapper
-from changen.detectors.networks.trained import TrainedDetector
+from changen.detectors.networks.trained import TrainedDetector, find_detector
 from changen.detectors.settings import ANYCHANGE, CVA, MappingSettings
 from changen.detectors.training_free.anychange import AnyChange
 from changen.detectors.training_free.cva import ChangeVectors
@@ -27,8 +26,10 @@ def open_mapper(settings: MappingSettings) -> Mapper:
         on_features = settings.encoder or settings.encoder_weights or settings.checkpoint
         features = _features(settings) if on_features else None
         return ChangeVectors(features, settings.tile, settings.overlap)
-    folder = Path(settings.detector).expanduser()
-    detector = TrainedDetector(folder, settings.device, settings.precision, settings.views)
+    folder = find_detector(settings.detector)
+    detector = TrainedDetector(
+        folder, settings.device, settings.precision, settings.views, settings.sure_pixels
+    )
     return WindowMapper(detector, settings.tile, settings.overlap)
 
 

@@ -27,8 +27,8 @@ WINDOWS, FEATURES, SELECTION = "Windows", "For anychange and cva", "For anychang
 class MappingSettings(Settings):
     detector: str = setting(
         NEEDED,
-        "A folder from train-detector, or a method that needs no training.",
-        metavar="DIR|anychange|cva",
+        "The bundled detector, a folder from train-detector, or a method that needs no training.",
+        metavar="buildings|DIR|anychange|cva",
     )
     bands: Bands = bands_setting(READING)
     tile: int | None = setting(
@@ -42,6 +42,12 @@ class MappingSettings(Settings):
         "Mirrored views of a window to average. By default the detector's.",
         WINDOWS,
         metavar="1|2|4",
+    )
+    sure_pixels: int | None = setting(
+        None,
+        "Drop a changed area that has fewer pixels of high probability. By default the detector's.",
+        WINDOWS,
+        least=0,
     )
     encoder: str | None = setting(
         None,
@@ -87,7 +93,9 @@ class MappingSettings(Settings):
                     self.method in methods,
                     f"{flag(name)} goes with --detector {' or '.join(methods)}.",
                 )
-        require(self.views is None or not self.method, "--views goes with a trained detector.")
+        for name in ("views", "sure_pixels"):
+            given = getattr(self, name) is not None
+            require(not (given and self.method), f"{flag(name)} goes with a trained detector.")
         require(self.angle is None or self.top_k is None, "Give --angle or --top-k, not both.")
         require(
             self.points_per_side is None or self.uses_sam,
@@ -121,6 +129,7 @@ class MappingSettings(Settings):
 
 
 class DetectSettings(MappingSettings):
+    detector: str = MappingSettings.redeclared("detector", "buildings")
     before: Any = setting(
         NEEDED, "The earlier image. In Python, also an array.", metavar="BEFORE", positional=True
     )

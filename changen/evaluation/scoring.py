@@ -45,7 +45,7 @@ def score(
         opened = OpenPair(data.root, pair, data.bands)
         if clicks and isinstance(mapper, AnyChange):
             mapper = mapper.like(simulated_clicks(opened, mapper, clicks))
-        for piece in mapper(opened.dates):
+        for piece in mapper.suited_to(opened.dates)(opened.dates):
             if piece.instances is not None:
                 recall.add(piece, opened.truth(piece.frame.window).change)
             prediction = piece.prediction

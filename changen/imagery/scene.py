@@ -47,6 +47,10 @@ class OpenScene:
         native = Window(
             x, y, min(width, self.raster.width - x), min(height, self.raster.height - y)
         )
+        return resized(self.read_unscaled(native), window.width, window.height)
+
+    def read_unscaled(self, native: Window) -> Tile:
+        """This window alone is in the file's own pixels."""
         image, no_data = self._photo.read(native)
         if self._labels:
             mask = self._labels.read(native, self.source.legend or BUILDINGS)
@@ -54,8 +58,7 @@ class OpenScene:
             mask = np.zeros(no_data.shape, np.uint8)
         mask[no_data] = IGNORE
         conversion = self._photo.conversion.description
-        tile = Tile(self.scene.image, native, image, mask, no_data, conversion)
-        return resized(tile, window.width, window.height)
+        return Tile(self.scene.image, native, image, mask, no_data, conversion)
 
     def _noted_gsd(self) -> float | None:
         """fMoW's JPEGs have their pixel size in a JSON file beside them."""

@@ -10,6 +10,7 @@ from changen.imagery.settings import Bands, bands_setting
 
 OPTIMISER, SAVING = "Optimiser", "Logs and checkpoints"
 NETWORK, CROPS = "Network", "Training crops"
+TWO_ENCODERS = "dinov2-small+resnet18"
 
 
 def _interval(default: int, what: str) -> Any:
@@ -92,7 +93,8 @@ class BackboneLoopSettings(LoopSettings):
 
     backbone: str = setting(
         "resnet18",
-        "The encoder: a timm model, dinov2-small, sam, or a hub id, folder or file of SAM.",
+        "The encoder: a timm model, dinov2-small, sam, or a hub id, folder or file of SAM. For a "
+        "segmenter or detector, A+B joins a vision transformer and a convolutional network.",
         NETWORK,
         metavar="NAME",
     )
@@ -113,6 +115,5 @@ class BackboneLoopSettings(LoopSettings):
     cache_mb: int = cache_setting(1024)
 
     batch_size: int = LoopSettings.redeclared("batch_size", 8)
-    optimizer: Literal["adamw"] = LoopSettings.redeclared("optimizer", "adamw", help="Only AdamW.")
     weight_decay: float = LoopSettings.redeclared("weight_decay", 0.01)
     checkpoint_every: int = LoopSettings.redeclared("checkpoint_every", 250)

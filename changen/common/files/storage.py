@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import tempfile
 import time
 import uuid
@@ -61,6 +62,16 @@ def atomic_path(final: Path) -> Iterator[Path]:
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def link_or_copy(original: Path, target: Path) -> None:
+    if target.exists():
+        return
+    try:
+        os.link(original.resolve(), target)
+    except OSError:
+        with atomic_path(target) as partial:
+            shutil.copyfile(original, partial)
 
 
 def write_json(path: Path, content: Any) -> None:

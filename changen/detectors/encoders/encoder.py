@@ -32,9 +32,10 @@ class Encoder(nn.Module):
     Args:
         name: A timm model, one of `DINOV2`, `sam`, or any checkpoint of SAM.
         weights: `pretrained` for the hub's, `random`, or a file.
+        levels: Of a timm model, keep only this many of the finest maps, and the layers they need.
     """
 
-    def __init__(self, name: str, weights: str = RANDOM) -> None:
+    def __init__(self, name: str, weights: str = RANDOM, levels: int | None = None) -> None:
         super().__init__()
         if names_a_sam(name):
             name, weights = SAM, name
@@ -45,7 +46,7 @@ class Encoder(nn.Module):
             require(weights != RANDOM, "SAM has no random weights. Name a checkpoint, or none.")
             self.body = sam_encoder(None if weights == PRETRAINED else weights)
         else:
-            self.body = _create(name, weights)
+            self.body = _create(name, weights, levels)
         if name == SAM:
             self.strides, self.channels = self.body.strides, self.body.channels
         elif isinstance(self.body, Dinov2):
@@ -86,7 +87,7 @@ class Encoder(nn.Module):
         return [level.permute(0, 3, 1, 2) for level in maps] if self.channels_last else maps
 
 
-def _create(name: str, weights: str) -> Any:
+def _create(name: str, weights: str, levels: int | None) -> Any:
     dinov2 = name.lower().removeprefix("facebook/")
     if dinov2 not in DINOV2 and not timm.is_model(name):
         hint = suggest(name, [*timm.list_models(), *DINOV2, SAM])
@@ -95,6 +96,8 @@ def _create(name: str, weights: str) -> Any:
             f"{hint if len(hint) < 100 else 'Name a timm model, dinov2-small or sam.'}"
         )
     options: dict[str, Any] = {"features_only": True, "pretrained": weights != RANDOM}
+    if levels:
+        options["out_indices"] = tuple(range(levels))
     path = None if weights in (PRETRAINED, RANDOM) else Path(weights).expanduser()
     if path:
         require(

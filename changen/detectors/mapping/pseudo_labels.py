@@ -1,14 +1,12 @@
 """`changen pseudo-label`: a detector's maps as the labels of a new folder of pairs."""
 
-import os
-import shutil
 from collections import Counter
 from pathlib import Path
 
 from changen.common.errors import require
 from changen.common.files.storage import (
-    atomic_path,
     holds_files,
+    link_or_copy,
     read_json,
     refuse_other_settings,
     write_json,
@@ -56,18 +54,9 @@ def write_pseudo_labels(
         )
         with skips.guard(number):
             if not label.exists():
-                write_change_map(mapper, TwoDates(*images, data.bands), {"change": label}, silent)
+                dates = TwoDates(*images, data.bands)
+                write_change_map(mapper.suited_to(dates), dates, {"change": label}, silent)
             for folder, image in zip("AB", images, strict=True):
-                _link_or_copy(image, out / "train" / folder / (name + image.suffix))
+                link_or_copy(image, out / "train" / folder / (name + image.suffix))
         advance(1)
     return len(names) - len(skips.reasons)
-
-
-def _link_or_copy(image: Path, target: Path) -> None:
-    if target.exists():
-        return
-    try:
-        os.link(image.resolve(), target)
-    except OSError:
-        with atomic_path(target) as partial:
-            shutil.copyfile(image, partial)

@@ -11,6 +11,7 @@ from changen.common.progress import Advance, silent
 from changen.common.tiles import IGNORE, Image, Window
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.mapping.proposals import Proposals
+from changen.detectors.mapping.scale import at_learned_scale
 from changen.imagery.rasters.two_dates import TwoDates
 
 TILE_LIMITS = (32, 2048)
@@ -63,6 +64,10 @@ class Mapper:
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
         raise NotImplementedError
 
+    def suited_to(self, dates: TwoDates) -> "Mapper":
+        """One that works at the scale that its detector has learned, where both are known."""
+        return self
+
     def count(self, dates: TwoDates) -> int:
         return len(self._spans(dates.height)) * len(self._spans(dates.width))
 
@@ -88,6 +93,11 @@ class WindowMapper(Mapper):
         super().__init__(tile, overlap, (detector.tile, detector.overlap))
         self.detector, self.classes = detector, detector.classes
         self.views = getattr(detector, "views", 1)
+        self._given = tile, overlap
+
+    def suited_to(self, dates: TwoDates) -> Mapper:
+        detector = at_learned_scale(self.detector, dates, TILE_LIMITS[1])
+        return self if detector is self.detector else WindowMapper(detector, *self._given)
 
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
         for frame in self.frames(dates):

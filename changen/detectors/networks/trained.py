@@ -1,7 +1,9 @@
 """A trained detector, and its folder: `detector.json` and `detector.safetensors`."""
 
+import math
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +17,8 @@ from changen.common.files.storage import atomic_path, read_json, write_json
 from changen.common.tiles import Image
 from changen.detectors.detector import Prediction
 from changen.detectors.encoders.backbone import Backbone
-from changen.detectors.encoders.encoder import RANDOM, SAM
+from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
+from changen.detectors.mapping.doubt import without_doubted
 from changen.detectors.networks.changestar import ChangeStar
 from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.sa_cdnet import SACDNet
@@ -23,7 +26,15 @@ from changen.detectors.networks.sam_cd import SamCD
 from changen.detectors.networks.views import mean_over_views, require_views
 
 CARD_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
-DETECTOR_FORMAT = 1
+DETECTOR_FORMAT = 2  # only a folder that leaves its backbone out needs more than format 1
+BUNDLED_DETECTORS = Path(__file__).parents[2] / "models" / "detectors"
+FETCHED = ("backbone.body.", "backbone.detail.body.")
+WHERE_ABSENT: dict[str, Any] = {
+    "views": 1,
+    "sure_pixels": 0,
+    "gsd": None,
+    "fetches_backbone": False,
+}
 ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
     "changestar": ChangeStar,
     "sam-cd": SamCD,
@@ -40,8 +51,11 @@ class Card:
     tile: int
     overlap: int
     views: int = 1
+    sure_pixels: int = 0  # that a changed area needs to be kept
     backbone_scale: float = 1.0  # of its weights when training began
     training_steps: int = 0
+    gsd: tuple[float, float] | None = None  # the range of metres a pixel that it has learned
+    fetches_backbone: bool = False  # its frozen backbone is not stored, but comes from the hub
 
     def build(self, backbone_weights: str = RANDOM) -> ChangeNetwork:
         require_choice("architecture", self.arch, ARCHITECTURES)
@@ -53,17 +67,26 @@ class Card:
 
 def save_detector(card: Card, network: nn.Module, folder: Path) -> None:
     weights = {name: tensor.contiguous() for name, tensor in network.state_dict().items()}
+    if card.fetches_backbone:
+        weights = {name: one for name, one in weights.items() if not name.startswith(FETCHED)}
     with atomic_path(folder / WEIGHTS_NAME) as partial:
         partial.write_bytes(save(weights))
-    write_json(folder / CARD_NAME, {"format_version": DETECTOR_FORMAT} | asdict(card))
+    version = DETECTOR_FORMAT if card.fetches_backbone else 1
+    write_json(folder / CARD_NAME, {"format_version": version} | asdict(card))
+
+
+def find_detector(name: str) -> Path:
+    """A detector folder of that name comes before a bundled detector."""
+    folder, bundled = Path(name).expanduser(), BUNDLED_DETECTORS / name.lower()
+    is_bundled = name.isalnum() and bundled.is_dir() and not (folder / CARD_NAME).is_file()
+    return bundled if is_bundled else folder
 
 
 def read_card(folder: Path) -> Card:
     path = folder / CARD_NAME
     require(folder.is_dir(), f"The detector {folder} does not exist, or is not a folder.")
     require(path.is_file(), f"{folder} has no {CARD_NAME}. 'changen train-detector' makes one.")
-    content = read_json(path)
-    content.setdefault("views", 1)
+    content = WHERE_ABSENT | read_json(path)
     try:
         require(
             content["format_version"] <= DETECTOR_FORMAT,
@@ -71,6 +94,7 @@ def read_card(folder: Path) -> Card:
         )
         known = {field.name: content[field.name] for field in fields(Card)}
         known["classes"] = tuple(known["classes"])
+        known["gsd"] = known["gsd"] and tuple(known["gsd"])
         return Card(**known)
     except (KeyError, TypeError) as error:
         raise ChangenError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
@@ -83,9 +107,18 @@ def rebuild(card: Card, folder: Path) -> ChangeNetwork:
 
 def load_network(folder: Path) -> tuple[Card, ChangeNetwork]:
     card = read_card(folder)
-    network = rebuild(card, folder)
+    network = card.build(PRETRAINED) if card.fetches_backbone else rebuild(card, folder)
+    fetched = {}
+    if card.fetches_backbone:
+        require(
+            math.isclose(network.backbone.scale(), card.backbone_scale, rel_tol=1e-4),
+            f"The hub's weights of {card.backbone} are not those that {folder} was trained over.",
+        )
+        fetched = {
+            name: one for name, one in network.state_dict().items() if name.startswith(FETCHED)
+        }
     try:
-        network.load_state_dict(load_file(folder / WEIGHTS_NAME))
+        network.load_state_dict(fetched | load_file(folder / WEIGHTS_NAME))
     except (OSError, SafetensorError, RuntimeError) as error:
         raise ChangenError(
             f"{folder / WEIGHTS_NAME} is missing, damaged or of another detector: "
@@ -101,13 +134,19 @@ def class_ids(logits: Tensor) -> Tensor:
 
 class TrainedDetector:
     def __init__(
-        self, folder: Path, device: str = "auto", precision: str = "auto", views: int | None = None
+        self,
+        folder: Path,
+        device: str = "auto",
+        precision: str = "auto",
+        views: int | None = None,
+        sure_pixels: int | None = None,
     ) -> None:
         card, network = load_network(folder)
         self.views = card.views if views is None else views
         require_views(self.views)
+        self.sure_pixels = card.sure_pixels if sure_pixels is None else sure_pixels
         self.folder, self.classes = folder, card.classes
-        self.tile, self.overlap = card.tile, card.overlap
+        self.tile, self.overlap, self.gsd = card.tile, card.overlap, card.gsd
         self.device = pick_device(device)
         self.precision = pick_precision(precision, self.device)
         self.network = network.to(self.device).eval()
@@ -123,8 +162,9 @@ class TrainedDetector:
             f"The detector {self.folder} yields NaN. Its weights are damaged, or it overflows in "
             "this precision.",
         )
-        return Prediction(
+        found = Prediction(
             class_ids(change)[0].byte().cpu().numpy(),
             None if classes is None else class_ids(classes)[0].byte().cpu().numpy(),
             change[0, 0].float().sigmoid().cpu().numpy(),
         )
+        return without_doubted(found, self.sure_pixels) if self.sure_pixels else found

@@ -3,10 +3,11 @@
 import cv2
 import numpy as np
 
-from changen.common.tiles import Image, Mask, Region
+from changen.common.tiles import IGNORE, Image, Mask, Region
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 DEEPEST_SHADE = 0.55  # the share of its light that an object may lose
+HOUSE_WIDTH = 20  # in pixels
 
 
 def warp(
@@ -47,6 +48,21 @@ def shade(image: Image, objects: Region, generator: np.random.Generator) -> Imag
     """Darker objects. Where most roofs are pale, a detector would take any pale patch for one."""
     cover = cv2.GaussianBlur(objects.astype(np.float32), (0, 0), 1.0)[..., None]
     return np.rint(image * (1 - cover * generator.uniform(0, DEEPEST_SHADE))).astype(np.uint8)
+
+
+def balance(labels: Mask, objects: Region, strength: float, generator: np.random.Generator) -> Mask:
+    """Ignores pixels of large objects at random, so that a few halls do not outweigh all houses.
+
+    `objects` has each date's. A pixel counts by (a house's width / its object's) ^ `strength`.
+    """
+    kept = np.ones(labels.shape[1:], np.float32)
+    for own in objects.view(np.uint8):
+        count, ids = cv2.connectedComponents(own, connectivity=4)
+        depths = cv2.distanceTransform(own, cv2.DIST_L2, cv2.DIST_MASK_3).clip(0, len(own))
+        widths = np.full(count, HOUSE_WIDTH, np.float32)
+        np.maximum.at(widths, ids, 2 * depths)
+        kept = np.minimum(kept, ((HOUSE_WIDTH / widths) ** strength)[ids])
+    return np.where(generator.random(kept.shape) < kept, labels, np.uint8(IGNORE))
 
 
 def jitter(image: Image, strength: float, generator: np.random.Generator) -> Image:

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import cv2
@@ -13,11 +12,14 @@ from changen.common.errors import require
 from changen.common.files.storage import read_json
 from changen.common.progress import counted
 from changen.common.tiles import IGNORE
+from changen.detectors.encoders.backbone import is_joined
+from changen.detectors.encoders.encoder import PRETRAINED
 from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.trained import (
     ARCHITECTURES,
     CARD_NAME,
     Card,
+    find_detector,
     load_network,
     read_card,
     rebuild,
@@ -31,20 +33,24 @@ from changen.training.detector.pair_sources import (
     ShardPairs,
     open_training_pairs,
 )
-from changen.training.detector.settings import DetectorSettings
+from changen.training.detector.settings import JOINED_RECIPE, DetectorSettings
 from changen.training.detector.task import DetectorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
 from changen.training.run_record import RECORD_NAME, check_folder, record_run
+from changen.training.settings import TWO_ENCODERS
 
 log = logging.getLogger(__name__)
 
 SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
 SMALLEST_TILE = 256  # smaller windows spend most of their time on overlap
+# Three such windows span 1,024 px. Attention needs little margin, and costs more in larger ones.
+JOINED_TILE, JOINED_OVERLAP, JOINED_WIDTH = 352, 16, 48
 SURVEYED_CROPS = 64
 USUAL_SHADE = 0.5
 USUAL_FOCUS = 0.75
 USUAL_VIEWS = 2
+SURE_PIXELS = 25  # chosen for buildings, and so given to detectors of one kind of object alone
 
 
 def prepare_training(settings: DetectorSettings) -> Loop:
@@ -93,39 +99,61 @@ def prepare_training(settings: DetectorSettings) -> Loop:
 
 def _with_defaults(settings: DetectorSettings) -> DetectorSettings:
     """Unless these are given, a run resumes as it began. A key that its record lacks was 0."""
+    path, given = settings.out / RECORD_NAME, settings.model_fields_set
+    record = read_json(path) if path.is_file() else {}
     usual: dict[str, Any] = {
         "object_shade": USUAL_SHADE if settings.colour_jitter else 0.0,
         "change_focus": USUAL_FOCUS,
     }
-    if (settings.out / RECORD_NAME).is_file():
-        record = read_json(settings.out / RECORD_NAME)
+    if record:
         usual = {name: float(record.get(name, 0)) for name in usual}
     unset = {name: value for name, value in usual.items() if getattr(settings, name) is None}
+    if "backbone" not in given:
+        unset["backbone"] = record.get("backbone") or _usual_backbone(settings)
+    if is_joined(unset.get("backbone", settings.backbone)):
+        recipe = {name: record.get(name, value) for name, value in JOINED_RECIPE.items()}
+        unset |= {name: value for name, value in recipe.items() if name not in given}
     return settings.replace(**unset)
+
+
+def _usual_backbone(settings: DetectorSettings) -> str:
+    """A file of weights, a rate or another architecture is meant for the single ResNet."""
+    if settings.init is not None:
+        return read_card(find_detector(settings.init)).backbone
+    is_plain = (settings.arch, settings.backbone_weights) == ("changestar", PRETRAINED)
+    return TWO_ENCODERS if is_plain and settings.backbone_pace == 0 else settings.backbone
 
 
 def _new_detector(
     settings: DetectorSettings, pairs: Pairs, size: int
 ) -> tuple[Card, ChangeNetwork]:
     torch.manual_seed(settings.seed)
-    tile = min(max(2 * size, SMALLEST_TILE), 1024)
+    joined = is_joined(settings.backbone)
+    tile = min(max(2 * size, JOINED_TILE if joined else SMALLEST_TILE), 1024)
+    overlap = JOINED_OVERLAP if joined else tile // 4
     if settings.init is None:
         card = Card(
             arch=settings.arch,
             backbone=settings.backbone,
-            width=settings.width or ARCHITECTURES[settings.arch].usual_width,
+            width=settings.width
+            or (JOINED_WIDTH if joined else ARCHITECTURES[settings.arch].usual_width),
             classes=_classes(settings.arch, pairs),
             tile=tile,
-            overlap=tile // 4,
+            overlap=overlap,
             views=USUAL_VIEWS,
+            sure_pixels=SURE_PIXELS if joined and len(pairs.classes) == 2 else 0,
         )
         network = card.build(settings.backbone_weights)
         backbone = network.backbone
         return replace(card, backbone=backbone.name, backbone_scale=backbone.scale()), network
-    folder = Path(settings.init).expanduser()
+    folder = find_detector(settings.init)
     start, trained = load_network(folder)
     log.info("The architecture (%s), backbone and width are those of %s.", start.arch, folder)
-    card = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=tile // 4)
+    card = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=overlap)
+    # It is saved whole, and learns the scale of these pairs.
+    card = replace(card, fetches_backbone=False, gsd=None)
+    if card.classes != start.classes:
+        card = replace(card, sure_pixels=0)
     network, weights = rebuild(card, folder), trained.state_dict()
     if card.classes != start.classes:
         weights = {

@@ -1,15 +1,37 @@
 """Settings of `changen train-detector`. `configs/detector-paper.yaml` holds the paper's."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 from changen.common.settings import NEEDED, setting
-from changen.training.settings import CROPS, NETWORK, BackboneLoopSettings, LoopSettings
+from changen.training.settings import (
+    CROPS,
+    NETWORK,
+    TWO_ENCODERS,
+    BackboneLoopSettings,
+    LoopSettings,
+)
 
 POLY_POWER = 0.9
 
+# The defaults over two joined encoders. The fields' own defaults are those over a single one.
+JOINED_RECIPE: dict[str, Any] = {
+    "steps": 500,
+    "optimizer": "muon",
+    "learning_rate": 2e-3,
+    "ema_decay": 0.99,
+    "yards": 0.5,
+    "pitched_roofs": 0.5,
+    "object_balance": 1.0,
+    "mosaic": 2,
+}
+
 
 class DetectorSettings(BackboneLoopSettings):
+    default_notes: ClassVar = {
+        name: f"{value} over two encoders" for name, value in JOINED_RECIPE.items()
+    } | {"backbone": f"{TWO_ENCODERS} for a frozen, pretrained ChangeStar"}
+
     data: Path = setting(
         NEEDED,
         "Shards, real pairs, or single dates with masks.",
@@ -20,7 +42,7 @@ class DetectorSettings(BackboneLoopSettings):
         NEEDED, "The detector folder, with its checkpoint and logs.", metavar="DIR", recorded=False
     )
     init: str | None = setting(
-        None, "Fine-tune this detector, which fixes the network.", metavar="DIR"
+        None, "Fine-tune this detector, which fixes the network.", metavar="NAME|DIR"
     )
     split: tuple[str, ...] | None = setting(
         None, "Which splits of real pairs to use. By default train.", metavar="NAMES"
@@ -56,6 +78,34 @@ class DetectorSettings(BackboneLoopSettings):
         least=0,
         most=1,
         unstated=0.0,
+    )
+    yards: float = setting(
+        0.0,
+        "The share of pairs whose labelled houses get fences and drives.",
+        CROPS,
+        least=0,
+        most=1,
+    )
+    pitched_roofs: float = setting(
+        0.0,
+        "The share of pairs whose labelled houses get hipped roofs and shadows.",
+        CROPS,
+        least=0,
+        most=1,
+    )
+    object_balance: float = setting(
+        0.0,
+        "How much less a pixel of a large labelled object counts. At 2, all objects count alike.",
+        CROPS,
+        least=0,
+        most=2,
+    )
+    mosaic: int = setting(
+        1,
+        "Crops are joined in squares of this many a side, for a backbone that needs context.",
+        CROPS,
+        least=1,
+        most=8,
     )
     change_focus: float | None = setting(
         None,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 from torch.utils.data import Dataset, default_collate
 
@@ -27,7 +28,8 @@ class DetectorTask:
         self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
 
     def hidden_matrices(self) -> list[nn.Parameter]:
-        return []
+        head = (one for name, one in self.network.named_parameters() if "backbone." not in name)
+        return [weights for weights in head if weights.ndim > 1 and len(weights) > 1]
 
     def rate_factors(self) -> dict[nn.Parameter, float]:
         """Adam's steps ignore a weight's size, and backbones differ tenfold in that."""
@@ -38,6 +40,10 @@ class DetectorTask:
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
         pairs, labels = batch
+        if (side := self.settings.mosaic) > 1 and len(pairs) % side**2 == 0:
+            grid = {"y": side, "x": side}
+            pairs = rearrange(pairs, "(b y x) t h w c -> b t (y h) (x w) c", **grid)
+            labels = rearrange(labels, "(b y x) t h w -> b t (y h) (x w)", **grid)
         # Dropout draws from the global generator, which an exact resume has to set.
         torch.manual_seed(generator.initial_seed())
         return self.network.loss(model(pairs), labels)

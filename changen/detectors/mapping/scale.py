@@ -1,0 +1,56 @@
+"""Runs a detector at the pixel size that it has learned, and answers on the images' own grid."""
+
+import logging
+
+import cv2
+import numpy as np
+
+from changen.common.errors import require
+from changen.common.tiles import Image
+from changen.detectors.detector import Detector, Prediction
+from changen.imagery.rasters.georeferencing import pixel_metres
+from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.scene import resized_labels
+
+log = logging.getLogger(__name__)
+
+MOST_ENLARGEMENT, CLOSE_ENOUGH = 4, 0.05
+
+
+def at_learned_scale(detector: Detector, dates: TwoDates, largest_tile: int) -> Detector:
+    """The detector itself, unless the images state a pixel size outside its stated range."""
+    learned, sides = getattr(detector, "gsd", None), pixel_metres(*dates.grid)
+    if not (learned and sides):
+        return detector
+    factors = np.divide(sides, np.clip(sides, *learned))
+    if np.allclose(factors, 1, atol=CLOSE_ENOUGH):
+        return detector
+    known = f"the detector has learned {learned[0]:g} to {learned[1]:g} m"
+    require(
+        factors.max() <= MOST_ENLARGEMENT,
+        f"{dates.name} have pixels of {max(sides):.3g} m, and {known}. They cannot show what it "
+        "looks for. Use a detector that was trained on such imagery, or --detector anychange.",
+    )
+    log.info("The pixels are of %.2g m and %s, so it sees them resized.", max(sides), known)
+    across, down = factors.tolist()
+    return Rescaled(detector, across, down, largest_tile)
+
+
+class Rescaled:
+    def __init__(self, detector: Detector, across: float, down: float, largest_tile: int) -> None:
+        self._detector, self._factors = detector, (across, down)
+        self.classes, self.views = detector.classes, getattr(detector, "views", 1)
+        self.tile = min(round(detector.tile / max(across, down)), largest_tile)
+        self.overlap = round(detector.overlap / min(across, down))
+
+    def predict(self, before: Image, after: Image) -> Prediction:
+        own = before.shape[1], before.shape[0]
+        seen = np.rint(np.multiply(own, self._factors)).clip(1).astype(int).tolist()
+        smoothing = cv2.INTER_AREA if max(self._factors) <= 1 else cv2.INTER_CUBIC
+        dates = (cv2.resize(date, seen, interpolation=smoothing) for date in (before, after))
+        _, classes, probability = self._detector.predict(*dates)
+        assert probability is not None
+        probability = cv2.resize(probability, own, interpolation=cv2.INTER_LINEAR)
+        if classes is not None:
+            classes = np.stack([resized_labels(date, own) for date in classes])
+        return Prediction((probability > 0.5).view(np.uint8), classes, probability)

@@ -1,0 +1,88 @@
+"""Redevelopment: part of a tile takes on the ground and the objects of another, the donor.
+
+Between real dates, fields are cleared and paved, and a house comes with its drive and its shadow.
+A detector that has only seen ground stay takes all of that for a building.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from changen.common.tiles import Image, Region, Tile
+from changen.events.objects import MIN_OBJECT_PIXELS, find_instances
+from changen.events.outcome import Outcome, change_between
+
+# In pixels. An object's shadow, and the error of its mask, lie within its surroundings.
+SURROUNDINGS = 5
+LOT_REACH = (4, 24)  # how far the ground changes around an object that comes or goes
+PATCH_SIDE = 48
+FEATHER = 1.5
+
+
+class Guide(NamedTuple):
+    """What the later date follows in place of the earlier. It is never written to a shard."""
+
+    image: Image
+    unguided: Region  # what the model paints from nothing
+
+
+def redevelop(
+    tile: Tile, outcome: Outcome, donor: Tile, adopts: bool, generator: np.random.Generator
+) -> tuple[Outcome, Guide]:
+    """Lays the donor's ground around what `outcome` changed, and in random patches.
+
+    Objects that stand on both dates keep their surroundings. If it `adopts`, the donor's objects
+    that fall on new ground are created too. In the masks, 0 is ground and 1 an object.
+    """
+    assert tile.image is not None
+    assert donor.image is not None
+    before, after = tile.mask, outcome.mask.copy()
+    created, kept = (before == 0) & (after == 1), (before == after) & (before != 0)
+    lots = distance_to(before != after) <= generator.uniform(*LOT_REACH)
+    renewed = (lots | random_patches(after.shape, generator)) & (distance_to(kept) > SURROUNDINGS)
+    adopted, count = np.zeros_like(renewed), 0
+    vacant = (before == 0) & (distance_to(after != 0) > SURROUNDINGS)
+    for one in find_instances(donor.mask, [1], MIN_OBJECT_PIXELS) if adopts else ():
+        if vacant[one.box.slices][one.shape].all() and renewed[one.box.slices][one.shape].any():
+            adopted[one.box.slices] |= one.shape
+            count += 1
+    after[adopted] = 1
+    changed = before != after
+    renewed |= changed | (distance_to(adopted) <= SURROUNDINGS)
+    # Grown first, so that no trace of a removed object is blended back in.
+    cover = cv2.GaussianBlur((distance_to(renewed) <= 2).astype(np.float32), (0, 0), FEATHER)
+    cover[kept], cover[changed] = 0, 1
+    ground = _in_the_light_of(donor.image, tile.image, generator.random())
+    left_behind = distance_to((donor.mask != 0) & ~adopted) <= SURROUNDINGS / 2
+    unguided = (left_behind & (cover > 0.25) & ~adopted) | created
+    return (
+        replace(
+            outcome,
+            mask=after,
+            change=change_between(before, after),
+            created=outcome.created + count,
+        ),
+        Guide(cv2.blendLinear(ground, tile.image, cover, 1 - cover), unguided),
+    )
+
+
+def distance_to(region: Region) -> NDArray[np.float32]:
+    """Of each pixel; very large if the region is empty."""
+    return cv2.distanceTransform((~region).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
+
+
+def random_patches(
+    shape: tuple[int, ...], generator: np.random.Generator, least: float = -2.5
+) -> Region:
+    """Where smooth noise is above a level drawn from `least` up: from all of the tile to little."""
+    coarse = generator.standard_normal([2 + side // PATCH_SIDE for side in shape], np.float32)
+    field = cv2.resize(coarse, shape[::-1], interpolation=cv2.INTER_CUBIC)
+    return field > generator.uniform(least, 1.5)
+
+
+def _in_the_light_of(image: Image, other: Image, strength: float) -> Image:
+    gains = (np.add(cv2.mean(other)[:3], 1) / np.add(cv2.mean(image)[:3], 1)) ** strength
+    return cv2.transform(image, np.diag(gains))

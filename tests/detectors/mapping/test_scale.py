@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from builders import change_pair
+from gis import geotiff, grid
+
+from changen import ChangenError
+from changen.detectors.detector import Prediction
+from changen.detectors.mapping.windows import WindowMapper
+from changen.imagery.rasters.two_dates import TwoDates
+
+
+class Watching:
+    classes, tile, overlap, gsd = (), 256, 16, (0.3, 0.6)
+
+    def predict(self, before, after):
+        self.seen = before.shape[:2]
+        changed = (before.min(-1) >= 150) != (after.min(-1) >= 150)
+        return Prediction(changed.astype(np.uint8), None, changed.astype(np.float32))
+
+
+def mapped(tmp_path, metres):
+    *images, truth = change_pair(0)
+    if metres:
+        images = [
+            geotiff(tmp_path / f"{n}.tif", one, grid(size=metres)) for n, one in enumerate(images)
+        ]
+    dates, detector = TwoDates(*images, align=True), Watching()
+    [piece] = WindowMapper(detector, None, None).suited_to(dates)(dates)
+    return detector.seen, piece.prediction.change, truth
+
+
+@pytest.mark.parametrize(
+    ("metres", "seen"), [(None, (96, 112)), (0.5, (96, 112)), (0.15, (48, 56)), (1.2, (192, 224))]
+)
+def test_it_sees_its_own_scale_and_answers_on_the_images_grid(tmp_path, metres, seen):
+    shape, change, truth = mapped(tmp_path, metres)
+    assert shape == seen
+    assert change.shape == truth.shape
+    assert (change & truth).sum() > 0.8 * (change | truth).sum()
+
+
+def test_pixels_too_coarse_to_show_a_house_are_refused(tmp_path):
+    with pytest.raises(ChangenError, match="pixels of 10 m"):
+        mapped(tmp_path, 10)
