@@ -9,8 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from changen.api.detecting import detect, evaluate, pseudo_label
-    from changen.api.learning import convert, rank_series, train_detector, train_generator
-    from changen.api.making import segment, synthesize
+    from changen.api.learning import (
+        convert,
+        distill,
+        rank_series,
+        train_codec,
+        train_detector,
+        train_generator,
+    )
+    from changen.api.making import clean_masks, segment, synthesize
     from changen.api.sets import export, preview, verify
     from changen.common.errors import ChangenError
     from changen.events.simulator import EventSimulator
@@ -26,8 +33,10 @@ __all__ = [
     "ChangenPipeline",
     "EventSimulator",
     "RSDiT",
+    "clean_masks",
     "convert",
     "detect",
+    "distill",
     "evaluate",
     "export",
     "load_model",
@@ -37,6 +46,7 @@ __all__ = [
     "rank_series",
     "segment",
     "synthesize",
+    "train_codec",
     "train_detector",
     "train_generator",
     "verify",
@@ -51,11 +61,14 @@ _HOMES = {
     "load_model": "generator.folder",
     "load_shards": "shards.reading.loader",
     "synthesize": "api.making",
+    "clean_masks": "api.making",
     "segment": "api.making",
     "verify": "api.sets",
     "preview": "api.sets",
     "export": "api.sets",
     "train_generator": "api.learning",
+    "train_codec": "api.learning",
+    "distill": "api.learning",
     "train_detector": "api.learning",
     "rank_series": "api.learning",
     "convert": "api.learning",

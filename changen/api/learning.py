@@ -1,4 +1,4 @@
-"""Making models: `train_generator`, `train_detector`, `rank_series` and `convert`."""
+"""Making models: generators, their codecs and students, detectors and orderers."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,9 @@ from changen.common.files.storage import holds_files
 from changen.generator.settings import ConvertSettings
 from changen.series.ranking import RankedSeries
 from changen.series.settings import SeriesSettings
+from changen.training.codec.settings import CodecSettings
 from changen.training.detector.settings import DetectorSettings
+from changen.training.distillation.settings import DistillSettings
 from changen.training.generator.settings import TrainSettings
 
 if TYPE_CHECKING:
@@ -40,6 +42,22 @@ class ConvertResult:
 def train_generator(settings: TrainSettings) -> TrainingResult:
     """Train an RS-DiT on single-date images. Run it again to resume."""
     from changen.training.generator.run import prepare_training
+
+    return _train(prepare_training(settings))
+
+
+@job(CodecSettings)
+def train_codec(settings: CodecSettings) -> TrainingResult:
+    """Give a model a small learned codec that speaks its own latent. Run it again to resume."""
+    from changen.training.codec.run import prepare_training
+
+    return _train(prepare_training(settings))
+
+
+@job(DistillSettings)
+def distill(settings: DistillSettings) -> TrainingResult:
+    """Distil a model into a student that paints in 1 to 4 steps. Run it again to resume."""
+    from changen.training.distillation.run import prepare_training
 
     return _train(prepare_training(settings))
 

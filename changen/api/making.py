@@ -1,4 +1,4 @@
-"""Making data: `segment` and `synthesize`."""
+"""Making data: `clean_masks`, `segment` and `synthesize`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +10,7 @@ from changen.common.processes.signals import on_stop, stop_now
 from changen.common.progress import progress
 from changen.segmenters.settings import SegmentSettings
 from changen.synthesis.settings import SynthSettings
+from changen.training.masks.settings import CleaningSettings
 
 if TYPE_CHECKING:
     from changen.synthesis.estimate import Forecast
@@ -35,6 +36,25 @@ class SegmentResult:
     segmented: int  # blocks
     already_cached: int
     skipped: dict[str, str]
+
+
+@dataclass(frozen=True)
+class CleaningResult:
+    out: Path
+    scenes: int
+    counts: dict[str, int]  # of objects: all, and those doubted, dropped, added and suspected
+    skipped: dict[str, str]
+
+
+@job(CleaningSettings)
+def clean_masks(settings: CleaningSettings) -> CleaningResult:
+    """Mend a source's noisy footprints by a segmenter trained on its other scenes. It resumes."""
+    from changen.training.masks import run
+    from changen.training.masks.verdicts import Verdicts
+
+    verdicts, skipped = run.clean_masks(settings)
+    counts = {key: sum(getattr(one, key) for one in verdicts.values()) for key in Verdicts._fields}
+    return CleaningResult(settings.out, len(verdicts), counts, skipped)
 
 
 @job(SynthSettings)

@@ -55,6 +55,13 @@ def show_segments(made: making.SegmentResult) -> None:
     )
 
 
+def show_cleaning(made: making.CleaningResult) -> None:
+    if made.skipped:
+        say(f"Files skipped: {len(made.skipped):,}. cleaning.json lists them with the causes.")
+    counts = ", ".join(f"{count:,} {name}" for name, count in made.counts.items())
+    print(f"{counted(made.scenes, 'scene')} ({counts}): {made.out}")
+
+
 def show_verdict(found: sets.VerifyResult, as_json: bool) -> None:
     for name, fault in found.faults.items():
         say(f"{found.folder / name} {fault}.")
@@ -148,12 +155,36 @@ COMMANDS = {
         show_segments,
         ("--source my-images", "--source fmow --segmenter sam --n 1.2M --part 3/64"),
     ),
+    "clean-masks": Command(
+        making.clean_masks,
+        show_cleaning,
+        (
+            "--source my-tiles --out cleaned",
+            "--source spacenet --gsd 0.6 --relabel --out clean",
+        ),
+    ),
     "train": Command(
         learning.train_generator,
         show_training,
         (
             "--source my-tiles --init buildings --steps 2000 --out runs/mine",
             "--config configs/paper.yaml --source xview2 --out runs/s1",
+        ),
+    ),
+    "train-codec": Command(
+        learning.train_codec,
+        show_training,
+        (
+            "--model runs/mine --source my-tiles --out runs/sharper",
+            "--model runs/s1 --source xview2 --size 256 --steps 50k --out runs/s1-quick",
+        ),
+    ),
+    "distill": Command(
+        learning.distill,
+        show_training,
+        (
+            "--model buildings --out runs/quick",
+            "--model runs/s1 --source xview2 --size 256 --student-steps 4 --out runs/s1-quick",
         ),
     ),
     "convert": Command(
@@ -179,7 +210,7 @@ COMMANDS = {
         detecting.detect,
         show_change,
         (
-            "2019.tif 2024.tif --detector runs/detector --out change.tif",
+            "2019.tif 2024.tif --out change.tif",
             "2019.tif 2024.tif --detector anychange --point 410,220 --out change.tif",
         ),
         needs=("out",),

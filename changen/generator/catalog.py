@@ -13,6 +13,7 @@ from changen.common.files.storage import read_json, sha256_of
 BUNDLED = Path(__file__).parent.parent / "models"
 INDEX_NAME = "model_index.json"
 PARTS = ("transformer", "vae", "scheduler")
+ALL_PARTS = (*PARTS, "fast_vae")  # a model need not have the last
 PAPER_CODEC = "stabilityai/sd-vae-ft-ema"
 PAPER_SAMPLING: dict[str, Any] = {
     "steps": 50,
@@ -25,6 +26,15 @@ FAST_STEPS = 7
 
 def fast_steps(usual_steps: int) -> int:
     return min(FAST_STEPS, -(-usual_steps // 2))
+
+
+def require_as_distilled(defaults: dict[str, Any], settings: dict[str, Any]) -> None:
+    for name in ("steps", "condition_scale"):
+        require(
+            settings[name] == defaults[name],
+            f"This student was distilled for {name} {defaults[name]}, and cannot paint with "
+            f"{settings[name]}. Use its teacher, or distill another.",
+        )
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,11 @@ class ModelEntry:
     @property
     def segmenter(self) -> dict[str, Any] | None:
         return self.index.get("segmenter")
+
+    @property
+    def student(self) -> dict[str, Any] | None:
+        """If it is distilled: the steps and the condition scale of the teacher that it imitates."""
+        return self.index.get("student")
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -58,7 +73,7 @@ class ModelEntry:
     def fingerprint(self) -> str:
         """Of the weights and what they mean, not of the library versions that saved them."""
         digest = hashlib.sha256(json.dumps(self.classes).encode())
-        for part in PARTS:
+        for part in ALL_PARTS:
             for path in sorted((self.folder / part).glob("*.safetensors")):
                 digest.update(sha256_of(path).encode())
         return digest.hexdigest()
@@ -113,7 +128,7 @@ def download_model(name: str, **hub_options: Any) -> Path:
 
     wanted = [
         INDEX_NAME,
-        *(f"{part}/*.{kind}" for part in PARTS for kind in ("json", "safetensors")),
+        *(f"{part}/*.{kind}" for part in ALL_PARTS for kind in ("json", "safetensors")),
     ]
     try:
         return Path(snapshot_download(name, allow_patterns=wanted, **hub_options))

@@ -12,6 +12,8 @@ from torch import Tensor, nn
 
 from changen.common.devices import DTYPES, pick_precision
 from changen.common.errors import ChangenError
+from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
+from changen.generator.codecs.winograd import use_winograd
 from changen.generator.pipeline import ChangenPipeline
 
 log = logging.getLogger(__name__)
@@ -39,6 +41,12 @@ class Engine:
         for layer in network.modules():
             if isinstance(layer, nn.Linear | nn.Conv2d):
                 layer.to(self._dtype)  # autocast would do it anew for every batch
+        for codec in (pipeline.vae, pipeline.fast_vae):
+            # A linear codec has nothing to gain, and stored sets keep their very bytes.
+            if codec is None or isinstance(codec, PatchAutoencoder):
+                continue
+            if not (device.type == "cpu" and use_winograd(codec)):
+                codec.to(memory_format=torch.channels_last)
         if compiled:
             for block in network.blocks:
                 block.compile_fixed_part()

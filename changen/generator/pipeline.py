@@ -14,12 +14,18 @@ from torch import Tensor
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.tiles import IGNORE
 from changen.generator import patch_autoencoder, rsdit
-from changen.generator.catalog import PAPER_SAMPLING, download_model, fast_steps
+from changen.generator.catalog import (
+    PAPER_SAMPLING,
+    download_model,
+    fast_steps,
+    require_as_distilled,
+)
 from changen.generator.codecs.codec import Codec, to_images, to_pixels
 from changen.generator.network.modulation import shared_context
 from changen.generator.network.rsdit import RSDiT
+from changen.generator.sampling.leaps import Leaps
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
-from changen.generator.sampling.sampler import sample
+from changen.generator.sampling.sampler import guidance_for, sample
 
 MODEL_FORMAT = 1
 # A model folder names its classes by these modules, wherever their code lies. diffusers finds a
@@ -42,12 +48,16 @@ class ChangenPipeline(DiffusionPipeline):
         defaults: What calls and `changen synth` use for settings that are left out.
         training_steps: How long the transformer has been trained.
         planned_steps: How long its run was to go on; 0 where that is not known.
+        fast_vae: A cheap autoencoder of the same latent, which `fast` uses.
+        student: If it is distilled, the `teacher_steps` and `condition_scale` that it imitates.
     """
 
     model_cpu_offload_seq = "transformer->vae"
     transformer: RSDiT
     vae: Any
     scheduler: Any
+    fast_vae: Any
+    _optional_components = ["fast_vae"]  # noqa: RUF012 (diffusers declares it so)
 
     def __init__(
         self,
@@ -61,6 +71,8 @@ class ChangenPipeline(DiffusionPipeline):
         training_steps: int = 0,
         format_version: int = MODEL_FORMAT,
         planned_steps: int = 0,
+        fast_vae: Any = None,
+        student: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         require(
@@ -69,7 +81,9 @@ class ChangenPipeline(DiffusionPipeline):
             f"{MODEL_FORMAT}. Upgrade changen.",
         )
         require_choice("condition encoding", condition_encoding, ("one-hot", "ids"))
-        self.register_modules(transformer=transformer, vae=vae, scheduler=scheduler)
+        self.register_modules(
+            transformer=transformer, vae=vae, scheduler=scheduler, fast_vae=fast_vae
+        )
         for part, module in (("transformer", transformer), ("vae", vae)):
             if (kind := type(module).__name__) in STORED_MODULES:
                 self.register_to_config(**{part: (STORED_MODULES[kind], kind)})
@@ -81,6 +95,7 @@ class ChangenPipeline(DiffusionPipeline):
             training_steps=training_steps,
             format_version=format_version,
             planned_steps=planned_steps,
+            student=student,
         )
 
     @classmethod
@@ -143,7 +158,7 @@ class ChangenPipeline(DiffusionPipeline):
             condition_scale: Above 1, classifier-free guidance toward `next_mask`.
             generator: The source of noise; one for each image makes it independent of the batch.
             output_type: `pil`, `uint8` (an array), or diffusers' 0..1 floats, `np` and `pt`.
-            fast: Take few steps, with the solver that suits them.
+            fast: Take few steps, with the solver that suits them, and any `fast_vae`.
         """
         require_choice("output type", output_type, ("pil", "uint8", "np", "pt"))
         after = _as_batch(next_mask, 2, "next_mask", None)
@@ -181,12 +196,17 @@ class ChangenPipeline(DiffusionPipeline):
         **given: Any,
     ) -> Tensor:
         """Internal. Batches of 8-bit images in and out; here 255 in a mask is always ignore."""
-        defaults = self.defaults | ({"steps": fast_steps(self.defaults["steps"])} if fast else {})
+        student, defaults = self.config["student"], self.defaults
+        if fast and not student:
+            defaults |= {"steps": fast_steps(defaults["steps"])}
         settings = defaults | {key: value for key, value in given.items() if value is not None}
         require(1 <= settings["steps"] <= TRAIN_TIMESTEPS, "steps must be from 1 to 1000.")
+        if student:
+            require_as_distilled(defaults, settings)
         ratios = np.asarray(settings["guidance_ratio"])
         require(0 <= ratios.min() <= ratios.max() <= 1, "guidance_ratio must be from 0 to 1.")
-        codec, device = Codec(self.vae), self._execution_device
+        codec = Codec(self.fast_vae if fast and self.fast_vae is not None else self.vae)
+        device = self._execution_device
         count, height, width = masks.shape
         token = codec.stride * self.transformer.patch
 
@@ -200,24 +220,17 @@ class ChangenPipeline(DiffusionPipeline):
         if images is not None and changed is not None:
             with torch.autocast(device.type, enabled=False):
                 before = codec.encode(pad(to_pixels(images.to(device, non_blocking=True))))
-            change = pad(changed.to(device, non_blocking=True)[:, None].float())
-            margin = settings["margin"]
-            change = F.max_pool2d(
-                F.pad(change, [margin] * 4), codec.stride + 2 * margin, codec.stride
-            )
-            change = change > 0
-        denoise, steered = self._denoisers(condition, size, settings["condition_scale"])
-        latent = sample(
-            denoise,
-            objective_of(self.scheduler),
-            noise,
-            settings["steps"],
-            before,
-            change,
-            ratios,
-            steered,
-            fast,
+            change = self.changed_cells(pad(changed.to(device, non_blocking=True)[:, None].float()))
+        objective, steps = objective_of(self.scheduler), settings["steps"]
+        denoise, steered = self.denoisers(
+            condition, size, 1 if student else settings["condition_scale"]
         )
+        if student:
+            schedule = objective.schedule(student["teacher_steps"])
+            guidance = guidance_for(schedule, before, change, ratios)
+            latent = Leaps(schedule, steps, device).sample(denoise, noise, guidance)
+        else:
+            latent = sample(denoise, objective, noise, steps, before, change, ratios, steered, fast)
         with torch.autocast(device.type, enabled=False):
             pixels = codec.decode(latent)[..., :height, :width]
         if not pixels.isfinite().all():
@@ -226,10 +239,15 @@ class ChangenPipeline(DiffusionPipeline):
             )
         return to_images(pixels).cpu()
 
-    def _denoisers(
+    def changed_cells(self, change: Tensor) -> Tensor:
+        """From (batch, 1, height, width): the latent's cells that it or its margin touches."""
+        margin, stride = self.defaults["margin"], Codec(self.vae).stride
+        return F.max_pool2d(F.pad(change, [margin] * 4), stride + 2 * margin, stride) > 0
+
+    def denoisers(
         self, condition: Tensor, size: tuple[int, ...], scale: float
     ) -> tuple[Denoiser, Denoiser | None]:
-        """The network under the condition; and with a scale, under classifier-free guidance."""
+        """Internal. The network under the condition; and under classifier-free guidance."""
         network, dtype = self.transformer, self.transformer.dtype
 
         def under(maps: Tensor) -> Denoiser:

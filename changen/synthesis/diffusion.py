@@ -20,12 +20,13 @@ class Diffusion:
         self.reader = plan.reader()
         self.reader.tile(0)  # a source that cannot be read leaves no folder behind
         self.tell, self.paint = Storyteller(plan, self.reader), Painter(plan)
+        self.donors = plan.donor_reader() if self.tell.redevelopment else None
         on_cpu = self.paint.device.type == "cpu"
         self.workers = plan.settings.workers or (1 if on_cpu else GPU_WORKERS)
 
     @property
     def skipped(self) -> dict[str, str]:
-        return self.reader.skipped
+        return self.reader.skipped.copy() | (self.donors.skipped.copy() if self.donors else {})
 
     def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
         size = self.paint.batch_size
@@ -43,6 +44,10 @@ class Diffusion:
 
     def _stories(self, worker: int, shards: list[range], scratch: Path) -> Iterator[Storyline]:
         reader = self.reader.twin() if worker else self.reader
+        donors = self.donors and self.donors.twin()
         for indices in shards:
             own = [index for index in indices if self._worker_of(index) == worker]
-            yield from map(self.tell, own, tiles_in_order(reader, own, scratch))
+            needy = [index for index in own if self.tell.needs_donor(index)]
+            given = tiles_in_order(donors, needy, scratch) if donors else iter(())
+            for index, tile in zip(own, tiles_in_order(reader, own, scratch), strict=True):
+                yield self.tell(index, tile, next(given) if self.tell.needs_donor(index) else None)

@@ -104,11 +104,13 @@ def estimate(plan: Plan) -> Estimate:
     painter = Painter(plan)
     masks = np.stack([tiles[0].mask] * painter.batch_size)
     elapsed = []
-    for steps in (1, 1, 3):  # the first call warms up
+    # The first call warms up. A student takes only its own few steps.
+    own = plan.settled["steps"] if plan.match.model.student else None
+    for steps in (own, own) if own else (1, 1, 3):
         start = time.perf_counter()
         painted = painter.paint(None, masks, None, steps=steps)
         elapsed.append(time.perf_counter() - start)
-    per_step = max(elapsed[2] - elapsed[1], elapsed[2] / 4) / 2
+    per_step = 0.0 if own else max(elapsed[2] - elapsed[1], elapsed[2] / 4) / 2
     per_image = (elapsed[1] + per_step * (plan.settled["steps"] - 1)) / painter.batch_size
 
     tiles = [replace(tile, image=painted[0]) if tile.image is None else tile for tile in tiles]

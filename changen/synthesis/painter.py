@@ -61,9 +61,11 @@ class Painter:
         ids = self._model_ids[masks]
         return self.engine.paint(images, ids, change, noise, **self.sampling | sampling)
 
-    def _guidance_ratio(self, index: int) -> float:
+    def _guidance_ratio(self, story: Storyline) -> float:
+        if story.guide:
+            return 1.0  # its ground is new already, and keeps more detail than painted ground has
         middle, spread = self.settled["guidance_ratio"], self.settled["guidance_spread"]
-        drawn = middle + spread * stream(self.seed, "guidance", index).uniform(-1, 1)
+        drawn = middle + spread * stream(self.seed, "guidance", story.index).uniform(-1, 1)
         return min(1.0, max(0.0, drawn))
 
     def _dates(self, stories: list[Storyline]) -> list[Batch]:
@@ -76,10 +78,13 @@ class Painter:
         masks = np.stack([story.tile.mask for story in stories])
         dates = [np.stack(real) if real else self.paint(None, masks, None, noise)]
         no_data = np.stack([story.tile.no_data for story in stories])
-        guide, ratios = dates[0], [self._guidance_ratio(story.index) for story in stories]
+        guide, ratios = dates[0].copy(), [self._guidance_ratio(story) for story in stories]
         for outcomes in zip(*(story.outcomes for story in stories), strict=True):
             masks = np.stack([outcome.mask for outcome in outcomes])
             change = np.stack([outcome.change == 1 for outcome in outcomes])
+            for place, story in enumerate(stories):
+                if story.guide:
+                    guide[place], change[place] = story.guide
             painted = self.paint(guide, masks, change, noise, guidance_ratio=ratios)
             painted[no_data] = 0
             dates.append(painted)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from changen import __version__
 from changen.common.errors import ChangenError, require
 from changen.common.files.remote import is_remote
+from changen.common.randomness import derived_seed
 from changen.common.settings import flag
 from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator, default_kinds
@@ -50,7 +51,15 @@ class Plan:
     def settled(self) -> dict[str, Any]:
         """The settings whose defaults follow the model, with those defaults filled in."""
         stored = begun_set(self.settings).get("settings", {})
-        return settle_defaults(self.settings, self.match.model if self.match else None, stored)
+        model = self.match.model if self.match else None
+        has_objects = self.source is not None and not self.segments and len(self.classes) == 2
+        redevelops = has_objects and self.settings.frames == 2 and "edit" not in self.events
+        require(
+            redevelops or not (model and self.settings.redevelopment),
+            "--redevelopment needs pairs, from images with masks of one kind of object, and no "
+            "'edit' among the --events.",
+        )
+        return settle_defaults(self.settings, model, stored, redevelops)
 
     def reader(self, contours: bool = True) -> TileReader | DrawnMasks:
         if self.source is None:
@@ -72,6 +81,12 @@ class Plan:
             watched=True,
             in_a_row=self.settings.tiles_per_scene or 1,
         )
+
+    def donor_reader(self) -> TileReader:
+        """Its tiles are not moved toward objects, as it is ground that they mostly give."""
+        reader = self.tile_reader(derived_seed(self.settings.seed, "donor"))
+        reader.framing = reader.framing._replace(object_focus=0.0)
+        return reader
 
     def open_shards(self) -> ShardSet:
         settings, source = self.settings, self.source

@@ -86,7 +86,7 @@ class SynthSettings(SourceSettings):
     )
     fast: bool | None = setting(
         None,
-        "Take few steps, with the solver that suits them.",
+        "Take few steps, with the solver that suits them, and any small codec that the model has.",
         PAINTING,
         follows_model=True,
         unstated=False,
@@ -122,6 +122,11 @@ class SynthSettings(SourceSettings):
         "The largest share of a tile's objects to remove.", EVENTS, 0.6
     )
     creation_weight: float | None = _share("Below 1, 'create' runs less often.", EVENTS, 1.0)
+    redevelopment: float | None = _share(
+        "The share of pairs in which part of the tile takes on another tile's ground and objects.",
+        EVENTS,
+        0.0,
+    )
     salience: float | None = setting(
         None,
         "Without labels, how strongly 'remove' prefers compact objects that stand out from their "

@@ -9,6 +9,7 @@ from changen.common.randomness import stream
 from changen.common.tiles import Image, Mask, Tile
 from changen.events.contours import erase_objects
 from changen.events.outcome import Outcome
+from changen.events.redevelopment import Guide, redevelop
 from changen.events.roles import object_classes
 from changen.events.simulator import EventSimulator
 from changen.imagery.drawn_masks import DrawnMasks, draw_mask
@@ -24,6 +25,7 @@ class Storyline:
     index: int
     tile: Tile
     outcomes: list[Outcome]  # one for each date after the first
+    guide: Guide | None = None  # of a redeveloped pair
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -47,6 +49,7 @@ class Storyteller:
     def __init__(self, plan: Plan, reader: TileReader | DrawnMasks) -> None:
         self.seed, self.frames = plan.settings.seed, plan.settings.frames
         self.salience: float = plan.settled["salience"]
+        self.redevelopment: float = plan.settled["redevelopment"]
         examples = _example_masks(plan, reader) if "create" in plan.events else []
         self.simulate = EventSimulator(
             plan.classes,
@@ -57,7 +60,10 @@ class Storyteller:
             plan.settled["creation_weight"],
         )
 
-    def __call__(self, index: int, tile: Tile) -> Storyline:
+    def needs_donor(self, index: int) -> bool:
+        return stream(self.seed, "redevelopment", index).random() < self.redevelopment
+
+    def __call__(self, index: int, tile: Tile, donor: Tile | None = None) -> Storyline:
         generator = stream(self.seed, "events", index)
         mask, instances, outcomes = tile.mask, tile.instances, []
         for _ in range(self.frames - 1):
@@ -69,7 +75,11 @@ class Storyteller:
                 )
             outcomes.append(outcome)
             mask = outcome.mask
-        return Storyline(index, tile, outcomes)
+        if donor is None:
+            return Storyline(index, tile, outcomes)
+        adopts = "create" in self.simulate.events
+        outcome, guide = redevelop(tile, outcomes[0], donor, adopts, generator)
+        return Storyline(index, tile, [outcome], guide)
 
 
 def _example_masks(plan: Plan, reader: TileReader | DrawnMasks) -> list[Mask]:

@@ -14,8 +14,12 @@ from changen.generator.folder import save_model
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.generator import MaskGenerator, load_sam
 from changen.segmenters.student.segmenter import StudentSegmenter
+from changen.training.codec import run as codec_run
+from changen.training.codec.settings import CodecSettings
 from changen.training.detector import run as detector_run
 from changen.training.detector.settings import DetectorSettings
+from changen.training.distillation import run as distillation_run
+from changen.training.distillation.settings import DistillSettings
 from changen.training.generator import run as generator_run
 from changen.training.generator.settings import TrainSettings
 
@@ -93,6 +97,17 @@ def test_training_a_generator(source, tmp_path, objective, optimizer):
     small = {"size": 32, "batch_size": 2, "workers": 0, "init": tmp_path / "start"}
     settings = TrainSettings(source=source, out=tmp_path / "m", optimizer=optimizer, **small)
     assert_steps_without_waiting(generator_run.prepare_training, settings)
+
+
+def test_training_a_codec(source, model, tmp_path):
+    small = {"backbone": "test_resnet", "backbone_weights": "random", "width": 8, "size": 32}
+    settings = CodecSettings(model=model, source=source, out=tmp_path / "m", workers=0, **small)
+    assert_steps_without_waiting(codec_run.prepare_training, settings)
+
+
+def test_distilling(source, model, tmp_path):
+    settings = DistillSettings(model=model, source=source, out=tmp_path / "m", workers=0, size=32)
+    assert_steps_without_waiting(distillation_run.prepare_training, settings)
 
 
 @pytest.mark.parametrize("arch", ["changestar", "sam-cd", "sa-cdnet"])

@@ -60,7 +60,7 @@ def test_the_condition_scale_covers_every_channel():
     conditioned = pipeline.transformer(latent, time, condition)
     free = pipeline.transformer(latent, time, condition * 0)
     assert (conditioned - free).abs().amax((0, 2, 3)).min() > 1e-3
-    guided = pipeline._denoisers(condition, (24, 28), 3.0)[1](latent, time)
+    guided = pipeline.denoisers(condition, (24, 28), 3.0)[1](latent, time)
     torch.testing.assert_close(guided, free + 3 * (conditioned - free))
 
 

@@ -1,4 +1,4 @@
-"""A linear autoencoder that is fitted to the training images in seconds."""
+"""A linear autoencoder that is fitted in seconds, and whose decoder can learn more later."""
 
 import torch
 import torch.nn.functional as F
@@ -12,23 +12,31 @@ RIDGE = 1e-6
 class PatchAutoencoder(ModelMixin, ConfigMixin):
     """Encodes each patch by its principal components, and decodes it from 3 x 3 neighbours.
 
-    The neighbours let the decoder smooth the patch borders, which a detector would learn.
+    The neighbours let the decoder smooth the patch borders, which a detector would learn. With
+    `blocks`, a convolutional refiner of `width` adds the detail that the components lack. It works
+    on the latent's grid, which costs a fraction of a decoder that works on pixels.
     """
 
     @register_to_config
-    def __init__(self, latent_channels: int = 8, stride: int = 4) -> None:
+    def __init__(
+        self, latent_channels: int = 8, stride: int = 4, width: int = 0, blocks: int = 0
+    ) -> None:
         super().__init__()
         self.stride = stride
         self.encoder = nn.Conv2d(3, latent_channels, stride, stride=stride)
         self.decoder = nn.Conv2d(
             latent_channels, 3 * stride**2, 3, padding=1, padding_mode="replicate"
         )
+        self.refiner = _refiner(latent_channels, width, blocks, 3 * stride**2) if blocks else None
 
     def encode(self, pixels: Tensor) -> Tensor:
         return self.encoder(pixels)
 
     def decode(self, latent: Tensor) -> Tensor:
-        return F.pixel_shuffle(self.decoder(latent), self.stride)
+        patches = self.decoder(latent)
+        if self.refiner is not None:
+            patches = patches + self.refiner(latent.contiguous(memory_format=torch.channels_last))
+        return F.pixel_shuffle(patches, self.stride)
 
     @torch.no_grad()
     def fit(self, pixels: Tensor) -> "PatchAutoencoder":
@@ -56,6 +64,23 @@ class PatchAutoencoder(ModelMixin, ConfigMixin):
                 "bias": -weights @ patches.mean(0),
             }
         )
+
+
+class Residual(nn.Sequential):
+    def __init__(self, width: int) -> None:
+        first, second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+        super().__init__(first, nn.SiLU(), second)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + super().forward(features)
+
+
+def _refiner(channels: int, width: int, blocks: int, outputs: int) -> nn.Module:
+    """It adds nothing at first."""
+    last = nn.Conv2d(width, outputs, 1, bias=False)
+    nn.init.zeros_(last.weight)
+    first = nn.Conv2d(channels, width, 3, padding=1, padding_mode="replicate")
+    return nn.Sequential(first, *(Residual(width) for _ in range(blocks)), last)
 
 
 def _rows(maps: Tensor) -> Tensor:

@@ -41,6 +41,9 @@ class Objective(Protocol):
     def schedule(self, steps: int, fast: bool = False) -> Schedule:
         """`fast` asks for the solver that does best in few steps."""
 
+    def denoised(self, noisy: Tensor, prediction: Tensor, signal: Any, noise_level: Any) -> Tensor:
+        """The clean latent that a prediction stands for."""
+
 
 def _noise_like(clean: Tensor, generator: torch.Generator) -> Tensor:
     return torch.randn(clean.shape, generator=generator, device=clean.device)
@@ -79,6 +82,9 @@ class RectifiedFlow:
         scheduler.set_begin_index(0)
         levels = [(1 - sigma, sigma) for sigma in scheduler.sigmas[:-1].tolist()]
         return Schedule(scheduler, scheduler.timesteps, levels, _even_shares(steps))
+
+    def denoised(self, noisy: Tensor, prediction: Tensor, signal: Any, noise_level: Any) -> Tensor:
+        return noisy - noise_level * prediction.float()
 
 
 class NoisePrediction:
@@ -121,6 +127,9 @@ class NoisePrediction:
         kept = scheduler.alphas_cumprod[scheduler.timesteps].tolist()
         levels = [(math.sqrt(share), math.sqrt(1 - share)) for share in kept]
         return Schedule(scheduler, times, levels, guided_from)
+
+    def denoised(self, noisy: Tensor, prediction: Tensor, signal: Any, noise_level: Any) -> Tensor:
+        return (noisy - noise_level * prediction.float()) / signal
 
     def _ddim(self, steps: int) -> tuple[Any, Tensor]:
         """A scheduler whose table holds only the times that are visited, and those times.

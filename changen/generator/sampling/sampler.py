@@ -1,14 +1,34 @@
 """Masked change diffusion (Changen2, Eq. 5 and 6), on latents."""
 
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from changen.generator.sampling.objectives import Denoiser, Objective
+from changen.generator.sampling.objectives import Denoiser, Objective, Schedule
 
 # Shapes are settled while noise is above this share of the latent; steering later only costs time.
 STEERED_NOISE_SHARE = 0.45
+
+
+class Guidance(NamedTuple):
+    before: Tensor
+    steps: Tensor  # (batch, 1, rows, columns): for how many steps each cell follows `before`
+
+
+def guidance_for(
+    schedule: Schedule, before: Tensor | None, change: Tensor | None, ratio: ArrayLike
+) -> Guidance | None:
+    """Unchanged cells are guided for floor(ratio x steps). Each image may have its own ratio."""
+    if before is None or change is None:
+        return None
+    ratios = np.reshape(ratio, (-1, 1, 1, 1))
+    counts = np.searchsorted(schedule.guided_from, ratios + 1e-9, side="right")
+    return Guidance(before, torch.from_numpy(counts).to(before.device) * ~change)
 
 
 def sample(
@@ -22,23 +42,33 @@ def sample(
     steered: Denoiser | None = None,
     fast: bool = False,
 ) -> Tensor:
-    """Denoises `noise`. For the first floor(ratio x steps), unchanged cells follow `before`.
+    schedule = objective.schedule(steps, fast)
+    guidance = guidance_for(schedule, before, change, guidance_ratio)
+    return deque(trajectory(denoise, objective, schedule, noise, guidance, steered), 1).pop()
 
-    `before` is perturbed with the starting noise at every step, so that kept and painted cells
+
+def trajectory(
+    denoise: Denoiser,
+    objective: Objective,
+    schedule: Schedule,
+    noise: Tensor,
+    guidance: Guidance | None,
+    steered: Denoiser | None = None,
+) -> Iterator[Tensor]:
+    """What the network is shown at each step, and then the result.
+
+    The guide is perturbed with the starting noise at every step, so that kept and painted cells
     lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
-    Each image may have a ratio of its own.
     """
-    scheduler, times, levels, guided_from = objective.schedule(steps, fast)
-    ratios = np.reshape(guidance_ratio, (-1, 1, 1, 1))
-    guided_steps = np.searchsorted(guided_from, ratios + 1e-9, side="right")
-    released_at = torch.from_numpy(guided_steps).to(noise.device, torch.float32)
+    scheduler, times, levels, _ = schedule
     # The scheduler indexes with the host's copy, so that no step waits for the device.
     on_device = times.to(noise.device)
     latent, previous = noise, None
     for step, (signal, noise_level) in enumerate(levels):
-        if step < guided_steps.max() and before is not None and change is not None:
-            free = change | (released_at <= step)
-            latent = torch.where(free, latent, signal * before + noise_level * noise)
+        if guidance is not None:
+            guide = signal * guidance.before + noise_level * noise
+            latent = torch.where(guidance.steps > step, guide, latent)
+        yield latent
         early = noise_level > STEERED_NOISE_SHARE * (signal + noise_level)
         network = steered if steered and early else denoise
         output = network(latent, on_device[step].expand(len(latent)))
@@ -48,4 +78,4 @@ def sample(
         # The first prediction is made from pure noise, and is no guide to the trend.
         previous = prediction if step else None
         latent = scheduler.step(direction, scheduler.timesteps[step], latent).prev_sample
-    return latent
+    yield latent

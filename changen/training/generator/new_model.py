@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch.utils.data import Dataset, default_collate
 
+from changen.common.errors import require
+from changen.generator.catalog import find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_pixels
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import load_model
@@ -37,6 +39,10 @@ def new_model(
 ) -> ChangenPipeline:
     torch.manual_seed(settings.seed)
     if settings.init:
+        require(
+            not find_model(settings.init).student,
+            f"{settings.init} is a distilled student. Train its teacher, and distill that again.",
+        )
         log.info("The network, codec and objective are those of %s.", settings.init)
         return _adapted(load_model(settings.init), classes, segmenter)
     if settings.codec.lower() == "fitted":

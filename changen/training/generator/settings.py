@@ -32,14 +32,61 @@ TINY_RECIPE: dict[str, Any] = {
 }
 
 
-class TrainSettings(LoopSettings, SourceSettings):
-    default_notes: ClassVar = {name: f"{value} for tiny" for name, value in TINY_RECIPE.items()}
+class CropSettings(LoopSettings, SourceSettings):
+    """For a run that learns from a source's crops, and writes a model folder."""
 
     out: Path = setting(
         NEEDED, "The model folder, with its checkpoint and logs.", metavar="DIR", recorded=False
     )
-    preset: Literal["tiny", "S", "B", "L", "XL"] = setting(
-        "tiny", "The size of the network. All but tiny follow the paper's recipe."
+    size: int = setting(
+        256, "The side of a crop, a multiple of 16.", CROPS, metavar="PX", least=16, most=2048
+    )
+    redraw_plain: float = setting(
+        0.0, "The chance that a crop of one class is drawn again.", CROPS, least=0, most=1
+    )
+    zoom_out: float = setting(
+        1.0, "A labelled crop covers up to this many times its side.", CROPS, least=1, most=4
+    )
+    crops_per_scene: int | None = setting(
+        None,
+        "Crops to cut from a scene each time that it is decoded. By default 32 where the scenes "
+        "are large, else 1.",
+        CROPS,
+        least=1,
+        most=1024,
+        unstated=1,
+    )
+    cache_mb: int = cache_setting(256)
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        require(self.size % 16 == 0, f"--size must be a multiple of 16, not {self.size}.")
+        return self
+
+
+class FollowerSettings(CropSettings):
+    """For a short run that adds to a trained model."""
+
+    model: str = setting(
+        NEEDED, "The trained model to learn from.", metavar="NAME|DIR|HUB_ID", recorded=False
+    )
+
+    optimizer: Literal["adamw", "muon"] = LoopSettings.redeclared("optimizer", "muon")
+    warmup_steps: int = LoopSettings.redeclared("warmup_steps", 20)
+    ema_decay: float = LoopSettings.redeclared("ema_decay", 0.995)
+    checkpoint_every: int = LoopSettings.redeclared("checkpoint_every", 250)
+    preview_every: int = LoopSettings.redeclared("preview_every", 500)
+
+
+class TrainSettings(CropSettings):
+    default_notes: ClassVar = {name: f"{value} for tiny" for name, value in TINY_RECIPE.items()}
+
+    preset: Literal["tiny", "S", "B", "L", "XL", "S-light", "B-light", "L-light", "XL-light"] = (
+        setting(
+            "tiny",
+            "The size of the network. All but tiny follow the paper's recipe. The light ones have "
+            "a cheaper embedder than the paper's.",
+        )
     )
     init: str | None = setting(
         None,
@@ -65,40 +112,19 @@ class TrainSettings(LoopSettings, SourceSettings):
     object_weight: float = setting(
         1.0, "The loss's weight on and next to the objects of a two-class source.", NETWORK, above=0
     )
-    size: int = setting(
-        256, "The side of a crop, a multiple of 16.", CROPS, metavar="PX", least=16, most=2048
-    )
-    redraw_plain: float = setting(
-        0.0, "The chance that a crop of one class is drawn again.", CROPS, least=0, most=1
-    )
-    zoom_out: float = setting(
-        1.0, "A labelled crop covers up to this many times its side.", CROPS, least=1, most=4
-    )
-    crops_per_scene: int | None = setting(
-        None,
-        "Crops to cut from a scene each time that it is decoded. By default 32 where the scenes "
-        "are large, else 1.",
-        CROPS,
-        least=1,
-        most=1024,
-        unstated=1,
-    )
     cached_crops: int = setting(
         0, "Above 0, encode this many crops once, and train on them alone.", CROPS, least=0
     )
     gradient_checkpointing: bool = setting(
         False, "Recompute activations, to need less memory.", MACHINE, recorded=False
     )
+    compile: bool = setting(
+        False, "Use torch.compile, which pays on long runs.", MACHINE, recorded=False
+    )
     attention: Attention = attention_setting()
-    cache_mb: int = cache_setting(256)
 
     @model_validator(mode="before")
     @classmethod
     def _follow_the_preset(cls, chosen: dict[str, Any]) -> dict[str, Any]:
         is_tiny = str(chosen.get("preset", "tiny")).strip().lower() == "tiny"
         return (TINY_RECIPE if is_tiny else {}) | chosen
-
-    @model_validator(mode="after")
-    def _check_size(self) -> Self:
-        require(self.size % 16 == 0, f"--size must be a multiple of 16, not {self.size}.")
-        return self

@@ -7,6 +7,7 @@ from diffusers import AutoencoderKL, AutoencoderTiny
 from changen import ChangenError
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_images, to_pixels
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
+from changen.generator.codecs.winograd import use_winograd
 
 
 def pixels(*seeds):
@@ -58,3 +59,15 @@ def test_pickled_weights_are_refused(tmp_path):
     PatchAutoencoder().save_pretrained(tmp_path, safe_serialization=False)
     with pytest.raises(ChangenError, match="safetensors"):
         load_autoencoder(tmp_path)
+
+
+@pytest.mark.skipif(not torch.backends.nnpack.is_available(), reason="no NNPACK here")
+@torch.no_grad()
+def test_winograd_gives_the_same_images_at_any_size_and_in_any_batch():
+    torch.manual_seed(0)
+    codec, images = Codec(AutoencoderKL().eval()), pixels(0, 1)[..., :21, :34]
+    usual = codec.decode(codec.encode(images))
+    assert use_winograd(codec.autoencoder)
+    quick = codec.decode(codec.encode(images))
+    assert not torch.equal(quick, usual)
+    torch.testing.assert_close(quick, usual, atol=1e-4 * usual.abs().max().item(), rtol=0)

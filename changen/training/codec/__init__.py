@@ -1,0 +1,1 @@
+"""Training a small codec that speaks a model's own latent."""

@@ -1,0 +1,1 @@
+"""Distilling a model into a student that paints in a few steps."""

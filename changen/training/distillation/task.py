@@ -1,0 +1,127 @@
+"""A student as a task for the training loop. Each leap is to land where its teacher does."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import Dataset, default_collate
+
+from changen.common.tiles import Image
+from changen.generator.codecs.codec import Codec, to_pixels
+from changen.generator.folder import save_model
+from changen.generator.network.rsdit import RSDiT
+from changen.generator.pipeline import ChangenPipeline
+from changen.generator.sampling.leaps import Leaps
+from changen.generator.sampling.objectives import objective_of
+from changen.generator.sampling.sampler import Guidance, trajectory
+from changen.training.distillation.settings import DistillSettings
+from changen.training.previews import PREVIEW_COUNT, save_preview
+
+GUIDE_PACE = 8.0  # its weights start from nothing, and all others from the teacher's
+
+
+def new_student(teacher: RSDiT) -> RSDiT:
+    student = RSDiT.from_config(teacher.config, takes_guide=True).to(teacher.device)
+    student.load_state_dict(teacher.state_dict(), strict=False)
+    return student
+
+
+def as_student(
+    teacher: ChangenPipeline, network: nn.Module, steps: int, scale: float
+) -> ChangenPipeline:
+    return teacher.replace(
+        transformer=network,
+        student={"teacher_steps": teacher.defaults["steps"], "condition_scale": scale},
+        defaults=teacher.config["defaults"] | {"steps": steps, "condition_scale": scale},
+    )
+
+
+class AllLeaps(nn.Module):
+    """Takes every leap in one call, as DistributedDataParallel wants, and embeds the masks once."""
+
+    def __init__(self, network: RSDiT, leaps: Leaps) -> None:
+        super().__init__()
+        self.network, self.leaps = network, leaps
+
+    def forward(
+        self, path: list[Tensor], noise: Tensor, guidance: Guidance, condition: Tensor
+    ) -> Tensor:
+        leaps, embedding = self.leaps, self.network.embed_condition(condition, noise.shape[-2:])
+
+        def denoise(latent: Tensor, timestep: Tensor) -> Tensor:
+            return self.network.denoise(latent, timestep, embedding)
+
+        errors = [
+            (leaps.leap(denoise, path[first], noise, guidance, first, end) - path[end])
+            / (leaps.scales[end] * (leaps.sigmas[first] - leaps.sigmas[end]))
+            for first, end in leaps.spans
+        ]
+        return torch.stack(errors).square().mean()
+
+
+class DistillTask:
+    def __init__(
+        self,
+        teacher: ChangenPipeline,
+        examples: Dataset[Any],
+        settings: DistillSettings,
+        drawn: bool,
+    ) -> None:
+        self.teacher, self.examples, self.settings, self.drawn = teacher, examples, settings, drawn
+        given = settings.condition_scale
+        self.scale: float = teacher.defaults["condition_scale"] if given is None else given
+        self.codec, self.objective = Codec(teacher.vae), objective_of(teacher.scheduler)
+        schedule = self.objective.schedule(teacher.defaults["steps"])
+        self._guided_from = torch.tensor(schedule.guided_from).to(teacher.device)
+        self.network = new_student(teacher.transformer)
+        self.model: nn.Module = AllLeaps(
+            self.network, Leaps(schedule, settings.student_steps, teacher.device)
+        )
+        self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
+
+    def hidden_matrices(self) -> list[nn.Parameter]:
+        return [one for one in self.network.blocks.parameters() if one.ndim == 2]
+
+    def rate_factors(self) -> dict[nn.Parameter, float]:
+        assert self.network.guide_embedder is not None
+        return dict.fromkeys(self.network.guide_embedder.parameters(), GUIDE_PACE)
+
+    def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
+        images, earlier, later, change, ratios = batch
+        teacher, side = self.teacher, self.settings.size // self.codec.stride
+        shape = 2, len(images), self.codec.channels, side, side
+        noise, other = torch.randn(shape, generator=generator, device=images.device)
+        condition = teacher.encode_condition(later)
+        with torch.no_grad():
+            if self.drawn:
+                before = self._path(teacher.encode_condition(earlier), other, None)[-1]
+            else:
+                before = self.codec.encode(to_pixels(images))
+            steps = (self._guided_from <= ratios[:, None] + 1e-6).sum(1)[:, None, None, None]
+            guidance = Guidance(before, steps * ~teacher.changed_cells(change[:, None].float()))
+            path = self._path(condition, noise, guidance)
+        return model(path, noise, guidance, condition)
+
+    def preview(self, average: nn.Module, step: int) -> Image:
+        """Rows: the earlier date, then the teacher's later date and the student's."""
+        images, earlier, later, change, ratios = self._shown
+        if self.drawn:
+            images = self.teacher.paint_batch(None, None, earlier, torch.Generator().manual_seed(1))
+        sampling = {"guidance_ratio": ratios.tolist(), "condition_scale": self.scale}
+        rows = [
+            one.paint_batch(images, change, later, torch.Generator().manual_seed(0), **sampling)
+            for one in (self.teacher, self._student(average, step))
+        ]
+        return save_preview([row.numpy() for row in (images, *rows)], self.settings.out, step)
+
+    def export(self, average: nn.Module, step: int) -> None:
+        save_model(self._student(average, step), self.settings.out)
+
+    def _student(self, average: Any, step: int) -> ChangenPipeline:
+        student = as_student(self.teacher, average.network, self.settings.student_steps, self.scale)
+        return student.replace(training_steps=step, planned_steps=self.settings.steps)
+
+    def _path(self, condition: Tensor, noise: Tensor, guidance: Guidance | None) -> list[Tensor]:
+        denoise, steered = self.teacher.denoisers(condition, noise.shape[-2:], self.scale)
+        schedule = self.objective.schedule(self.teacher.defaults["steps"])
+        return list(trajectory(denoise, self.objective, schedule, noise, guidance, steered))

@@ -1,0 +1,161 @@
+"""`changen clean-masks`: from a source to a copy of it with mended masks."""
+
+import glob
+import logging
+from pathlib import Path
+
+import numpy as np
+import PIL.Image
+import torch
+from accelerate.utils import gather_object
+from numpy.typing import NDArray
+
+from changen.common.errors import UnreadableScene, require
+from changen.common.files.storage import atomic_path, holds_files, link_or_copy, write_json
+from changen.common.progress import progress
+from changen.common.tiles import BUILDING_CLASSES, Window
+from changen.imagery.rasters.georeferencing import SIDE_SUFFIXES
+from changen.imagery.scene import OpenScene
+from changen.imagery.shared_listing import open_shared_source
+from changen.imagery.skips import SkipList
+from changen.imagery.source import Source
+from changen.imagery.tiling import Framing, TileReader, cover
+from changen.shards.sample import encode_mask
+from changen.training.loop import Loop
+from changen.training.masks.settings import CleaningSettings
+from changen.training.masks.task import FoldCrops, FoldSegmenters, FoldTask, fold_of
+from changen.training.masks.verdicts import Verdicts, review
+from changen.training.processes import start_accelerator
+from changen.training.run_record import check_folder, record_run
+
+log = logging.getLogger(__name__)
+
+WORK_FOLDER, REPORT_NAME = ".segmenter", "cleaning.json"  # a source's hidden folders are not read
+MOST_PIXELS = 100_000_000  # a scene is mended whole, as an object may cross any cut
+FRAMING = Framing([1], object_focus=0.5)
+
+
+def clean_masks(settings: CleaningSettings) -> tuple[dict[str, Verdicts], dict[str, str]]:
+    """Each scene's verdicts, and the scenes that were left out, with the causes."""
+    out, work = settings.out, settings.out / WORK_FOLDER
+    require(work.is_dir() or not holds_files(out), f"{out} is not empty. Choose another --out.")
+    accelerator = start_accelerator(settings, out)
+    source = open_shared_source(settings, accelerator.num_processes)
+    _require_fit(source, settings)
+    own = settings.replace(out=work)
+    identity = {"source_fingerprint": source.fingerprint(), "steps_in_all": settings.steps}
+    check_folder(work, own, identity)
+    cache = settings.cache_mb * 2**20
+    tiles = TileReader(source, settings.size, settings.seed, settings.rescale, None, cache, FRAMING)
+    torch.manual_seed(settings.seed)
+    task = FoldTask(FoldSegmenters(own), FoldCrops(tiles, own), own)
+    tiles.close()
+    accelerator.wait_for_everyone()
+    if accelerator.is_main_process:
+        record_run(work, own, identity)
+    loop = Loop(task, own, accelerator, work)
+    loop.run()
+
+    numbers = range(len(source.scenes))[accelerator.process_index :: accelerator.num_processes]
+    skips, names, verdicts = SkipList(source), _flat_names(source), {}
+    with progress("scene", len(numbers), shown=accelerator.is_main_process) as advance:
+        for number in numbers:
+            with skips.guard(number), accelerator.autocast():
+                found = _mend(source, number, names[number], loop.state.average, settings)
+                verdicts[source.scenes[number].image] = found
+            advance(1)
+    skipped = dict(source.unpaired)
+    for others, reasons in gather_object([(verdicts, skips.reasons)]):
+        verdicts, skipped = verdicts | others, skipped | reasons
+    if accelerator.is_main_process:
+        _write_report(source, verdicts, skipped, settings)
+    accelerator.end_training()
+    return verdicts, skipped
+
+
+def _require_fit(source: Source, settings: CleaningSettings) -> None:
+    require(
+        source.legend is not None and len(source.legend.names) == len(BUILDING_CLASSES),
+        f"clean-masks needs masks of one kind of object, and {source.root} has "
+        f"{source.legend.describe() if source.legend else 'no masks in use'}.",
+    )
+    require(not source.scenes[0].archive, f"{source.root} holds archives. Unpack them first.")
+    require(
+        len(source.scenes) >= settings.folds,
+        f"{settings.folds} folds need as many scenes, and {source.root} has {len(source.scenes)}.",
+    )
+    require(
+        not settings.out.resolve().is_relative_to(source.root.resolve()),
+        f"{settings.out} lies inside the source, which would then hold each image twice.",
+    )
+
+
+def _flat_names(source: Source) -> list[str]:
+    """Folders become part of a name, as their own names might pass for those of a layout."""
+    parts = (Path(scene.image).with_suffix("").parts for scene in source.scenes)
+    names = ["_".join(one).removeprefix("images_") for one in parts]
+    if len({name.lower() for name in names}) == len(names):
+        return names
+    return [f"{number}_{name}" for number, name in enumerate(names)]
+
+
+def _mend(
+    source: Source, number: int, name: str, network: torch.nn.Module, settings: CleaningSettings
+) -> Verdicts:
+    scene = OpenScene(source, source.scenes[number], settings.rescale)
+    whole = Window(0, 0, scene.raster.width, scene.raster.height)
+    if whole.width * whole.height > MOST_PIXELS:
+        raise UnreadableScene(f"{scene.raster.name} has more than {MOST_PIXELS:,} pixels.")
+    kept = settings.out / WORK_FOLDER / "probabilities" / f"{number}.png"
+    if not kept.is_file():  # so that another --doubt costs no second pass
+        found = _probabilities(scene, network, fold_of(number, settings.folds), 2 * settings.size)
+        _write(kept, encode_mask(np.rint(found * 255).astype(np.uint8)))
+    with PIL.Image.open(kept) as file:
+        probability = np.asarray(file) / np.float32(255)
+    mask = scene.read_unscaled(whole).mask
+    mended, verdicts = review(mask, probability, settings.doubt, settings.relabel)
+    image = source.root / source.scenes[number].image
+    _write(settings.out / "masks" / f"{name}.png", encode_mask(mended))
+    (settings.out / "images").mkdir(exist_ok=True)
+    beside = image.parent.glob(f"{glob.escape(image.stem)}.*") if source.reading.side_files else ()
+    for path in [image, *(one for one in beside if one.suffix.lower() in SIDE_SUFFIXES)]:
+        link_or_copy(path, settings.out / "images" / (name + path.name.removeprefix(image.stem)))
+    return verdicts
+
+
+@torch.inference_mode()
+def _probabilities(
+    scene: OpenScene, network: torch.nn.Module, fold: int, side: int
+) -> NDArray[np.float32]:
+    device = next(network.parameters()).device
+    total, views = np.zeros((2, scene.height, scene.width), np.float32)
+    for window in cover(scene, side):
+        logits = network(torch.from_numpy(scene.read(window).image)[None].to(device), fold)
+        total[window.slices] += logits[0, 0].sigmoid().cpu().numpy()
+        views[window.slices] += 1
+    return total / views
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
+
+
+def _write_report(
+    source: Source,
+    verdicts: dict[str, Verdicts],
+    skipped: dict[str, str],
+    settings: CleaningSettings,
+) -> None:
+    assert source.legend is not None
+    if source.legend.names != BUILDING_CLASSES:
+        _write(settings.out / "classes.txt", "\n".join([*source.legend.names, ""]).encode())
+    report = {
+        "labels": "the source's, with model-labelled corrections",
+        "doubt": settings.doubt,
+        "relabel": settings.relabel,
+        "scenes": {name: verdicts[name]._asdict() for name in sorted(verdicts)},
+        "skipped": skipped,
+    }
+    write_json(settings.out / REPORT_NAME, report)
