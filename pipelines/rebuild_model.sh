@@ -3,7 +3,8 @@
 #
 #   pipelines/rebuild_model.sh buildings|contours|landcover DATA [flags of changen train]
 #
-# DATA holds the sets named in the model's card. Running the command again resumes.
+# DATA holds the sets named in the model's card. Running the command again resumes. The buildings
+# model then learns its decoder, and CODEC_FLAGS adds to that command.
 set -euo pipefail
 
 usage="usage: $0 buildings|contours|landcover DATA [flags of changen train]"
@@ -29,5 +30,11 @@ esac
 
 python -m changen train --config "$project/configs/$name.yaml" \
   --source "$source" --out "$runs/$name" "$@"
-python "$project/pipelines/bundle_model.py" "$runs/$name" "$name" \
+trained=$runs/$name
+if [ "$name" = buildings ]; then
+  trained=$runs/$name-decoder
+  python -m changen train-codec --config "$project/configs/$name-decoder.yaml" \
+    --model "$runs/$name" --source "$source" --out "$trained" ${CODEC_FLAGS:-}
+fi
+python "$project/pipelines/bundle_model.py" "$trained" "$name" \
   --into "${MODELS:-$project/changen/models}"

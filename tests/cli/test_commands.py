@@ -81,7 +81,7 @@ def test_the_readmes_python_runs(synth, tmp_path, monkeypatch):
         (("--image-format", "gif"), "Unknown image format 'gif'"),
         (
             ("--model", "bildings"),
-            "not a bundled model (buildings, contours, contours-1, landcover)",
+            "not a bundled model (buildings, buildings-1, contours, contours-1, landcover)",
         ),
         (("--model", "landcover"), "does not fit"),
         (("--config", "absent.yaml"), "absent.yaml cannot be read"),

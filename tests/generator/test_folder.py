@@ -51,7 +51,7 @@ def test_a_bad_folder_is_named(model, tmp_path, fault):
 
 
 def test_bundled_models_are_small_and_carded_and_name_no_path():
-    assert bundled_names() == ["buildings", "contours", "contours-1", "landcover"]
+    assert bundled_names() == ["buildings", "buildings-1", "contours", "contours-1", "landcover"]
     assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 70e6
     for name in bundled_names():
         card = (BUNDLED / name / "README.md").read_text()

@@ -1,0 +1,5 @@
+# The learned decoder of the bundled buildings model, for `changen train-codec`.
+width: 48
+steps: 3000
+zoom_out: 2.5
+redraw_plain: 0.5

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from builders import assert_exact_labels, manifest, read_samples
+
+from changen.generator.catalog import find_model
+
+
+def test_a_redeveloped_set_is_exact_and_the_same_however_it_is_split(synth, tmp_path):
+    synth(tmp_path / "plain", "--n", 8)
+    synth(tmp_path / "whole", "--n", 8, "--redevelopment", 0.6)
+    synth(tmp_path / "split", "--n", 8, "--redevelopment", 0.6, "--workers", 3, "--shard-size", 3)
+    plain, whole, split = (read_samples(tmp_path / name) for name in ("plain", "whole", "split"))
+    for before, one, other in zip(plain, whole, split, strict=True):
+        assert_exact_labels(one)
+        assert np.array_equal(one["t1.png"], before["t1.png"])
+        assert np.array_equal(one["t2.png"], other["t2.png"])
+    same = [np.array_equal(a["t2.png"], b["t2.png"]) for a, b in zip(plain, whole, strict=True)]
+    assert 0 < sum(same) < 8
+
+
+@pytest.mark.parametrize("flags", [("--frames", 3), ("--source", "layouts"), ("--events", "edit")])
+def test_where_it_cannot_be_it_is_refused(synth, tmp_path, flags):
+    assert "--redevelopment" in synth(tmp_path / "out", "--redevelopment", 1, *flags, code=2).err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("flags", [(), ("--frames", 3), ("--guidance-ratio", 1)])
+def test_the_models_default_yields_to_a_series_and_to_a_given_ratio(synth, tmp_path, flags):
+    synth(tmp_path / "out", "--model", "buildings", "--n", 1, *flags)
+    assert bool(manifest(tmp_path / "out")["settings"]["redevelopment"]) == (not flags)
+
+
+def test_a_set_begun_with_the_first_buildings_model_goes_on_with_it(changen, source, tmp_path):
+    flags = ("synth", "--source", source, "--size", 64, "--shard-size", 2, "--out")
+    changen(*flags, tmp_path / "whole", "--n", 4, "--model", "buildings-1")
+    changen(*flags, tmp_path / "begun", "--n", 2, "--model", "buildings-1")
+    changen(*flags, tmp_path / "begun", "--n", 4)
+    assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
+    assert find_model("buildings").fingerprint() != find_model("buildings-1").fingerprint()
