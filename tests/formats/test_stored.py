@@ -1,4 +1,4 @@
-"""What earlier releases stored must open in this one. Never regenerate the files in v1/."""
+"""What earlier releases stored must open in this one. Never regenerate v1/ or v2/."""
 
 import lzma
 import shutil
@@ -14,6 +14,7 @@ from changen.detectors.networks.trained import load_network, read_card
 from changen.series.orderer import load_orderer
 
 DETECTOR_SPREAD, ORDERER_LOGIT = 0.3992, -0.001182
+STANDARDISED_LOGIT = 0.0001049
 SYNTH = (
     "synth --source source --model model --size 32 --shard-size 2 --batch-size 2 --precision fp32"
 )
@@ -63,3 +64,11 @@ def test_an_orderer_gives_what_it_gave(stored):
     anchor = image.expand(1, 3, -1, -1, -1)
     logit = load_orderer(stored / "ranking/round-0").eval()(anchor, anchor // 2, image[None])
     assert logit.item() == pytest.approx(ORDERER_LOGIT, rel=1e-2)
+
+
+def test_an_orderer_of_format_2_gives_what_it_gave(tmp_path):
+    packed = Path(__file__).parent / "v2/ranking/round-0/orderer.safetensors.xz"
+    (tmp_path / packed.stem).write_bytes(lzma.decompress(packed.read_bytes()))
+    anchor = (torch.arange(3 * 32 * 32 * 3) ** 2 % 251).byte().view(1, 3, 32, 32, 3)
+    logit = load_orderer(tmp_path).eval()(anchor, anchor.flip(2) // 2, anchor[:, 0])
+    assert logit.item() == pytest.approx(STANDARDISED_LOGIT, abs=3e-5)
