@@ -6,8 +6,8 @@ import sys
 from typing import Any
 
 
-def changen(command: str, **flags: Any) -> str:
-    line = [sys.executable, "-m", "changen", command]
+def changen(command: str, *arguments: str, **flags: Any) -> str:
+    line = [sys.executable, "-m", "changen", command, *arguments]
     for name, value in flags.items():
         line += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
     return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True).stdout

@@ -44,7 +44,8 @@ def trained(pairs: Path, shards: Path, work: Path, steps: int) -> None:
             "tuned": {"data": pairs, "split": "train", "init": folder / "zero-shot"},
         }
         for name, flags in runs.items():
-            changen("train-detector", out=folder / name, steps=steps, size=96, **flags)
+            recipe = {"steps": steps, "size": 96, "backbone": "resnet18"}
+            changen("train-detector", out=folder / name, **recipe, **flags)
             cells.append(f"{evaluate(detector=folder / name, data=pairs, split='test')['f1']:.3f}")
         print("", arch, *cells, "", sep=" | ", flush=True)
 

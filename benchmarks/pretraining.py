@@ -23,6 +23,7 @@ def f1_of(arm: str, scenes: str, seed: int, options: argparse.Namespace) -> floa
     folder = options.work / f"{arm}-{scenes}-{seed}"
     if not (folder / "scores.json").exists():
         usual: dict[str, Any] = {"seed": seed, "size": 96, "steps": options.steps}
+        usual["backbone"] = "resnet18"
         if arm == "pretrained":
             usual["steps"] = options.steps // 2
             source, pairs = options.data / "buildings-open/images", options.work / "pairs"

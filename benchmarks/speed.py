@@ -1,183 +1,149 @@
-"""RS-DiT-B/2 beside the authors' network, with the same random weights, in one run.
+"""RS-DiT-B/2 beside the authors' network, from pixels to pixels, with the same random weights.
 
 python benchmarks/speed.py [DATA] [--json]     (DATA holds buildings-open/, for real masks)
 
-The peer's cost a step is constant, so a few of its steps are timed and scaled to 50.
+The peer's cost a step is constant, so a few of its steps are timed and scaled to its number.
 """
 
 import argparse
 import copy
 import json
 import os
+import platform
 import subprocess
 import sys
-import time
 from collections import defaultdict
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from diffusers import AutoencoderKL
 from peer import authors_network, plain_ddim
+from speed_models import (
+    DEVICE,
+    STUDENT_STEPS,
+    our_pipeline,
+    our_student,
+    scenes,
+    seconds,
+    stable_diffusion_vae,
+)
+from speed_training import race_training
 from torch.utils.flop_counter import FlopCounterMode
 
-from changen import ChangenPipeline, EventSimulator, RSDiT
-from changen.common.devices import pick_device, pick_precision
-from changen.common.tiles import BUILDING_CLASSES
-from changen.generator.codecs.codec import Codec
+from changen.common.devices import pick_precision
+from changen.common.processes.allocator import keep_freed_memory
+from changen.generator.catalog import FAST_STEPS
+from changen.generator.codecs.codec import Codec, to_images, to_pixels
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.engine import Engine
-from changen.generator.network.linear import Linear
-from changen.generator.network.rsdit import PRESETS
 from changen.generator.sampling.objectives import NoisePrediction
 from changen.generator.sampling.sampler import sample
-from changen.synthesis.plan import make_plan
-from changen.synthesis.settings import SynthSettings
 
-STEPS, PEER_STEPS, TOLERANCE = 50, 2, 1e-4
-DEVICE = pick_device()
+STEPS, PEER_STEPS, SIZE, TOLERANCE = 50, 2, 256, 1e-4
 BATCH = 1 if DEVICE.type == "cpu" else 8
-VAE_BLOCKS = {"down": "DownEncoderBlock", "up": "UpDecoderBlock"}
 NATIVE_BF16 = pick_precision("auto", DEVICE) == "bf16"
-
-
-def seconds(work: Callable[[], Any]) -> float:
-    wait = torch.accelerator.synchronize if DEVICE.type != "cpu" else lambda: None
-    wait()
-    start = time.perf_counter()
-    work()
-    wait()
-    return time.perf_counter() - start
-
-
-def our_pipeline() -> ChangenPipeline:
-    """Its linear codec costs next to nothing, as the peer has none. The VAE is timed apart."""
-    torch.manual_seed(0)
-    network = RSDiT(condition_channels=2, **PRESETS["B"]).eval()
-    for weights in network.parameters():
-        if not weights.any():  # modulation and output start at zero, which would hide any error
-            weights.data.normal_(0, 0.02)
-    codec = PatchAutoencoder(4, 8)
-    return ChangenPipeline(network, codec, NoisePrediction().scheduler, BUILDING_CLASSES)
-
-
-def scenes(data: Path, size: int, number: int) -> tuple[Any, Any, Any]:
-    """A batch of images, their masks after an event, and the change."""
-    source = data / "buildings-open"
-    name = str(source) if source.is_dir() else "layouts"
-    settings = SynthSettings(source=name, n=1, size=size, zoom_out=1, object_focus=0)
-    reader, found = make_plan(settings).reader(), []
-    for index in range(number * BATCH, (number + 1) * BATCH):
-        tile = reader.tile(index)
-        event = EventSimulator()(tile.mask, np.random.default_rng(index))
-        image = np.zeros((size, size, 3), np.uint8) if tile.image is None else tile.image
-        found.append((image, event.mask, event.change == 1))
-    images, masks, change = map(np.stack, zip(*found, strict=True))
-    return images, masks, change
 
 
 class Contest:
     def __init__(self, data: Path, compiled: bool) -> None:
-        pipeline, self.data = our_pipeline(), data
+        pipeline, self.data = our_pipeline(stable_diffusion_vae()), data
         self.peer = authors_network(2).to(DEVICE).eval()
         self.peer.load_state_dict(pipeline.transformer.state_dict())
+        self.peer_codec = Codec(copy.deepcopy(pipeline.vae).to(DEVICE))
         twin = pipeline.replace(transformer=copy.deepcopy(pipeline.transformer))
+        self.student = Engine(our_student(pipeline), DEVICE, "auto", compiled=compiled)
+        self.few = Engine(twin, DEVICE, "auto", compiled=compiled)
         self.exact = Engine(pipeline, DEVICE, "fp32", compiled=compiled)
-        self.fast = Engine(twin, DEVICE, "auto", compiled=compiled)
+
+    def batch(self, number: int) -> tuple[Any, Any, Any]:
+        return scenes(self.data, SIZE, range(number * BATCH, (number + 1) * BATCH))
 
     def inputs(self, masks: Any) -> tuple[torch.Tensor, torch.Tensor]:
         condition = self.exact.pipeline.encode_condition(torch.from_numpy(masks).to(DEVICE))
         side = masks.shape[-1] // 8
         return torch.randn(len(masks), 4, side, side, device=DEVICE), condition
 
-    def peer_seconds(self, masks: Any, bf16: bool = False) -> float:
+    def peer_step(self, masks: Any, bf16: bool = False) -> float:
         with torch.autocast(DEVICE.type, torch.bfloat16, bf16):
-            loop = partial(plain_ddim, self.peer, *self.inputs(masks), STEPS, PEER_STEPS)
-            return seconds(loop) * STEPS / PEER_STEPS
+            return (
+                seconds(partial(plain_ddim, self.peer, *self.inputs(masks), STEPS, PEER_STEPS))
+                / PEER_STEPS
+            )
 
-    def race(self, size: int, rounds: int) -> dict[str, float]:
-        """Mean seconds a pair. The peer is timed before and after each of our runs."""
+    @torch.no_grad()
+    def peer_vae(self, images: Any) -> float:
+        codec, pixels = self.peer_codec, to_pixels(torch.from_numpy(images).to(DEVICE)).contiguous()
+        return seconds(lambda: to_images(codec.decode(codec.encode(pixels))).cpu())
+
+    def race(self, rounds: int) -> dict[str, float]:
+        """Mean seconds for a pair. The peer's step is timed before and after each of our runs."""
         times = defaultdict(list)
+        small = [one[:, :64, :64].copy() if DEVICE.type == "cpu" else one for one in self.batch(0)]
+        self.peer_step(small[1]), self.peer_vae(small[0])
+        self.exact.paint(*small, steps=1), self.few.paint(*small, steps=1)
+        self.student.paint(*small, fast=True)
         for number in range(rounds):
-            _, masks, _ = batch = scenes(self.data, size, number)
-            if not number:
-                self.peer_seconds(masks[..., :64, :64] if DEVICE.type == "cpu" else masks)
-                for engine in (self.exact, self.fast):
-                    engine.paint(*batch, steps=1)
-            times["peer"].append(self.peer_seconds(masks))
-            times["exact"].append(seconds(partial(self.exact.paint, *batch)))
-            times["peer"].append(self.peer_seconds(masks))
-            times["fast"].append(seconds(partial(self.fast.paint, *batch, fast=True)))
+            images, masks, _ = batch = self.batch(number)
+            runs = {
+                "exact": partial(self.exact.paint, *batch),
+                "student": partial(self.student.paint, *batch, fast=True),
+                "few_steps": partial(self.few.paint, *batch, fast=True),
+            }
+            for name, run in runs.items():
+                times["peer_step"].append(self.peer_step(masks))
+                times[name].append(seconds(run))
+            times["peer_vae"].append(self.peer_vae(images))
             if NATIVE_BF16:
-                times["peer_bf16"].append(self.peer_seconds(masks, bf16=True))
+                times["peer_step_bf16"].append(self.peer_step(masks, bf16=True))
         return {name: float(np.mean(values)) / BATCH for name, values in times.items()}
 
     @torch.no_grad()
-    def difference(self, steps: int = 3) -> float:
-        """Between both networks' latents after a whole short run, relative to the largest."""
-        noise, condition = self.inputs(scenes(self.data, 256, 0)[1])
-        theirs = plain_ddim(self.peer, noise, condition, steps, steps)
-        denoise, _ = self.exact.pipeline._denoisers(condition, noise.shape[-2:], 1)
-        ours = sample(denoise, NoisePrediction(), noise, steps)
+    def difference(self, steps: int = 2) -> float:
+        """Between both sides after a whole short run and its decoding, relative to the largest."""
+        noise, condition = self.inputs(self.batch(0)[1][:, :128, :128])
+        theirs = self.peer_codec.decode(plain_ddim(self.peer, noise, condition, steps, steps))
+        denoise, _ = self.exact.pipeline.denoisers(condition, noise.shape[-2:], 1)
+        ours = Codec(self.exact.pipeline.vae).decode(
+            sample(denoise, NoisePrediction(), noise, steps)
+        )
         return float((ours - theirs).abs().max() / theirs.abs().max())
 
-    def gigaflops(self, size: int, rounds: int) -> float:
-        """Counted for one exact pair, as one step plus 49 times what a second step adds."""
-        counts = np.zeros(2)
-        for number, steps in np.ndindex(rounds, 2):
+    @torch.no_grad()
+    def gigaflop(self, rounds: int) -> dict[str, float]:
+        """The work of a whole pair, for the peer and for our equal output."""
+
+        def counted(work: Any, *arguments: Any) -> Any:
             # The counter does not know oneDNN's operator, which is off with oneDNN.
             with FlopCounterMode(display=False) as counter, torch.backends.mkldnn.flags(False):
-                self.exact.paint(*scenes(self.data, size, number), steps=steps + 1)
-            counts[steps] += counter.get_total_flops() / rounds / BATCH / 1e9
-        return float(counts[0] + (STEPS - 1) * (counts[1] - counts[0]))
+                result = work(*arguments)
+            return result, counter.get_total_flops() / BATCH / 1e9
 
-    def training(self) -> dict[str, float]:
-        """Samples a second, for forward and backward passes at 256 px in fp32."""
-        noise, condition = self.inputs(scenes(self.data, 256, 0)[1])
-        timestep = torch.full((BATCH,), 500, device=DEVICE)
-
-        def step(network: Any) -> None:
-            F.mse_loss(network(noise, timestep, condition)[:, :4], noise).backward()
-            network.zero_grad()
-
-        networks = {"peer": self.peer, "ours": our_pipeline().transformer.to(DEVICE)}
-        return {
-            name: BATCH / min(seconds(partial(step, network)) for _ in range(2))
-            for name, network in networks.items()
-        }
-
-
-@torch.no_grad()
-def peak_gigaflops() -> float:
-    layer, x = Linear(2048, 2048, device=DEVICE), torch.randn(2048, 2048, device=DEVICE)
-    kernels = (partial(layer, x), partial(torch.mm, x, x))
-    return 2 * 2048**3 / 1e9 / min(seconds(kernel) for kernel in kernels * 4)
-
-
-@torch.no_grad()
-def vae_seconds() -> float:
-    """To encode and decode one image of 256 px with a VAE of Stable Diffusion's shape."""
-    blocks = {f"{way}_block_types": (f"{kind}2D",) * 4 for way, kind in VAE_BLOCKS.items()}
-    vae = AutoencoderKL(**blocks, block_out_channels=(128, 256, 512, 512), layers_per_block=2)
-    codec, pixels = Codec(vae.to(DEVICE).eval()), torch.zeros(BATCH, 3, 256, 256, device=DEVICE)
-    codec.decode(codec.encode(pixels if DEVICE.type != "cpu" else pixels[..., :32, :32]))
-    return seconds(lambda: codec.decode(codec.encode(pixels))) / BATCH
+        time, ours = torch.full((BATCH,), 500, device=DEVICE), 0.0
+        for number in range(rounds):
+            noise, condition = self.inputs(self.batch(number)[1])
+            (denoise, _), once = counted(
+                self.exact.pipeline.denoisers, condition, noise.shape[-2:], 1
+            )
+            ours += (once + STEPS * counted(denoise, noise, time)[1]) / rounds
+        peer = STEPS * counted(self.peer, noise, time, condition)[1]
+        codec = Codec(stable_diffusion_vae().to("meta"))
+        pixels = torch.empty(BATCH, 3, SIZE, SIZE, device="meta")
+        vae = counted(lambda: codec.decode(codec.encode(pixels)))[1]
+        return {"peer": peer + vae, "exact": ours + vae, "vae": vae}
 
 
 def peak_memory(side: str, data: Path) -> float:
-    """Megabytes at 512 px, in a process of its own. On a GPU, those of the device."""
+    """Megabytes of the network alone at 512 px, in a process of its own; on a GPU, the device's."""
     command = [sys.executable, __file__, str(data), "--memory-of", side]
     return float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def own_peak_memory(side: str, data: Path) -> float:
-    batch = scenes(data, 512, 0)
+    batch = scenes(data, 512, range(BATCH))
     if side == "ours":
-        Engine(our_pipeline(), DEVICE, "fp32").paint(*batch, steps=1)
+        Engine(our_pipeline(PatchAutoencoder(4, 8)), DEVICE, "fp32").paint(*batch, steps=1)
     else:
         condition = torch.zeros(BATCH, 2, 512, 512, device=DEVICE)
         noise = torch.zeros(BATCH, 4, 64, 64, device=DEVICE)
@@ -189,31 +155,58 @@ def own_peak_memory(side: str, data: Path) -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def measure(data: Path, rounds: int, compiled: bool) -> dict[str, Any]:
+def processor() -> str:
+    if DEVICE.type == "cuda":
+        return torch.cuda.get_device_name(DEVICE)
+    facts = Path("/proc/cpuinfo")
+    named = facts.read_text().partition("model name")[2] if facts.exists() else ""
+    name = named.splitlines()[0].strip("\t :") if named else platform.processor()
+    return f"{name} ({torch.backends.cpu.get_cpu_capability()}), {torch.get_num_threads()} threads"
+
+
+def require_equal(what: str, difference: float, tolerance: float) -> None:
+    if not difference < tolerance:
+        sys.exit(f"The {what} differ by {difference:.2g}, so the times cannot be compared.")
+
+
+def measure_sampling(data: Path, rounds: int, compiled: bool) -> dict[str, Any]:
     contest = Contest(data, compiled)
-    difference = contest.difference()
-    if not difference < TOLERANCE:
-        sys.exit(f"The two networks differ by {difference:.2g}, so their times cannot be compared.")
-    small, large, vae = contest.race(256, rounds), contest.race(512, 1), vae_seconds()
-    work, training = contest.gigaflops(256, rounds), contest.training()
+    require_equal("outputs", difference := contest.difference(), TOLERANCE)
+    times, work = contest.race(rounds), contest.gigaflop(rounds)
+    peer = STEPS * times["peer_step"] + times["peer_vae"]
+    best_step = min(times["peer_step"], times.get("peer_step_bf16", np.inf))
+    saved = work["peer"] / work["exact"]
     return {
-        "exact": small["peer"] / small["exact"],
-        "fast": small["peer"] / small["fast"],
-        "exact_512": large["peer"] / large["exact"],
-        "fast_512": large["peer"] / large["fast"],
-        "fast_over_peer_bf16": small["peer_bf16"] / small["fast"] if NATIVE_BF16 else None,
+        "whole_exact": peer / times["exact"],
+        "whole_fast": peer / times["student"],
+        "whole_few_steps": peer / times["few_steps"],
+        # The peer at its best takes as few steps as we do, in the same precision.
+        "whole_few_steps_over_peer_at_best": (FAST_STEPS * best_step + times["peer_vae"])
+        / times["few_steps"],
+        "whole_fast_over_peer_at_best": (STUDENT_STEPS * best_step + times["peer_vae"])
+        / times["student"],
+        "whole_exact_by_saved_work": saved,
+        "whole_exact_by_kernels": peer / times["exact"] / saved,
         "difference": difference,
-        "seconds": small,
-        "seconds_512": large,
-        "vae_seconds": vae,
-        "vae_share": {name: vae / (vae + value) for name, value in small.items()},
+        "seconds": {"peer": peer} | times,
         "gigaflop_a_pair": work,
-        "share_of_matmul_peak": work / small["exact"] / peak_gigaflops(),
+        "fast_precision": contest.student.precision,
+    }
+
+
+def measure(data: Path, rounds: int, compiled: bool) -> dict[str, Any]:
+    results = measure_sampling(data, rounds, compiled)
+    training, difference = race_training(data, rounds)
+    require_equal("gradients", difference, 10 * TOLERANCE)
+    return results | {
+        "training": training["peer"] / training["ours"],
+        "training_light": training["peer"] / training["light"],
+        "gradient_difference": difference,
+        "training_seconds_a_sample": training,
         "peak_mb_512": {side: peak_memory(side, data) for side in ("peer", "ours")},
-        "training_samples_a_second": training,
         "masks": "buildings-open" if (data / "buildings-open").is_dir() else "drawn",
-        "device": f"{DEVICE}, {torch.get_num_threads()} threads, fast in {contest.fast.precision}",
-        "peer_steps_timed": PEER_STEPS * 2 * rounds,
+        "processor": processor(),
+        "native_bf16": NATIVE_BF16,
     }
 
 
@@ -221,7 +214,7 @@ def main() -> None:
     usual_data = Path(__file__).resolve().parents[2] / "shared/data"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?", default=usual_data)
-    parser.add_argument("--rounds", type=int, default=3, help="masks at 256 px")
+    parser.add_argument("--rounds", type=int, default=3, help="batches of masks")
     parser.add_argument("--compile", action="store_true")
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--memory-of", help=argparse.SUPPRESS)
@@ -230,6 +223,7 @@ def main() -> None:
     if options.memory_of:
         print(own_peak_memory(options.memory_of, options.data))
         return
+    keep_freed_memory()  # as every changen command does; the peer gains from it too
     results = measure(options.data, options.rounds, options.compile)
     print(json.dumps(results, indent=None if options.json else 2))
 

@@ -1,12 +1,12 @@
 """Trains a detector on each method's pairs alone, and scores it on real change.
 
-python benchmarks/zero_shot.py DATA     (DATA holds buildings-open/, levir-cd/ and dsifn-cd/)
+python benchmarks/zero_shot.py DATA
 
+DATA holds buildings-open/, levir-cd-tuning/, whu-cd/, levir-cd/ and dsifn-cd/.
 Running it again resumes.
 """
 
 import argparse
-import statistics
 from functools import cache
 from itertools import chain, islice
 from pathlib import Path
@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
-from commands import changen, evaluate
+from commands import changen
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
+from yardstick import TUNING_SETS, report
 
 from changen.common.devices import pick_device
 from changen.common.files.storage import read_json, write_json
@@ -29,20 +30,21 @@ from changen.synthesis.settings import SynthSettings
 
 ROWS: dict[str, dict[str, Any]] = {
     "diffusion": {},
-    "fast": {"fast": True},
-    "copy-paste": {"method": "copy-paste"},
     "pseudo-pair": {"method": "pseudo-pair"},
+    "copy-paste": {"method": "copy-paste"},
+    "no-redevelopment": {"redevelopment": 0},
+    "fast": {"fast": True},
     "ratio-0": {"guidance_ratio": 0},
     "ratio-0.5": {"guidance_ratio": 0.5},
     "ratio-1": {"guidance_ratio": 1},
     "self-supervised": {"segmenter": "student"},
 }
-USUAL_SOURCE, USUAL_BACKBONE = "buildings-open", "resnet18"
+USUAL_ROWS, USUAL_SOURCE = ["diffusion", "pseudo-pair"], "buildings-open"
 SOURCES: dict[str, dict[str, Any]] = {
     USUAL_SOURCE: {},
     "buildings-xbd": {"zoom_out": 1.2},  # its pixels are already as coarse as LEVIR-CD's
 }
-SCORED_SETS = {"levir-cd": "test", "dsifn-cd": "all"}
+SCORED_SETS = (*TUNING_SETS, "levir-cd", "dsifn-cd")
 ENCODER = "dinov2-small"
 COMPARED_IMAGES, REFERENCE_SEED = 500, 1_000_000
 
@@ -73,54 +75,42 @@ def image_quality(shards: Path, synth: dict[str, Any]) -> dict[str, float]:
     return {"frechet": frechet_distance(made, real), "kernel": kernel_distance(made, real)}
 
 
-def _label(stem: str, choice: str, usual: str) -> str:
-    return stem if choice == usual else f"{stem}-{choice}"
-
-
-def run(row: str, seed: int, options: argparse.Namespace) -> dict[str, Any]:
-    pairs = _label(f"{options.n}-pairs-{options.size}-px", options.source, USUAL_SOURCE)
-    training = _label(str(options.steps), options.backbone, USUAL_BACKBONE)
-    folder = options.work / pairs / row / f"seed-{seed}"
-    shards, detector = folder / "shards", folder / f"detector-{training}"
-    scores = folder / f"scores-{training}.json"
+def run(name: str, flags: dict[str, Any], seed: int, options: argparse.Namespace) -> Path:
+    """Returns the detector's folder."""
+    folder = options.work / f"{options.source}-{options.n}-{options.size}" / name / f"seed-{seed}"
     source = str(options.data / options.source)
     synth = {"source": source, "n": options.n, "size": options.size, "seed": seed}
-    synth |= SOURCES[options.source] | ROWS[row]
-    changen("synth", out=shards, **synth)  # refuses shards that other defaults made
-    if not scores.exists():
-        recipe = {"steps": options.steps, "backbone": options.backbone, "seed": seed}
-        changen("train-detector", data=shards, out=detector, **recipe)
-        found = {
-            name: evaluate(detector=detector, data=options.data / name, split=split)
-            for name, split in SCORED_SETS.items()
-        }
-        write_json(scores, found | {"images": image_quality(shards, synth)})
-    return read_json(scores)
-
-
-def summary(runs: list[dict[str, Any]], part: str, name: str, digits: int = 3) -> str:
-    values = [scores[part][name] for scores in runs]
-    spread = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
-    return f"{statistics.mean(values):.{digits}f}{spread}"
+    synth |= SOURCES[options.source] | flags
+    changen("synth", out=folder / "shards", **synth)  # refuses shards that other defaults made
+    recipe = {key: value for key in ("steps", "backbone") if (value := vars(options)[key])}
+    detector = folder / "-".join(["detector", *map(str, recipe.values())])
+    changen("train-detector", data=folder / "shards", out=detector, seed=seed, **recipe)
+    if not seed:
+        if not (folder / "images.json").exists():
+            write_json(folder / "images.json", image_quality(folder / "shards", synth))
+        print(name, read_json(folder / "images.json"), flush=True)
+    return detector
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--work", type=Path, default=Path("runs/zero-shot"))
-    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=USUAL_ROWS)
+    parser.add_argument("--models", nargs="+", default=[], help="each adds a row that it paints")
     parser.add_argument("--source", choices=SOURCES, default=USUAL_SOURCE, help="a folder in DATA")
-    parser.add_argument("--backbone", default=USUAL_BACKBONE, help=f"default: {USUAL_BACKBONE}")
-    for name, default in {"n": 1000, "size": 128, "steps": 1000, "seeds": 3}.items():
+    parser.add_argument("--backbone", help="default: that of train-detector")
+    parser.add_argument("--steps", type=int, help="default: those of train-detector")
+    for name, default in {"n": 1000, "size": 128, "seeds": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()
-    print("| Pairs | LEVIR-CD F1 | Precision | Recall | DSIFN-CD F1 | Fréchet | Kernel |")
-    print("|---" * 7 + "|")
-    for row in options.rows:
-        runs = [run(row, seed, options) for seed in range(options.seeds)]
-        cells = [summary(runs, "levir-cd", name) for name in ("f1", "precision", "recall")]
-        cells += [summary(runs, "dsifn-cd", "f1"), summary(runs, "images", "frechet", 0)]
-        print("", row, *cells, summary(runs, "images", "kernel", 2), "", sep=" | ", flush=True)
+    rows = {row: ROWS[row] for row in options.rows}
+    rows |= {f"model-{Path(model).name}": {"model": model} for model in options.models}
+    groups = {
+        name: [run(name, flags, seed, options) for seed in range(options.seeds)]
+        for name, flags in rows.items()
+    }
+    report(groups, [options.data / name for name in SCORED_SETS], options.work / "scores")
 
 
 if __name__ == "__main__":
