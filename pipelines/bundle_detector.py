@@ -1,6 +1,6 @@
-"""Copies a trained detector into the package, without its frozen backbone.
+"""Joins trained ChangeStars into one detector in the package, without their frozen backbone.
 
-python pipelines/bundle_detector.py runs/detector buildings
+python pipelines/bundle_detector.py runs/detector-0 runs/detector-1 buildings
 """
 
 import argparse
@@ -8,6 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from changen.detectors.networks.ensemble import Ensemble
 from changen.detectors.networks.trained import BUNDLED_DETECTORS, load_network, save_detector
 
 # The source's pixels are of about 0.3 m, and pairs are cut at up to 2.5 times that.
@@ -16,11 +19,17 @@ FACTS: dict[str, dict[str, Any]] = {"buildings": {"gsd": (0.3, 0.6)}}
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("trained", type=Path)
+    parser.add_argument("trained", type=Path, nargs="+")
     parser.add_argument("name", choices=FACTS)
     parser.add_argument("--into", type=Path, default=BUNDLED_DETECTORS)
     arguments = parser.parse_args()
-    card, network = load_network(arguments.trained)
+    cards, members = zip(*map(load_network, arguments.trained), strict=True)
+    if len(set(cards)) > 1 or cards[0].arch != "changestar":
+        parser.error("The detectors must be ChangeStars of one recipe.")
+    for member in members[1:]:
+        torch.testing.assert_close(member.backbone.state_dict(), members[0].backbone.state_dict())
+    card = replace(cards[0], members=len(members))
+    network = Ensemble(list(members)) if len(members) > 1 else members[0]
     folder = arguments.into / arguments.name
     folder.mkdir(parents=True, exist_ok=True)
     save_detector(replace(card, fetches_backbone=True, **FACTS[arguments.name]), network, folder)

@@ -6,7 +6,7 @@ import rasterio
 from builders import PROJECT, change_pair, labelled_folder
 from gis import geotiff
 
-PAGES = [*PROJECT.glob("*.md"), *PROJECT.glob("docs/*.md"), *PROJECT.glob("changen/models/*/*.md")]
+PAGES = [*PROJECT.glob("*.md"), *PROJECT.glob("docs/*.md"), *PROJECT.glob("changen/models/**/*.md")]
 # Later flags override earlier ones, so these only make the tutorial's runs small.
 SMALLER = {
     "synth": "--n 4 --size 64 --steps 1 --batch-size 2",

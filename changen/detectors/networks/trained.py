@@ -20,18 +20,20 @@ from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
 from changen.detectors.mapping.doubt import without_doubted
 from changen.detectors.networks.changestar import ChangeStar
+from changen.detectors.networks.ensemble import Ensemble
 from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.sa_cdnet import SACDNet
 from changen.detectors.networks.sam_cd import SamCD
 from changen.detectors.networks.views import mean_over_views, require_views
 
 CARD_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
-DETECTOR_FORMAT = 2  # only a folder that leaves its backbone out needs more than format 1
+DETECTOR_FORMAT = 2  # a folder of one member that holds its backbone keeps format 1
 BUNDLED_DETECTORS = Path(__file__).parents[2] / "models" / "detectors"
 FETCHED = ("backbone.body.", "backbone.detail.body.")
 WHERE_ABSENT: dict[str, Any] = {
     "views": 1,
     "sure_pixels": 0,
+    "members": 1,
     "gsd": None,
     "fetches_backbone": False,
 }
@@ -54,6 +56,7 @@ class Card:
     sure_pixels: int = 0  # that a changed area needs to be kept
     backbone_scale: float = 1.0  # of its weights when training began
     training_steps: int = 0
+    members: int = 1  # decoders over the one backbone, whose logits are averaged
     gsd: tuple[float, float] | None = None  # the range of metres a pixel that it has learned
     fetches_backbone: bool = False  # its frozen backbone is not stored, but comes from the hub
 
@@ -61,7 +64,9 @@ class Card:
         require_choice("architecture", self.arch, ARCHITECTURES)
         channels = 1 if len(self.classes) == 2 else len(self.classes)
         backbone = Backbone(self.backbone, self.width, backbone_weights)
-        network = ARCHITECTURES[self.arch](backbone, self.width, channels)
+        kind = ARCHITECTURES[self.arch]
+        members = [kind(backbone, self.width, channels) for _ in range(self.members)]
+        network = Ensemble(members) if self.members > 1 else members[0]
         return network.to(memory_format=torch.channels_last)
 
 
@@ -71,7 +76,7 @@ def save_detector(card: Card, network: nn.Module, folder: Path) -> None:
         weights = {name: one for name, one in weights.items() if not name.startswith(FETCHED)}
     with atomic_path(folder / WEIGHTS_NAME) as partial:
         partial.write_bytes(save(weights))
-    version = DETECTOR_FORMAT if card.fetches_backbone else 1
+    version = DETECTOR_FORMAT if card.fetches_backbone or card.members > 1 else 1
     write_json(folder / CARD_NAME, {"format_version": version} | asdict(card))
 
 

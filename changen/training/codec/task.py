@@ -29,7 +29,9 @@ def new_codec(own: Any, width: int) -> nn.Module:
     """A linear codec gains a learned decoder. A VAE gets a cheap twin of TAESD's shape."""
     codec = Codec(own)
     if isinstance(own, PatchAutoencoder):
-        refined = PatchAutoencoder(codec.channels, codec.stride, width, REFINER_BLOCKS).to(own.device)
+        refined = PatchAutoencoder(codec.channels, codec.stride, width, REFINER_BLOCKS).to(
+            own.device
+        )
         same = own.config["width"] == width
         kept = {key: one for key, one in own.state_dict().items() if same or "refiner" not in key}
         refined.load_state_dict(kept, strict=False)

@@ -156,9 +156,7 @@ def _new_detector(
         card = replace(card, sure_pixels=0)
     network, weights = rebuild(card, folder), trained.state_dict()
     if card.classes != start.classes:
-        weights = {
-            key: value for key, value in weights.items() if not key.startswith("class_head.")
-        }
+        weights = {key: value for key, value in weights.items() if "class_head." not in key}
     network.load_state_dict(weights, strict=False)
     return card, network
 

@@ -1,0 +1,161 @@
+import json
+from dataclasses import replace
+
+import pytest
+import timm
+import torch
+from builders import PROJECT, change_pair, pair_folder
+from safetensors.torch import load_file, save_file
+
+import changen
+from changen import ChangenError
+from changen.detectors.encoders import encoder
+from changen.detectors.encoders.backbone import STRIDES, Backbone
+from changen.detectors.networks.ensemble import Ensemble
+from changen.detectors.networks.trained import (
+    BUNDLED_DETECTORS,
+    FETCHED,
+    Card,
+    find_detector,
+    load_network,
+    read_card,
+    save_detector,
+)
+from changen.training.detector.run import _with_defaults
+from changen.training.detector.settings import JOINED_RECIPE, DetectorSettings
+from changen.training.settings import TWO_ENCODERS
+
+JOINED = "test_vit+test_resnet"
+
+
+def test_two_encoders_give_four_maps_and_freeze_together():
+    backbone = Backbone(JOINED, 8).freeze().train()
+    shapes = [tuple(one.shape[1:]) for one in backbone(torch.rand(2, 3, 64, 96))]
+    assert shapes == [
+        (wide, 64 // by, 96 // by) for wide, by in zip(backbone.widths, STRIDES, strict=True)
+    ]
+    assert not any(one.requires_grad for one in backbone.parameters())
+    assert not backbone.detail.body.training
+
+
+def test_each_takes_a_file_of_its_own(tmp_path):
+    files = [tmp_path / f"{name}.safetensors" for name in JOINED.split("+")]
+    for path in files:
+        save_file(timm.create_model(path.stem).state_dict(), path)
+    loaded, key = Backbone(JOINED, 8, "+".join(map(str, files))), "layer1.0.conv1.weight"
+    assert torch.equal(loaded.detail.body.state_dict()[key], load_file(files[1])[key])
+    with pytest.raises(ChangenError, match=r"FILE\+FILE"):
+        Backbone(JOINED, 8, str(files[0]))
+    with pytest.raises(ChangenError, match="first must be a vision transformer"):
+        Backbone("test_resnet+test_resnet", 8)
+
+
+@pytest.mark.parametrize(
+    ("given", "backbone"),
+    [
+        ({}, TWO_ENCODERS),
+        ({"backbone": "resnet18"}, "resnet18"),
+        ({"backbone_weights": "resnet18.safetensors"}, "resnet18"),
+        ({"backbone_pace": "none"}, "resnet18"),
+        ({"arch": "sam-cd"}, "resnet18"),
+    ],
+)
+def test_commands_that_were_meant_for_one_resnet_keep_it_and_its_recipe(tmp_path, given, backbone):
+    settled = _with_defaults(DetectorSettings(data=tmp_path, out=tmp_path, **given))
+    assert settled.backbone == backbone
+    assert (JOINED_RECIPE.items() <= settled.model_dump().items()) == (not given)
+
+
+def test_a_run_begun_with_the_earlier_defaults_resumes_with_them(tmp_path):
+    (tmp_path / "training.json").write_text(json.dumps({"backbone": "resnet18"}))
+    settled = _with_defaults(DetectorSettings(data=tmp_path, out=tmp_path))
+    assert (settled.backbone, settled.steps, settled.optimizer) == ("resnet18", 1000, "adamw")
+    assert settled.yards == settled.object_balance == 0
+
+
+def test_the_joined_recipe_resumes_exactly(synth, train_detector, tmp_path):
+    synth(tmp_path / "pairs")
+    flags = ("--backbone", JOINED, "--batch-size", 4, "--cooldown-start", 9, "--cooldown-steps", 1)
+    for name, steps in (("whole", 3), ("parts", 1), ("parts", 3)):
+        train_detector(tmp_path / "pairs", tmp_path / name, *flags, "--steps", steps)
+    whole, parts = (
+        load_file(tmp_path / name / "detector.safetensors") for name in ("whole", "parts")
+    )
+    torch.testing.assert_close(whole, parts, atol=0, rtol=0)
+    assert json.loads((tmp_path / "parts/training.json").read_text())["optimizer"] == "muon"
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    """Stands in for the hub, whose weights are those of one seed."""
+    create, state = encoder._create, {"seed": 0}
+
+    def fetched(name, weights, levels):
+        torch.manual_seed(state["seed"] if weights == "pretrained" else 99)
+        return create(name, "random", levels)
+
+    monkeypatch.setattr(encoder, "_create", fetched)
+    return state
+
+
+def test_a_detector_without_its_backbone_fetches_the_same_one(hub, train_detector, tmp_path):
+    card = Card(arch="changestar", backbone=JOINED, width=8, classes=(), tile=64, overlap=8)
+    network = card.build("pretrained")
+    save_detector(
+        replace(card, backbone_scale=network.backbone.scale(), fetches_backbone=True),
+        network,
+        tmp_path,
+    )
+    assert not any(
+        key.startswith("backbone.") and "body" in key
+        for key in load_file(tmp_path / "detector.safetensors")
+    )
+    torch.testing.assert_close(load_network(tmp_path)[1].state_dict(), network.state_dict())
+    train_detector(pair_folder(tmp_path / "real"), tmp_path / "tuned", "--init", tmp_path)
+    assert not read_card(tmp_path / "tuned").fetches_backbone
+    hub["seed"] = 1
+    with pytest.raises(ChangenError, match="not those"):
+        load_network(tmp_path)
+
+
+def test_a_folder_of_the_bundled_name_still_comes_first(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "buildings").mkdir()
+    assert find_detector("Buildings") == BUNDLED_DETECTORS / "buildings"
+    (tmp_path / "buildings/detector.json").touch()
+    assert find_detector("buildings").resolve() == tmp_path / "buildings"
+
+
+def test_the_bundled_detector_has_a_card_and_only_our_weights():
+    folder = BUNDLED_DETECTORS / "buildings"
+    assert not any(key.startswith(FETCHED) for key in load_file(folder / "detector.safetensors"))
+    assert "pipelines/rebuild_detector.sh" in (folder / "README.md").read_text()
+    assert (PROJECT / "pipelines/rebuild_detector.sh").is_file()
+
+
+def test_detect_needs_no_detector_and_finds_a_painted_removal():
+    mask = change_pair(0, 128, 128)[2].repeat(2, 0).repeat(2, 1)[:160, :160]
+    model, noise = changen.load_model("buildings"), torch.Generator().manual_seed(0)
+    before = model(None, None, mask, generator=noise, output_type="uint8").images[0]
+    after = model(before, mask, mask * 0, generator=noise, output_type="uint8").images[0]
+    try:
+        found = changen.detect(before, after).change
+    except ChangenError as error:
+        if "cannot be loaded" not in str(error):
+            raise
+        pytest.skip("the hub cannot be reached")
+    assert 2 * (found & mask).sum() / (found.sum() + mask.sum()) > 0.6
+    assert changen.detect(before, before).changed_share < 0.01
+
+
+def test_an_ensemble_averages_its_members_and_is_fine_tuned_whole(train_detector, tmp_path):
+    card = Card(arch="changestar", backbone=JOINED, width=8, classes=("a", "b"), tile=64, overlap=8)
+    members, pairs = [card.build().eval() for _ in range(2)], torch.randint(256, (1, 2, 64, 64, 3))
+    members[1].backbone = members[0].backbone
+    alone = [member(pairs)[:2] for member in members]
+    save_detector(replace(card, members=2), Ensemble(members), tmp_path)
+    joined = load_network(tmp_path)[1].eval()(pairs)[:2]
+    torch.testing.assert_close(joined, tuple((a + b) / 2 for a, b in zip(*alone, strict=True)))
+    train_detector(pair_folder(tmp_path / "real"), tmp_path / "tuned", "--init", tmp_path)
+    stored = json.loads((tmp_path / "tuned/detector.json").read_text())
+    assert (stored["members"], stored["format_version"], stored["classes"]) == (2, 2, [])
