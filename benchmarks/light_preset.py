@@ -51,7 +51,8 @@ def main() -> None:
     source = str(options.data / "buildings-open")
     for preset in (options.preset, f"{options.preset}-light"):
         with tempfile.TemporaryDirectory() as folder:
-            settings = TrainSettings(source=source, out=Path(folder), **RECIPE | {"preset": preset})
+            chosen: dict[str, Any] = RECIPE | {"preset": preset}
+            settings = TrainSettings(source=source, out=Path(folder), **chosen)
             pace = TIMED_STEPS / trained(settings.replace(steps=TIMED_STEPS)).state.seconds
             loop = trained(settings.replace(steps=max(TIMED_STEPS, round(pace * options.seconds))))
             taken = f"{loop.state.step} steps in {loop.state.seconds:.0f} s"
