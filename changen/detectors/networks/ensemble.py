@@ -1,9 +1,10 @@
 """Several trained decoders over one frozen backbone, which takes most of the time."""
 
-import torch
+from typing import cast
+
 from torch import Tensor, nn
 
-from changen.detectors.networks.network import ChangeNetwork, Logits
+from changen.detectors.networks.network import ChangeNetwork, Logits, mean_logits
 
 
 class Ensemble(ChangeNetwork):
@@ -16,9 +17,4 @@ class Ensemble(ChangeNetwork):
         self.members = nn.ModuleList(members)
 
     def decode(self, maps: list[Tensor]) -> Logits:
-        found = [one.decode(maps) for one in self.members if isinstance(one, ChangeNetwork)]
-        classes = [one.classes for one in found if one.classes is not None]
-        return Logits(
-            torch.stack([one.change for one in found]).mean(0),
-            torch.stack(classes).mean(0) if classes else None,
-        )
+        return mean_logits([cast(ChangeNetwork, one).decode(maps) for one in self.members])

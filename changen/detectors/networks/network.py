@@ -53,6 +53,13 @@ class ChangeNetwork(nn.Module):
         return segmentation_loss(logits.change, labels[:, 0]) + class_loss(logits, labels)
 
 
+def mean_logits(found: list[Logits]) -> Logits:
+    """Of the change, and of the classes where there are any."""
+    classes = [one.classes for one in found if one.classes is not None]
+    change = torch.stack([one.change for one in found]).mean(0)
+    return Logits(change, torch.stack(classes).mean(0) if classes else None)
+
+
 def class_loss(logits: Logits, labels: Tensor) -> Tensor | float:
     if logits.classes is None:
         return 0.0

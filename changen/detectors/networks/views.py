@@ -1,10 +1,9 @@
 """A network's logits, averaged over mirrored views of a pair."""
 
-import torch
 from torch import Tensor, nn
 
 from changen.common.errors import require
-from changen.detectors.networks.network import Logits
+from changen.detectors.networks.network import Logits, mean_logits
 
 # Which of a map's axes each view reverses. The second moves the backbone's grid along both.
 MIRRORED_AXES = ((), (-2, -1), (-2,), (-1,))
@@ -17,10 +16,9 @@ def require_views(views: int) -> None:
 
 def mean_over_views(network: nn.Module, pairs: Tensor, views: int) -> Logits:
     """One view at a time, so that memory is that of one."""
-    changes, classes = [], []
+    restored = []
     for axes in MIRRORED_AXES[:views]:
         found = network(pairs.flip([axis - 1 for axis in axes]))  # colour is the last axis
-        changes.append(found.change.flip(axes))
-        if found.classes is not None:
-            classes.append(found.classes.flip(axes))
-    return Logits(torch.stack(changes).mean(0), torch.stack(classes).mean(0) if classes else None)
+        classes = None if found.classes is None else found.classes.flip(axes)
+        restored.append(Logits(found.change.flip(axes), classes))
+    return mean_logits(restored)

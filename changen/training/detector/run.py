@@ -152,10 +152,9 @@ def _new_detector(
     card = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=overlap)
     # It is saved whole, and learns the scale of these pairs.
     card = replace(card, fetches_backbone=False, gsd=None)
-    if card.classes != start.classes:
-        card = replace(card, sure_pixels=0)
     network, weights = rebuild(card, folder), trained.state_dict()
     if card.classes != start.classes:
+        card = replace(card, sure_pixels=0)
         weights = {key: value for key, value in weights.items() if "class_head." not in key}
     network.load_state_dict(weights, strict=False)
     return card, network
