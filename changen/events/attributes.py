@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from changen.common.regions import find_instances
 from changen.common.tiles import IGNORE, Mask
-from changen.events.objects import find_instances, pick_some
+from changen.events.objects import pick_some
 
 EDIT_RATE = 0.3
 MIN_REGION_PIXELS = 65

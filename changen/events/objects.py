@@ -1,11 +1,11 @@
 """Object creation and removal (Changen2, section 3.2)."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
 
+from changen.common.regions import Instance, find_instances
 from changen.common.tiles import IGNORE, Mask, Region, Window
 
 MIN_OBJECT_PIXELS = 24  # a codec cannot show anything smaller
@@ -13,30 +13,6 @@ LEAST_REMOVAL, REMOVAL_LIMIT = 0.1, 0.6  # shares of the objects of a tile
 PIXELS_PER_NEW_OBJECT = 60 * 60  # sets the most objects that a tile can gain
 PLACEMENT_TRIES = 40
 CLEARANCE = np.ones((7, 7), np.uint8)
-
-
-@dataclass(frozen=True, eq=False)
-class Instance:
-    """A connected area of one class."""
-
-    value: int
-    box: Window
-    shape: Region  # within the box
-    cut: bool  # by the border of its mask
-
-
-def find_instances(mask: Mask, values: Iterable[int], min_pixels: int) -> list[Instance]:
-    found = []
-    for value in values:
-        count, ids, stats, _ = cv2.connectedComponentsWithStats((mask == value).view(np.uint8))
-        for number in range(1, count):
-            x, y, width, height, area = stats[number].tolist()
-            if area >= min_pixels:
-                box = Window(x, y, width, height)
-                cut = 0 in (x, y) or x + width == mask.shape[1] or y + height == mask.shape[0]
-                found.append(Instance(value, box, ids[box.slices] == number, cut))
-    # OpenCV's numbering may differ with its thread count.
-    return sorted(found, key=lambda one: (one.value, one.box, one.shape.tobytes()))
 
 
 def pick_some(count: int, rate: float, generator: np.random.Generator) -> list[int]:

@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
+from changen.common.regions import distance_to, find_instances, random_patches
 from changen.common.tiles import Image, Region, Tile
-from changen.events.objects import MIN_OBJECT_PIXELS, find_instances
+from changen.events.objects import MIN_OBJECT_PIXELS
 from changen.events.outcome import Outcome, change_between
 
 # In pixels. An object's shadow, and the error of its mask, lie within its surroundings.
 SURROUNDINGS = 5
 LOT_REACH = (4, 24)  # how far the ground changes around an object that comes or goes
-PATCH_SIDE = 48
 FEATHER = 1.5
 
 
@@ -67,20 +66,6 @@ def redevelop(
         ),
         Guide(cv2.blendLinear(ground, tile.image, cover, 1 - cover), unguided),
     )
-
-
-def distance_to(region: Region) -> NDArray[np.float32]:
-    """Of each pixel; very large if the region is empty."""
-    return cv2.distanceTransform((~region).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
-
-
-def random_patches(
-    shape: tuple[int, ...], generator: np.random.Generator, least: float = -2.5
-) -> Region:
-    """Where smooth noise is above a level drawn from `least` up: from all of the tile to little."""
-    coarse = generator.standard_normal([2 + side // PATCH_SIDE for side in shape], np.float32)
-    field = cv2.resize(coarse, shape[::-1], interpolation=cv2.INTER_CUBIC)
-    return field > generator.uniform(least, 1.5)
 
 
 def _in_the_light_of(image: Image, other: Image, strength: float) -> Image:

@@ -6,16 +6,10 @@ from typing import Any
 import numpy as np
 
 from changen.common.errors import ChangenError, require, require_choice
+from changen.common.regions import Instance, find_instances
 from changen.common.tiles import BUILDING_CLASSES, IGNORE, Mask
 from changen.events.attributes import edit_attributes
-from changen.events.objects import (
-    MIN_OBJECT_PIXELS,
-    REMOVAL_LIMIT,
-    Instance,
-    create_objects,
-    find_instances,
-    remove_objects,
-)
+from changen.events.objects import MIN_OBJECT_PIXELS, REMOVAL_LIMIT, create_objects, remove_objects
 from changen.events.outcome import Outcome, change_between
 from changen.events.roles import default_odds, ground_classes, is_land_cover, object_classes
 

@@ -27,7 +27,7 @@ from changen.generator.sampling.leaps import Leaps
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
 from changen.generator.sampling.sampler import guidance_for, sample
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2  # a network without the parts that format 2 added is still saved as format 1
 # A model folder names its classes by these modules, wherever their code lies. diffusers finds a
 # module only if it has been imported.
 STORED_MODULES = {"RSDiT": rsdit.__name__, "PatchAutoencoder": patch_autoencoder.__name__}
@@ -69,7 +69,7 @@ class ChangenPipeline(DiffusionPipeline):
         condition_encoding: str = "one-hot",
         defaults: dict[str, Any] | None = None,
         training_steps: int = 0,
-        format_version: int = MODEL_FORMAT,
+        format_version: int = 1,
         planned_steps: int = 0,
         fast_vae: Any = None,
         student: dict[str, Any] | None = None,
@@ -93,7 +93,7 @@ class ChangenPipeline(DiffusionPipeline):
             condition_encoding=condition_encoding,
             defaults=defaults or {},
             training_steps=training_steps,
-            format_version=format_version,
+            format_version=max(format_version, _least_format(transformer)),
             planned_steps=planned_steps,
             student=student,
         )
@@ -230,7 +230,8 @@ class ChangenPipeline(DiffusionPipeline):
             guidance = guidance_for(schedule, before, change, ratios)
             latent = Leaps(schedule, steps, device).sample(denoise, noise, guidance)
         else:
-            latent = sample(denoise, objective, noise, steps, before, change, ratios, steered, fast)
+            manner = steered, fast, self.transformer.fills_holes
+            latent = sample(denoise, objective, noise, steps, before, change, ratios, *manner)
         with torch.autocast(device.type, enabled=False):
             pixels = codec.decode(latent)[..., :height, :width]
         if not pixels.isfinite().all():
@@ -272,6 +273,11 @@ class ChangenPipeline(DiffusionPipeline):
         if len(self.classes) == 2 and not any((batch == 1).any() for batch in batches):
             return [batch.clamp(max=1) for batch in batches]
         return batches
+
+
+def _least_format(network: RSDiT) -> int:
+    """An earlier release would load such a network without those parts, and paint noise."""
+    return 2 if network.config["fills_holes"] or network.config["detail_width"] else 1
 
 
 def _as_batch(value: Any, rank: int, name: str, shape: tuple[int, ...] | None) -> Tensor:

@@ -8,8 +8,9 @@ import cv2
 import numpy as np
 
 from changen.common.randomness import derived_seed, stream
+from changen.common.regions import find_instances
 from changen.common.tiles import IGNORE, Image, Mask, Tile
-from changen.events.objects import MIN_OBJECT_PIXELS, find_instances, pick_some
+from changen.events.objects import MIN_OBJECT_PIXELS, pick_some
 from changen.events.outcome import Outcome, change_between
 from changen.events.roles import object_classes
 from changen.imagery.tiling import TileReader

@@ -3,8 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from changen import EventSimulator
+from changen.common.regions import distance_to
 from changen.common.tiles import IGNORE, Tile, Window
-from changen.events.redevelopment import distance_to, redevelop
+from changen.events.redevelopment import redevelop
 from changen.imagery.drawn_masks import draw_mask
 
 SIDE, ROOF = 96, 250

@@ -39,10 +39,16 @@ class PatchAutoencoder(ModelMixin, ConfigMixin):
         return F.pixel_shuffle(patches, self.stride)
 
     @torch.no_grad()
-    def fit(self, pixels: Tensor) -> "PatchAutoencoder":
-        """Fits to images of (count, 3, height, width) in -1..1, in closed form."""
+    def fit(self, pixels: Tensor, narrower: "PatchAutoencoder | None" = None) -> "PatchAutoencoder":
+        """Fits to images of (count, 3, height, width) in -1..1, in closed form.
+
+        The channels of `narrower` come first and stay as they are, for a network that knows them.
+        """
         patches = _rows(F.pixel_unshuffle(pixels, self.stride))
-        self._fit_encoder(patches)
+        if narrower is None:
+            self._fit_encoder(patches)
+        else:
+            self._widen_encoder(patches, narrower.encoder)
         padded = F.pad(self.encode(pixels), (1, 1, 1, 1), mode="replicate")
         inputs = F.pad(_rows(F.unfold(padded, 3)), (0, 1), value=1.0)
         gram = inputs.T @ inputs + RIDGE * len(inputs) * torch.eye(inputs.shape[1])
@@ -62,6 +68,25 @@ class PatchAutoencoder(ModelMixin, ConfigMixin):
             {
                 "weight": weights.reshape(self.encoder.weight.shape),
                 "bias": -weights @ patches.mean(0),
+            }
+        )
+
+    def _widen_encoder(self, patches: Tensor, kept: nn.Conv2d) -> None:
+        """Adds the principal components of what the kept filters miss."""
+        filters = kept.weight.flatten(1).double()
+        lacking = patches - patches @ torch.linalg.pinv(filters) @ filters
+        variances, directions = torch.linalg.eigh(torch.cov(lacking.T))
+        added = self.encoder.out_channels - len(filters)
+        deviations = variances.flip(0)[:added].clamp_min(RIDGE).sqrt()
+        # The same half-way whitening, in which a channel's deviation times its gain's is constant.
+        gains = filters.norm(dim=1)
+        level = ((patches @ filters.T).std(0) * gains).median().clamp_min(RIDGE)
+        weights = directions.flip(1)[:, :added].T * (level / deviations).sqrt()[:, None]
+        assert kept.bias is not None
+        self.encoder.load_state_dict(
+            {
+                "weight": torch.cat([filters, weights]).reshape(self.encoder.weight.shape),
+                "bias": torch.cat([kept.bias, -weights @ patches.mean(0)]),
             }
         )
 

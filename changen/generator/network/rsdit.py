@@ -13,8 +13,9 @@ from diffusers.models.modeling_utils import ModelMixin
 from einops import rearrange
 from torch import Tensor, nn
 
-from changen.common.errors import require_choice
+from changen.common.errors import require, require_choice
 from changen.generator.network.attention import Attention, find_kernel
+from changen.generator.network.detail import DetailHead
 from changen.generator.network.distinct import Distinct
 from changen.generator.network.embedders import (
     PatchEmbedder,
@@ -22,6 +23,7 @@ from changen.generator.network.embedders import (
     dense_embedder,
     strided_embedder,
 )
+from changen.generator.network.holes import spread_into_holes
 from changen.generator.network.linear import Linear
 from changen.generator.network.modulation import Context, pooled_context
 
@@ -123,8 +125,11 @@ class RSDiT(ModelMixin, ConfigMixin):
         embedder: `dense` is the paper's. `strided` is cheap, and is also added to the tokens.
         condition_width: Width of the time and condition embeddings; `width` by default.
         latent_stride: Pixels along the side of one latent cell.
-        takes_guide: For a distilled student. After the latent's channels come those of the earlier
-            date, and the share of the step in which each cell follows it.
+        takes_guide: After the latent's channels come those of the earlier date, and the share of
+            the step in which each cell follows it. A few-step model needs them.
+        fills_holes: It takes a guide, and has learned to paint beside the cells that follow it.
+            Given the latent alone, it paints all cells.
+        detail_width: Above 0, convolutions of this width correct the prediction cell by cell.
     """
 
     _supports_gradient_checkpointing = True
@@ -144,16 +149,18 @@ class RSDiT(ModelMixin, ConfigMixin):
         condition_width: int | None = None,
         latent_stride: int = 8,
         takes_guide: bool = False,
+        fills_holes: bool = False,
+        detail_width: int = 0,
     ) -> None:
         super().__init__()
         require_choice("embedder", embedder, ("dense", "strided"))
         context = condition_width or width
-        self.patch = patch
+        self.patch, self.fills_holes = patch, fills_holes
         self.gradient_checkpointing = False
         self.spares_work = embedder == "dense"  # on the constant regions of a mask
         self.x_embedder = PatchEmbedder(latent_channels, width, patch)
         self.guide_embedder = None
-        if takes_guide:
+        if takes_guide or fills_holes:
             self.guide_embedder = PatchEmbedder(latent_channels + 1, width, patch)
             for weights in self.guide_embedder.parameters():
                 nn.init.zeros_(weights)
@@ -170,6 +177,10 @@ class RSDiT(ModelMixin, ConfigMixin):
         )
         outputs = patch * patch * latent_channels * (2 if learn_variance else 1)
         self.final_layer = FinalLayer(width, context, outputs)
+        self.detail = None
+        if detail_width:
+            require(not learn_variance, "A detail head goes with the flow objective.")
+            self.detail = DetailHead(latent_channels, width, patch, context, detail_width)
 
     def use_attention(self, name: str) -> None:
         """Choose the attention kernel: `torch` or `xformers`."""
@@ -196,14 +207,11 @@ class RSDiT(ModelMixin, ConfigMixin):
         """
         rows, columns = latent.shape[-2:]
         latent = F.pad(latent, (0, -columns % self.patch, 0, -rows % self.patch))
-        if self.guide_embedder is None:
-            x = self.x_embedder(latent)
-        else:
-            channels = self.x_embedder.proj.in_channels
-            x = self.x_embedder(latent[:, :channels]) + self.guide_embedder(latent[:, channels:])
+        latent, x = self._embed(latent)
         if self.y_to_tokens is not None:
             x = x + self.y_to_tokens(embedding)
-        context = (shared or Context((embedding,))).at(self.t_embedder(timestep))
+        time = self.t_embedder(timestep)
+        context = (shared or Context((embedding,))).at(time)
         for block in self.blocks:
             if self.gradient_checkpointing and torch.is_grad_enabled():
                 x = self._gradient_checkpointing_func(block, x, context)
@@ -211,6 +219,8 @@ class RSDiT(ModelMixin, ConfigMixin):
                 x = block(x, context)
         patches = self.final_layer(x, context)
         output = rearrange(patches, "b y x (h w c) -> b c (y h) (x w)", h=self.patch, w=self.patch)
+        if self.detail is not None:
+            output = self.detail(output, latent, x, time)
         return output[..., :rows, :columns]
 
     def forward(self, latent: Tensor, timestep: Tensor, condition: Tensor) -> Tensor:
@@ -221,6 +231,20 @@ class RSDiT(ModelMixin, ConfigMixin):
         if isinstance(found, Distinct):
             return self.denoise(latent, timestep, found.spread(), pooled_context(found))
         return self.denoise(latent, timestep, found)
+
+    def _embed(self, given: Tensor) -> tuple[Tensor, Tensor]:
+        """The latent without any guide, and the tokens."""
+        if self.guide_embedder is None:
+            return given, self.x_embedder(given)
+        channels = self.x_embedder.proj.in_channels
+        latent, guide = given[:, :channels], given[:, channels:]
+        if self.fills_holes:
+            if not guide.shape[1]:
+                guide = latent.new_zeros(len(latent), channels + 1, *latent.shape[2:])
+            earlier, known = guide[:, :-1], guide[:, -1:]
+            latent = latent * (1 - known) + earlier  # a known cell is shown without its noise
+            guide = torch.cat([spread_into_holes(earlier, known), known], 1)
+        return latent, self.x_embedder(latent) + self.guide_embedder(guide)
 
     def _grid(self, latent_size: tuple[int, ...]) -> tuple[int, int]:
         rows, columns = (-(-side // self.patch) for side in latent_size)

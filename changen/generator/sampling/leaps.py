@@ -9,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from changen.generator.network.holes import with_guide
 from changen.generator.sampling.objectives import Denoiser, Schedule
 from changen.generator.sampling.sampler import Guidance
 
@@ -48,7 +49,7 @@ class Leaps:
         released = self._sigmas[(steps - 1).clamp(first, end)]
         known = (start - released) / (start - stop)  # the share of the leap
         state = torch.where(guided, before.lerp(noise, start), latent / self.scales[first])
-        shown = torch.cat([state * self.scales[first], before * known, known], 1)
+        shown = with_guide(state * self.scales[first], before, known)
         output = denoise(shown, self._times[first].expand(len(latent)))[:, : latent.shape[1]]
         # A cell that is released late keeps nearly to the guide's own velocity.
         velocity = output.float().lerp(noise - before, known)

@@ -44,6 +44,9 @@ class Objective(Protocol):
     def denoised(self, noisy: Tensor, prediction: Tensor, signal: Any, noise_level: Any) -> Tensor:
         """The clean latent that a prediction stands for."""
 
+    def target(self, clean: Tensor, noise: Tensor) -> Tensor:
+        """What a perfect network predicts."""
+
 
 def _noise_like(clean: Tensor, generator: torch.Generator) -> Tensor:
     return torch.randn(clean.shape, generator=generator, device=clean.device)
@@ -85,6 +88,9 @@ class RectifiedFlow:
 
     def denoised(self, noisy: Tensor, prediction: Tensor, signal: Any, noise_level: Any) -> Tensor:
         return noisy - noise_level * prediction.float()
+
+    def target(self, clean: Tensor, noise: Tensor) -> Tensor:
+        return noise - clean
 
 
 class NoisePrediction:
@@ -130,6 +136,9 @@ class NoisePrediction:
 
     def denoised(self, noisy: Tensor, prediction: Tensor, signal: Any, noise_level: Any) -> Tensor:
         return (noisy - noise_level * prediction.float()) / signal
+
+    def target(self, clean: Tensor, noise: Tensor) -> Tensor:
+        return noise
 
     def _ddim(self, steps: int) -> tuple[Any, Tensor]:
         """A scheduler whose table holds only the times that are visited, and those times.

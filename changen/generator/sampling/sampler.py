@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from changen.generator.network.holes import with_guide
 from changen.generator.sampling.objectives import Denoiser, Objective, Schedule
 
 # Shapes are settled while noise is above this share of the latent; steering later only costs time.
@@ -41,10 +42,12 @@ def sample(
     guidance_ratio: ArrayLike = 0.0,
     steered: Denoiser | None = None,
     fast: bool = False,
+    fills_holes: bool = False,
 ) -> Tensor:
     schedule = objective.schedule(steps, fast)
     guidance = guidance_for(schedule, before, change, guidance_ratio)
-    return deque(trajectory(denoise, objective, schedule, noise, guidance, steered), 1).pop()
+    path = trajectory(denoise, objective, schedule, noise, guidance, steered, fills_holes)
+    return deque(path, 1).pop()
 
 
 def trajectory(
@@ -54,11 +57,13 @@ def trajectory(
     noise: Tensor,
     guidance: Guidance | None,
     steered: Denoiser | None = None,
+    fills_holes: bool = False,
 ) -> Iterator[Tensor]:
     """What the network is shown at each step, and then the result.
 
     The guide is perturbed with the starting noise at every step, so that kept and painted cells
     lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
+    A network that `fills_holes` sees the guided cells clean, and predicts only the others.
     """
     scheduler, times, levels, _ = schedule
     # The scheduler indexes with the host's copy, so that no step waits for the device.
@@ -66,12 +71,18 @@ def trajectory(
     latent, previous = noise, None
     for step, (signal, noise_level) in enumerate(levels):
         if guidance is not None:
-            guide = signal * guidance.before + noise_level * noise
-            latent = torch.where(guidance.steps > step, guide, latent)
+            guided = guidance.steps > step
+            latent = torch.where(guided, signal * guidance.before + noise_level * noise, latent)
         yield latent
         early = noise_level > STEERED_NOISE_SHARE * (signal + noise_level)
         network = steered if steered and early else denoise
-        output = network(latent, on_device[step].expand(len(latent)))
+        time = on_device[step].expand(len(latent))
+        if fills_holes and guidance is not None:
+            output = network(with_guide(latent, guidance.before, guided), time)
+            exact = objective.target(guidance.before, noise)
+            output = torch.where(guided, exact, output[:, : latent.shape[1]])
+        else:
+            output = network(latent, time)
         prediction = direction = output[:, : latent.shape[1]].float()
         if objective.extrapolates and previous is not None:
             direction = 1.5 * prediction - 0.5 * previous  # two-step Adams-Bashforth

@@ -7,8 +7,8 @@ no reason to prefer a house to a yard of the same colour.
 import cv2
 import numpy as np
 
+from changen.common.regions import distance_to
 from changen.common.tiles import Image, Region
-from changen.events.redevelopment import distance_to
 
 WIDEST_HOUSE, SHADOW_LENGTHS = 56, (1, 8)  # in pixels
 SLOPE_CONTRAST, SHADOW_LIGHT = (0.1, 0.45), (0.2, 0.6)

@@ -6,8 +6,8 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from changen.common.randomness import stream
+from changen.common.regions import random_patches
 from changen.common.tiles import Image, Mask, Region
-from changen.events.redevelopment import random_patches
 from changen.events.simulator import EventSimulator
 from changen.generator.catalog import ModelEntry
 from changen.imagery.drawn_masks import DrawnMasks

@@ -9,6 +9,7 @@ from torch.utils.data import Dataset, default_collate
 from changen.common.tiles import Image
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.generator.folder import save_model
+from changen.generator.network.growth import grown
 from changen.generator.network.rsdit import RSDiT
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.leaps import Leaps
@@ -18,12 +19,6 @@ from changen.training.distillation.settings import DistillSettings
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
 GUIDE_PACE = 8.0  # its weights start from nothing, and all others from the teacher's
-
-
-def new_student(teacher: RSDiT) -> RSDiT:
-    student = RSDiT.from_config(teacher.config, takes_guide=True).to(teacher.device)
-    student.load_state_dict(teacher.state_dict(), strict=False)
-    return student
 
 
 def as_student(
@@ -73,7 +68,7 @@ class DistillTask:
         self.codec, self.objective = Codec(teacher.vae), objective_of(teacher.scheduler)
         schedule = self.objective.schedule(teacher.defaults["steps"])
         self._guided_from = torch.tensor(schedule.guided_from).to(teacher.device)
-        self.network = new_student(teacher.transformer)
+        self.network = grown(teacher.transformer, takes_guide=True)
         self.model: nn.Module = AllLeaps(
             self.network, Leaps(schedule, settings.student_steps, teacher.device)
         )
@@ -83,7 +78,8 @@ class DistillTask:
         return [one for one in self.network.blocks.parameters() if one.ndim == 2]
 
     def rate_factors(self) -> dict[nn.Parameter, float]:
-        assert self.network.guide_embedder is not None
+        if self.network.guide_embedder is None or self.network.fills_holes:
+            return {}
         return dict.fromkeys(self.network.guide_embedder.parameters(), GUIDE_PACE)
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
@@ -124,4 +120,5 @@ class DistillTask:
     def _path(self, condition: Tensor, noise: Tensor, guidance: Guidance | None) -> list[Tensor]:
         denoise, steered = self.teacher.denoisers(condition, noise.shape[-2:], self.scale)
         schedule = self.objective.schedule(self.teacher.defaults["steps"])
-        return list(trajectory(denoise, self.objective, schedule, noise, guidance, steered))
+        fills = self.teacher.transformer.fills_holes
+        return list(trajectory(denoise, self.objective, schedule, noise, guidance, steered, fills))

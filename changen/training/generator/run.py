@@ -8,6 +8,7 @@ from changen.generator.catalog import INDEX_NAME, PARTS, find_model
 from changen.generator.folder import load_model, save_model
 from changen.segmenters.open_segmenter import record_for_model
 from changen.training.checkpoint import CHECKPOINT_NAME
+from changen.training.generator.holes import HoledCrops
 from changen.training.generator.latent_cache import LatentCache
 from changen.training.generator.new_model import new_model
 from changen.training.generator.settings import TrainSettings
@@ -75,6 +76,8 @@ def prepare_training(settings: TrainSettings) -> Loop:
         root = settings.cache_dir or default_cache_folder()
         task.examples = cache = LatentCache(root, identity, settings.cached_crops, settings.seed)
         cache.fill(examples, task.codec, accelerator, settings.workers_on(accelerator.device.type))
+    if pipeline.transformer.fills_holes:
+        task.examples = HoledCrops(task.examples, settings.seed, relit=not settings.cached_crops)
     loop = Loop(task, settings, accelerator, out)
     if settings.compile:  # only now, or the average's copy would run these very blocks
         for block in pipeline.transformer.blocks:

@@ -102,6 +102,28 @@ class TrainSettings(CropSettings):
     objective: Literal["noise", "flow"] = setting(
         "noise", "The paper's noise prediction, or rectified flow.", NETWORK
     )
+    latent_channels: int | None = setting(
+        None,
+        "The channels of a fitted codec, of the 48 values in each patch. By default those of "
+        "--init, which can only gain some, else 8.",
+        NETWORK,
+        least=3,
+        most=48,
+    )
+    fills_holes: bool | None = setting(
+        None,
+        "Learn to paint holes beside known pixels, which keeps a scene's light. By default as "
+        "--init does.",
+        NETWORK,
+    )
+    detail_width: int | None = setting(
+        None,
+        "Above 0, convolutions of this width correct the transformer's prediction. By default as "
+        "--init has.",
+        NETWORK,
+        least=0,
+        most=512,
+    )
     condition_dropout: float = setting(
         0.0,
         "The share of crops shown without their mask, which --condition-scale needs.",

@@ -11,6 +11,7 @@ from changen.common.palette import colour_mask
 from changen.common.tiles import BUILDING_CLASSES, IGNORE, Image
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.generator.folder import save_model
+from changen.generator.network.holes import with_guide
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import objective_of
 from changen.training.generator.settings import TrainSettings
@@ -29,14 +30,17 @@ class GeneratorTask:
         self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
 
     def hidden_matrices(self) -> list[nn.Parameter]:
-        blocks = self.pipeline.transformer.blocks
-        return [parameter for parameter in blocks.parameters() if parameter.ndim == 2]
+        network = self.pipeline.transformer
+        hidden = [parameter for parameter in network.blocks.parameters() if parameter.ndim == 2]
+        if detail := network.detail:
+            hidden += [one.weight for one in (detail.from_tokens, detail.from_cells, detail.hidden)]
+        return hidden
 
     def rate_factors(self) -> dict[nn.Parameter, float]:
         return {}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
-        images, masks = batch  # from a cache, the moments of latents stand in for images
+        images, masks, *holes = batch  # from a cache, the moments of latents stand in for images
         if self.settings.cached_crops:
             mean, deviation = images.unbind(1)
             noise = torch.randn(mean.shape, generator=generator, device=mean.device)
@@ -48,10 +52,16 @@ class GeneratorTask:
         condition = self.pipeline.encode_condition(masks) * (
             draws >= self.settings.condition_dropout
         )
-        losses = self.objective.loss(
-            lambda latent, timestep: model(latent, timestep, condition), clean, generator
-        )
-        return (losses * self._weights(masks[:, None])).mean()
+        weights, known = self._weights(masks[:, None]), None
+        if holes:
+            known = 1 - F.max_pool2d(holes[0][:, None].float(), self.codec.stride)
+            weights = weights * (1 - known)
+
+        def denoise(latent: Tensor, timestep: Tensor) -> Tensor:
+            shown = latent if known is None else with_guide(latent, clean, known)
+            return model(shown, timestep, condition)
+
+        return (self.objective.loss(denoise, clean, generator) * weights).mean()
 
     def preview(self, average: nn.Module, step: int) -> Image:
         """Rows: real crops, their conditions, and images painted from those alone."""

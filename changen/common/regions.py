@@ -1,0 +1,50 @@
+"""Areas of a mask: its connected objects, distances to them, and random patches."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from changen.common.tiles import Mask, Region, Window
+
+PATCH_SIDE = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """A connected area of one class."""
+
+    value: int
+    box: Window
+    shape: Region  # within the box
+    cut: bool  # by the border of its mask
+
+
+def find_instances(mask: Mask, values: Iterable[int], min_pixels: int) -> list[Instance]:
+    found = []
+    for value in values:
+        count, ids, stats, _ = cv2.connectedComponentsWithStats((mask == value).view(np.uint8))
+        for number in range(1, count):
+            x, y, width, height, area = stats[number].tolist()
+            if area >= min_pixels:
+                box = Window(x, y, width, height)
+                cut = 0 in (x, y) or x + width == mask.shape[1] or y + height == mask.shape[0]
+                found.append(Instance(value, box, ids[box.slices] == number, cut))
+    # OpenCV's numbering may differ with its thread count.
+    return sorted(found, key=lambda one: (one.value, one.box, one.shape.tobytes()))
+
+
+def distance_to(region: Region) -> NDArray[np.float32]:
+    """Of each pixel; very large if the region is empty."""
+    return cv2.distanceTransform((~region).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
+
+
+def random_patches(
+    shape: tuple[int, ...], generator: np.random.Generator, least: float = -2.5
+) -> Region:
+    """Where smooth noise is above a level drawn from `least` up: from all of the tile to little."""
+    coarse = generator.standard_normal([2 + side // PATCH_SIDE for side in shape], np.float32)
+    field = cv2.resize(coarse, shape[::-1], interpolation=cv2.INTER_CUBIC)
+    return field > generator.uniform(least, 1.5)

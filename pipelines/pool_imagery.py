@@ -1,0 +1,112 @@
+"""Cuts the open data sets into one source, in which each has its share of the scenes.
+
+python pipelines/pool_imagery.py trunk DATA runs/pool-trunk
+
+`changen train` gives every scene of a source the same odds, so it would hardly see 11 large tiles
+beside 1,000 small ones. Running the command again resumes.
+"""
+
+import argparse
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from changen.common.files.storage import atomic_path
+from changen.common.progress import progress
+from changen.common.randomness import derived_seed
+from changen.common.tiles import BUILDING_CLASSES, CONTOUR_CLASSES, IGNORE, Mask, Tile
+from changen.imagery.labels.legend import OPENEARTHMAP
+from changen.imagery.open_source import open_source
+from changen.imagery.settings import SourceSettings
+from changen.imagery.tiling import Framing, TileReader
+from changen.segmenters.instances import contours_of
+from changen.segmenters.student.segmenter import StudentSegmenter
+from changen.shards.sample import encode_image, encode_mask
+
+SIDE = 176  # leaves a training crop of 128 px room to move
+LAND_COVER, BUILDINGS, CONTOURS = "land cover", "buildings", "contours"
+DUBAI_AS = {"land": "bareland", "vegetation": "rangeland"}
+
+
+class Part(NamedTuple):
+    folder: str
+    condition: str
+    weight: float
+    zoom_out: float = 1.0
+    classes: str | None = None
+
+
+PARTS = (
+    Part("buildings-open", BUILDINGS, 38, 2.5),
+    Part("landcover-open", BUILDINGS, 6, 2.5, "openearthmap"),
+    Part("landcover-open", LAND_COVER, 20, 3.5, "openearthmap"),
+    Part("landcover-dubai", LAND_COVER, 6, 1.5, "dubai"),
+    Part("naip-revisits", CONTOURS, 22, 1.4),
+    Part("buildings-open", CONTOURS, 5, 2.5),
+    Part("landcover-open", CONTOURS, 3, 3.5),
+)
+CLASSES = {"trunk": (*OPENEARTHMAP.names, BUILDING_CLASSES[0], *CONTOUR_CLASSES)}
+
+
+def open_part(part: Part, data: Path, seed: int) -> TileReader:
+    labels = {"segmenter": "student"} if part.condition == CONTOURS else {"classes": part.classes}
+    source = open_source(SourceSettings(source=str(data / part.folder), **labels))
+    names = source.legend.names if source.legend else ()
+    objects = [names.index("building")] if part.condition == BUILDINGS else []
+    framing = Framing(objects, object_focus=0.5, zoom_out=part.zoom_out)
+    return TileReader(source, SIDE, seed, cache_bytes=2**30, framing=framing)
+
+
+def pooled_ids(part: Part, reader: TileReader, classes: tuple[str, ...]) -> Mask:
+    """For each id of the part's condition, the pool's."""
+    names = reader.source.legend.names if reader.source.legend else CONTOUR_CLASSES
+    ids = np.full(256, IGNORE, np.uint8)
+    for value, name in enumerate(names):
+        if name not in ("unknown", "unlabelled"):
+            is_ground = part.condition == BUILDINGS and name != "building"
+            ids[value] = classes.index("background" if is_ground else DUBAI_AS.get(name, name))
+    return ids
+
+
+def condition_of(tile: Tile, part: Part, segmenter: StudentSegmenter) -> Mask:
+    if part.condition != CONTOURS:
+        return tile.mask
+    assert tile.image is not None
+    return np.where(tile.no_data, IGNORE, contours_of(segmenter(tile.image)))
+
+
+def write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", choices=CLASSES)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--scenes", type=int, default=8000)
+    options = parser.parse_args()
+    classes, segmenter = CLASSES[options.model], StudentSegmenter()
+    total = sum(part.weight for part in PARTS)
+    counts = [max(1, round(options.scenes * part.weight / total)) for part in PARTS]
+    with progress("scene", sum(counts)) as advance:
+        for number, (part, count) in enumerate(zip(PARTS, counts, strict=True)):
+            reader = open_part(part, options.data, derived_seed(0, "pool", number))
+            ids = pooled_ids(part, reader, classes)
+            for index in range(count):
+                name = f"{number}_{index:05d}.png"
+                if not (options.out / "images" / name).exists():
+                    tile = reader.tile(index)
+                    assert tile.image is not None
+                    mask = ids[condition_of(tile, part, segmenter)]
+                    write(options.out / "masks" / name, encode_mask(mask))
+                    write(options.out / "images" / name, encode_image(tile.image, "png"))
+                advance(1)
+    write(options.out / "classes.txt", "\n".join([*classes, ""]).encode())
+
+
+if __name__ == "__main__":
+    main()
