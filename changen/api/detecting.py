@@ -48,7 +48,8 @@ def detect(settings: DetectSettings) -> DetectResult:
     dates = TwoDates(settings.before, settings.after, settings.bands, align=True, gsd=settings.gsd)
     points = [point.placed_on(dates) for point in points]
 
-    from changen.detectors.mapping.change_map import output_paths, write_change_map
+    from changen.detectors.mapping.change_map import write_change_map
+    from changen.detectors.mapping.output_paths import output_paths
     from changen.detectors.open_detector import open_anychange, open_mapper
 
     mapper = open_anychange(settings).like(points) if points else open_mapper(settings)
@@ -81,9 +82,15 @@ def pseudo_label(settings: PseudoLabelSettings) -> PseudoLabelResult:
 
     pairs = open_pairs(settings.data, settings.split, (TRAIN,), settings.bands, labelled=False)
 
-    from changen.detectors.mapping.pseudo_labels import claim_folder, write_pseudo_labels
+    from changen.common.files.ownership import require_own_record
+    from changen.detectors.mapping.pseudo_labels import (
+        RECORD_NAME,
+        claim_folder,
+        write_pseudo_labels,
+    )
     from changen.detectors.open_detector import open_mapper
 
+    require_own_record(settings.out / RECORD_NAME, "labels", "data_fingerprint")
     record, mapper = claim_folder(settings.out, pairs, settings), open_mapper(settings)
     with progress("pair", len(pairs.pairs)) as advance:
         count = write_pseudo_labels(mapper, pairs, settings.out, record, advance)

@@ -7,6 +7,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from changen.common.errors import ChangenError, require
+from changen.common.files.full_disk import explained
 from changen.common.progress import Advance, Display, shown_by
 from changen.common.settings import NEEDED, Settings
 
@@ -57,10 +58,7 @@ def _as_changen_errors() -> Iterator[None]:
             raise ChangenError(message.rstrip()) from error
         raise
     except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        raise ChangenError(
-            f"{place}{error.strerror or error}. What was finished is kept."
-        ) from error
+        raise explained(error) from error
 
 
 def _calling(report: Callable[[str, int, int], None]) -> Display:

@@ -43,6 +43,7 @@ def train_generator(settings: TrainSettings) -> TrainingResult:
     """Train an RS-DiT on single-date images. Run it again to resume."""
     from changen.training.generator.run import prepare_training
 
+    _claim(settings.out)
     return _train(prepare_training(settings))
 
 
@@ -51,6 +52,7 @@ def train_codec(settings: CodecSettings) -> TrainingResult:
     """Give a model a small learned codec that speaks its own latent. Run it again to resume."""
     from changen.training.codec.run import prepare_training
 
+    _claim(settings.out, settings.model)
     return _train(prepare_training(settings))
 
 
@@ -59,6 +61,7 @@ def distill(settings: DistillSettings) -> TrainingResult:
     """Distil a model into a student that paints in 1 to 4 steps. Run it again to resume."""
     from changen.training.distillation.run import prepare_training
 
+    _claim(settings.out, settings.model)
     return _train(prepare_training(settings))
 
 
@@ -67,6 +70,7 @@ def train_detector(settings: DetectorSettings) -> TrainingResult:
     """Train a change detector on generated or real pairs. Run it again to resume."""
     from changen.training.detector.run import prepare_training
 
+    _claim(settings.out)
     return _train(prepare_training(settings))
 
 
@@ -91,6 +95,17 @@ def convert(settings: ConvertSettings) -> ConvertResult:
     model = convert_checkpoint(settings.checkpoint, settings.codec, names, settings.heads)
     save_model(model, settings.out)
     return ConvertResult(settings.out)
+
+
+def _claim(out: Path, model: str | Path | None = None) -> None:
+    from changen.common.files.ownership import require_own_record
+    from changen.training.run_record import RECORD_NAME
+
+    require_own_record(out / RECORD_NAME, "seed", "batch_size", "ema_decay")
+    require(
+        model is None or Path(model).expanduser().resolve() != out.resolve() or not out.exists(),
+        f"{out} is the model that this run reads. Choose another --out.",
+    )
 
 
 def _train(loop: "Loop") -> TrainingResult:

@@ -1,8 +1,10 @@
 """The `changen` command."""
 
 import io
+import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -12,6 +14,7 @@ from changen.cli import flags
 from changen.cli.commands import COMMANDS, Command
 from changen.cli.console import progress_bar, say, show_logs
 from changen.common.errors import ChangenError, require
+from changen.common.files.full_disk import NO_ROOM
 from changen.common.processes.allocator import keep_freed_memory
 from changen.common.processes.signals import Stopped
 from changen.common.progress import shown_by
@@ -42,11 +45,28 @@ def _callback(command: Command) -> Callable[..., None]:
         except Stopped as stop:
             say(str(stop))
             raise typer.Exit(stop.exit_code) from stop
-        command.show(result, *([bool(as_json)] if command.has_json else []))
+        with _printing():
+            command.show(result, *([bool(as_json)] if command.has_json else []))
 
     vars(run)["__signature__"] = flags.signature(command.job.settings, command.has_json)
     run.__annotations__ = {}
     return run
+
+
+@contextmanager
+def _printing() -> Iterator[None]:
+    """The result may be sent to a file on a full disk."""
+    try:
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        say(f"Error: the result cannot be printed: {error.strerror}. Make room for it.")
+        raise typer.Exit(USER_ERROR) from error
 
 
 for _name, _command in COMMANDS.items():

@@ -9,7 +9,8 @@ import torch
 from diffusers.utils import logging as diffusers_logging
 
 from changen.common.errors import ChangenError
-from changen.common.files.storage import PARTIAL_SUFFIX
+from changen.common.files.full_disk import library_writing
+from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk
 from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.pipeline import ChangenPipeline
 
@@ -34,8 +35,11 @@ def save_model(pipeline: ChangenPipeline, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".model", folder) as staging:
         _forget_origins(pipeline)
-        pipeline.save_pretrained(staging)
-        files = [path for path in Path(staging).rglob("*") if path.is_file()]
+        with library_writing(folder):
+            pipeline.save_pretrained(staging)
+            files = [path for path in Path(staging).rglob("*") if path.is_file()]
+            for path in files:
+                flush_to_disk(path)
         for path in sorted(files, key=lambda path: path.name == INDEX_NAME):
             final = folder / path.relative_to(staging)
             final.parent.mkdir(exist_ok=True)

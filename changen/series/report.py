@@ -8,6 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from changen.common.files.ownership import open_picture, require_replaceable
 from changen.common.files.storage import atomic_path
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection
@@ -16,6 +17,27 @@ from changen.series.scores import Scored
 RANKING_NAME, PATCHES_NAME, PLOT_NAME = "ranking.csv", "patches.csv", "ranking.png"
 HEADING = RankedSeries._fields
 PLOTTED_ROWS, BOXES = 8, 3
+PLOT_INCHES = 12
+
+
+def require_own_report(out: Path) -> None:
+    """The tables are told by their headings, and the plot by its maker and its width."""
+    heading = ",".join(HEADING)
+    require_replaceable(out / RANKING_NAME, lambda path: _heading(path) == heading)
+    patches = f"round,{heading},x,y,width,height"
+    require_replaceable(out / PATCHES_NAME, lambda path: _heading(path) == patches)
+    require_replaceable(out / PLOT_NAME, _is_the_plot)
+
+
+def _heading(table: Path) -> str:
+    with table.open(encoding="utf-8") as file:
+        return file.readline(1024).strip()
+
+
+def _is_the_plot(path: Path) -> bool:
+    picture = open_picture(path)
+    inches = picture.width / (picture.info.get("dpi", (1,))[0] or 1)
+    return "Matplotlib" in picture.info.get("Software", "") and abs(inches - PLOT_INCHES) < 0.01
 
 
 def write_report(
@@ -60,7 +82,7 @@ def _plot(data: Collection, rounds: Sequence[Sequence[Scored]]) -> Figure:
     """The highest series and the lowest two: both ends, the best patches, and the nearness."""
     ranked = list(enumerate(rounds[0], 1))
     shown = ranked if len(ranked) <= PLOTTED_ROWS else ranked[: PLOTTED_ROWS - 2] + ranked[-2:]
-    figure = Figure(figsize=(12, 2.6 * len(shown)), layout="constrained")
+    figure = Figure(figsize=(PLOT_INCHES, 2.6 * len(shown)), layout="constrained")
     rows = figure.subplots(len(shown), 3, squeeze=False, width_ratios=(1, 1, 2))
     for (rank, one), (first, last, curve) in zip(shown, rows, strict=True):
         number = one.patch.series

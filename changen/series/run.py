@@ -8,11 +8,12 @@ import torch
 from accelerate import Accelerator
 
 from changen.common.errors import require
+from changen.common.files.ownership import require_own_record
 from changen.common.files.storage import await_files, holds_files, read_json
 from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection, open_series
-from changen.series.report import RANKING_NAME, write_report
+from changen.series.report import RANKING_NAME, require_own_report, write_report
 from changen.series.scores import Scored, quarters, score_patches
 from changen.series.settings import SeriesSettings
 from changen.series.task import OrderingTask, Patch, Triplets
@@ -30,6 +31,7 @@ def rank_series(settings: SeriesSettings) -> list[RankedSeries]:
         not holds_files(out) or (out / RANKING_NAME).exists() or _round(out, 0).is_dir(),
         f"{out} is not empty, and holds no ranking. Choose another --out.",
     )
+    require_own_report(out)
     data = open_series(settings.data, settings.cache_mb * 2**20, settings.bands)
     accelerator = start_accelerator(settings, out)
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
@@ -76,6 +78,7 @@ def _trained_network(
     identity = {"data_fingerprint": data.fingerprint, "steps_a_round": settings.steps}
     # A run that was begun without standardising goes on without.
     record = out / RECORD_NAME
+    require_own_record(record, "data_fingerprint")
     standardises = not record.is_file() or read_json(record).get("standardises", False)
     own = settings.replace(localise=0)
     check_folder(out, own, identity)

@@ -2,16 +2,19 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from changen.common.errors import require
+from changen.common.files.full_disk import naming
+from changen.common.files.ownership import require_own_record
 from changen.common.files.storage import (
     atomic_path,
     holds_files,
+    partial_path,
     read_json,
     refuse_other_settings,
     sha256_of,
@@ -61,8 +64,11 @@ class Export:
         self.splits = (settings.split, "val") if settings.val_share else (settings.split,)
         self._record = {"layout": settings.layout} | dict.fromkeys(self.splits, origin)
         if (settings.out / RECORD_NAME).is_file():
+            require_own_record(settings.out / RECORD_NAME, "layout")
             stored = read_json(settings.out / RECORD_NAME)
             refuse_other_settings(settings.out, stored, self._record)
+            for split in set(self.splits) - stored.keys():
+                self._require_unused(split)
             self._record = stored | self._record
         else:
             require(
@@ -77,7 +83,6 @@ class Export:
         for folder in (*folders, "list"):
             (out / folder).mkdir(exist_ok=True)
         names: dict[str, list[str]] = {split: [] for split in self.splits}
-        draft = out / f".{os.getpid()}.partial"
         for sample in self._samples():
             split, series = self._split_of(sample), len(sample.changes) > 1
             for date in range(len(sample.changes)):
@@ -86,13 +91,19 @@ class Export:
                 if all((out / folder / name).exists() for folder in folders):
                     continue
                 for folder, data in zip(folders, self._files(sample, date), strict=True):
-                    draft.write_bytes(data)
-                    draft.replace(out / folder / name)
+                    _write(out / folder / name, data)
             advance(1)
         for split, listed in names.items():
             with atomic_path(out / "list" / f"{split}.txt") as partial:
                 partial.write_text("".join(f"{name}\n" for name in listed))
         return {split: len(listed) for split, listed in names.items()}
+
+    def _require_unused(self, split: str) -> None:
+        """A split that the record lacks was not exported, so files of its name are the user's."""
+        out, folders = self.settings.out, FOLDERS[self.settings.layout]
+        patterns = [f"list/{split}.txt", *(f"{one}/{split}_{'[0-9]' * 9}*.png" for one in folders)]
+        taken = next((path for pattern in patterns for path in out.glob(pattern)), None)
+        require(taken is None, f"changen did not write {taken}. Choose another --out or --split.")
 
     def _samples(self) -> Iterator[Sample]:
         for entry in self.entries:
@@ -123,3 +134,14 @@ class Export:
         if self.class_map:
             return [*files, *map(coloured, sample.masks[dates])]
         return [*files, encode_mask(changed * np.uint8(255))]
+
+
+def _write(path: Path, content: bytes) -> None:
+    """As `atomic_path`, without waiting for the disk at each of a million files."""
+    draft = partial_path(path)
+    try:
+        with naming(path):
+            draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

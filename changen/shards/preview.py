@@ -4,12 +4,18 @@ from collections.abc import Sequence
 from itertools import chain, islice
 from pathlib import Path
 
+import numpy as np
 import PIL.Image
 from PIL import ImageDraw, ImageFont
 
 from changen.common.errors import require
+from changen.common.files.ownership import (
+    is_signed,
+    open_picture,
+    require_replaceable,
+    write_picture,
+)
 from changen.common.files.remote import is_remote
-from changen.common.files.storage import atomic_path
 from changen.common.palette import colour_mask
 from changen.common.tiles import CHANGE_CLASSES, Image
 from changen.shards.manifest import read_manifest
@@ -18,6 +24,7 @@ from changen.shards.tar import read_shard
 
 MAX_CELL, MAX_DATES = 256, 16
 GAP, LABEL_WIDTH, PAIRS_ACROSS = 4, 76, 8
+JPEG_ERROR = 64
 
 Row = tuple[str, Sequence[Image | None]]
 
@@ -39,11 +46,22 @@ def write_preview(folder: Path, out: Path, count: int) -> None:
     else:
         for sample in samples:
             rows += _series_rows(sample, manifest["classes"])
-    sheet = _draw(rows, min(MAX_CELL, len(samples[0].images[0])))
+    cell = min(MAX_CELL, len(samples[0].images[0]))
+    sheet = _draw(rows, cell)
+    require_replaceable(out, lambda path: _is_a_sheet(open_picture(path), sheet, cell + GAP))
     if not is_remote(out):
         out.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(out) as partial:
-        sheet.save(partial, PIL.Image.registered_extensions()[out.suffix.lower()], quality=90)
+    write_picture(out, sheet)
+
+
+def _is_a_sheet(old: PIL.Image.Image, new: PIL.Image.Image, pitch: int) -> bool:
+    """One from before signatures has the new one's grid and first label."""
+    if is_signed(old):
+        return True
+    corner = (0, 0, LABEL_WIDTH - GAP, pitch)
+    before, now = (np.asarray(one.crop(corner).convert("L"), int) for one in (old, new))
+    on_grid = (old.width - LABEL_WIDTH) % pitch == (old.height - GAP) % pitch == 0
+    return on_grid and np.abs(before - now).max() <= JPEG_ERROR
 
 
 def _pair_rows(samples: list[Sample], classes: Sequence[str]) -> list[Row]:

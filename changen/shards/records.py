@@ -29,7 +29,7 @@ class Records:
     def refresh(self) -> bool:
         """Reads what is new, and tells whether there was any."""
         listed = remote.versions(self.folder) if remote.is_remote(self.folder) else self._listed()
-        versions = {name: one for name, one in listed.items() if _is_record(name)}
+        versions = {name: one for name, one in listed.items() if is_record(name)}
         fresh = sorted(name for name in versions if versions[name] != self._versions.get(name))
         for name in fresh:
             record = read_json(self.folder / name)
@@ -53,9 +53,9 @@ class Records:
     def _listed(self) -> dict[str, Any]:
         found = []
         with suppress(FileNotFoundError), os.scandir(self.folder) as files:
-            found = [file for file in files if _is_record(file.name)]
+            found = [file for file in files if is_record(file.name)]
         return {file.name: (file.inode(), file.stat().st_mtime_ns) for file in found}
 
 
-def _is_record(name: str) -> bool:
+def is_record(name: str) -> bool:
     return bool(SHARD_NAME.fullmatch(name.removesuffix(".json")))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import require
+from changen.common.files.ownership import require_replaceable
 from changen.common.files.storage import (
     PARTIAL_SUFFIX,
     create_json,
@@ -20,9 +21,9 @@ from changen.shards.manifest import (
     shard_count,
     shard_indices,
 )
-from changen.shards.records import Records
+from changen.shards.records import Records, is_record
 from changen.shards.side_files import CARD_NAME, SIZES_NAME, write_card, write_sizes
-from changen.shards.tar import describe_shard, shard_name
+from changen.shards.tar import SHARD_NAME, describe_shard, is_own_shard, shard_name
 
 LITTER_SECONDS = 60  # no small file takes this long to write
 
@@ -49,6 +50,12 @@ class ShardSet:
         others = [path for path in folder.glob("[!.]*") if path.name not in ours]
         if (folder / MANIFEST_NAME).is_file():
             self._resume()
+            for path in others:
+                unrecorded = (
+                    SHARD_NAME.fullmatch(path.name) and path.name not in self.records.entries
+                )
+                if unrecorded and int(path.stem) < self.shard_count:
+                    require_replaceable(path, is_own_shard)
         else:
             require(
                 not others,
@@ -87,7 +94,7 @@ class ShardSet:
         """Of processes that start together, the first decides what the folder holds."""
         self._make_folder()
         # Listed first: without a manifest after that, they are of a set that was cleared out.
-        records = list(self.records.folder.glob("*.json"))
+        records = [path for path in self.records.folder.glob("*.json") if is_record(path.name)]
         if not (self.folder / MANIFEST_NAME).exists():
             self._clear_records(records)
         first = create_json(self.folder / MANIFEST_NAME, self._manifest())

@@ -1,6 +1,7 @@
 """Files that other people's tools look for beside the shards."""
 
 import json
+import re
 from pathlib import Path
 from textwrap import indent
 from typing import Any
@@ -44,12 +45,15 @@ Mask values, from 0:
 def write_card(folder: Path, description: dict[str, Any], new_set: bool) -> None:
     """Its owner may have edited it, so it is replaced only if it is of a set that is gone."""
     path = folder / CARD_NAME
-    if not path.exists() or (
-        new_set and path.read_bytes().startswith(CARD.partition("{")[0].encode())
-    ):
+    if not path.exists() or (new_set and _is_unedited(path)):
         classes = indent(json.dumps(description["classes"]), "    ")
         with atomic_path(path) as partial:
             partial.write_text(CARD.format(classes=classes, **description["settings"]), "utf-8")
+
+
+def _is_unedited(card: Path) -> bool:
+    pattern = ".+".join(map(re.escape, re.split(r"\{\w+\}", CARD)))
+    return bool(re.fullmatch(pattern, card.read_text("utf-8", "replace")))
 
 
 def write_sizes(folder: Path, entries: list[dict[str, Any]]) -> None:

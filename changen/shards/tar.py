@@ -15,11 +15,17 @@ from changen.common.files.remote import is_remote
 from changen.shards.sample import Sample, from_members
 
 SHARD_NAME = re.compile(r"\d{6}\.tar")
+OWNER, OWNER_OFFSET = "changen", 265  # of every member, and where a header names it
 DAMAGE = (tarfile.TarError, OSError, KeyError, ValueError, SyntaxError)
 
 
 def shard_name(number: int) -> str:
     return f"{number:06d}.tar"
+
+
+def is_own_shard(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(tarfile.BLOCKSIZE)[OWNER_OFFSET:].startswith(OWNER.encode())
 
 
 def describe_shard(path: Path, name: str, count: int) -> tuple[dict[str, Any], int]:

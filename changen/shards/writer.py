@@ -8,10 +8,11 @@ from typing import Any, BinaryIO
 
 from webdataset import TarWriter
 
+from changen.common.files.full_disk import naming
 from changen.common.files.storage import partial_path
 from changen.shards.sample import Sample, to_members
 from changen.shards.shard_set import ShardSet
-from changen.shards.tar import shard_name
+from changen.shards.tar import OWNER, shard_name
 
 
 class ShardWriter:
@@ -23,6 +24,10 @@ class ShardWriter:
         self._next = 0
 
     def write(self, samples: Iterable[Sample]) -> None:
+        with naming(self.shards.scratch):
+            self._write(samples)
+
+    def _write(self, samples: Iterable[Sample]) -> None:
         for sample in samples:
             index = sample.facts["index"]
             number = index // self.shards.settings["shard_size"]
@@ -34,7 +39,7 @@ class ShardWriter:
                 self._open = (
                     path,
                     file,
-                    TarWriter(file, "changen", "changen", encoder=False, mtime=0),
+                    TarWriter(file, OWNER, OWNER, encoder=False, mtime=0),
                 )
                 self._next = indices.start
             assert index == self._next

@@ -16,7 +16,8 @@ from torch import nn
 from torch.optim import Optimizer
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.storage import PARTIAL_SUFFIX, atomic_path
+from changen.common.files.full_disk import MAKE_ROOM
+from changen.common.files.storage import OWN_PARTIAL, atomic_path
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
 CHECKPOINT_FORMAT = 1
@@ -43,7 +44,7 @@ def read_progress(path: Path) -> dict[str, Any]:
 
 def remove_litter(folder: Path) -> None:
     """What a killed run left half-written, which can be gigabytes each time."""
-    for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
+    for path in (one for one in folder.glob(".*") if OWN_PARTIAL.fullmatch(one.name)):
         if path.is_dir():
             shutil.rmtree(path, ignore_errors=True)
         else:
@@ -83,7 +84,8 @@ class TrainingState:
                 partial.chmod(usual_mode)  # safetensors makes its files private
             except (SafetensorError, OSError) as error:
                 raise ChangenError(
-                    f"{path} cannot be written ({error}). The last checkpoint is intact."
+                    f"{path} cannot be written ({error}). The last checkpoint is intact. "
+                    f"{MAKE_ROOM}"
                 ) from error
 
     def load(self, path: Path) -> None:

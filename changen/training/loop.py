@@ -1,6 +1,7 @@
 """The Accelerate loop. It trains whatever model a task brings."""
 
 import math
+import re
 import time
 from collections.abc import Generator, Iterator
 from contextlib import closing, nullcontext
@@ -11,9 +12,9 @@ import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
-from torch.utils.tensorboard import SummaryWriter
 
 from changen.common.errors import ChangenError
+from changen.common.files.event_log import EventLog
 from changen.common.processes.signals import Stopped, obey_only_the_parent, on_stop
 from changen.common.progress import progress
 from changen.common.randomness import derived_seed
@@ -22,6 +23,8 @@ from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState, remove_l
 from changen.training.optimizers import MovingAverage, build_optimizer
 from changen.training.settings import LoopSettings
 from changen.training.stopping import StopRequest
+
+NO_SHARED_MEMORY = re.compile(r"No space left|File too large|shared memory")
 
 
 class Task(Protocol):
@@ -70,13 +73,13 @@ class Loop:
         """Returns the last mean loss, unless no step was left to take."""
         state, settings = self.state, self.settings
         main = self.accelerator.is_main_process
-        logs = SummaryWriter(str(self.out / "logs"), purge_step=state.step + 1) if main else None
+        logs = EventLog(self.out / "logs", state.step + 1) if main else None
         if main:
             remove_litter(self.out)
         batches, losses, clock = self._batches(), [], time.monotonic()
         stop = StopRequest(self.accelerator.num_processes, settings.timeout_minutes)
         shown, mean = progress("step", settings.steps, state.step, shown=main), None
-        with logs or nullcontext(), on_stop(stop.hear), closing(batches), shown as advance:
+        with on_stop(stop.hear), closing(batches), shown as advance:
             while state.step < settings.steps:
                 losses.append(self._step(batches))
                 state.step += 1
@@ -102,7 +105,7 @@ class Loop:
                 if logs and self._due(settings.preview_every):
                     with self.accelerator.autocast():
                         grid = self.task.preview(state.average, state.step)
-                    logs.add_image("preview", grid, state.step, dataformats="HWC")
+                    logs.add_image("preview", grid, state.step)
                 advance(1, None if mean is None else f"loss {mean:.4f}")
         if main:
             # Also mends a run that was killed between its last checkpoint and the export.
@@ -126,8 +129,16 @@ class Loop:
             pin_memory=accelerator.device.type == "cuda",
             worker_init_fn=obey_only_the_parent,
         )
-        for batch in loader:
-            yield [tensor.to(accelerator.device, non_blocking=True) for tensor in batch]
+        try:
+            for batch in loader:
+                yield [tensor.to(accelerator.device, non_blocking=True) for tensor in batch]
+        except RuntimeError as error:
+            if not NO_SHARED_MEMORY.search(str(error)):
+                raise
+            raise ChangenError(
+                "The data workers have no room for a batch in shared memory. Enlarge /dev/shm "
+                "or the limit on a file's size, or use --workers 0."
+            ) from error
 
     def _step(self, batches: Iterator[Any]) -> Tensor:
         accelerator, settings, step = self.accelerator, self.settings, self.state.step

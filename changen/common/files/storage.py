@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -13,9 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import ChangenError, require
+from changen.common.files.full_disk import naming
 from changen.common.files.remote import create, is_remote, upload
 
 PARTIAL_SUFFIX = ".partial"
+# What `partial_path` names, and the folder in which a model is staged.
+OWN_PARTIAL = re.compile(r"\.(.+\.[\da-f]{8}|model\w{8})\.partial")
 # NFS remembers for up to a minute that a name was missing.
 LONGEST_LAG_SECONDS = 180
 
@@ -56,12 +60,23 @@ def atomic_path(final: Path) -> Iterator[Path]:
         return
     partial = partial_path(final)
     try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+        with naming(final):
+            yield partial
+            flush_to_disk(partial)
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def flush_to_disk(path: Path) -> None:
+    """A network's file system may tell only now that it is full."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
 
 
 def link_or_copy(original: Path, target: Path) -> None:
@@ -87,7 +102,8 @@ def create_json(path: Path, content: Any) -> bool:
         return create(path, (json.dumps(content, indent=2) + "\n").encode())
     draft = partial_path(path)
     try:
-        write_json(draft, content)
+        with naming(path):
+            write_json(draft, content)
         os.link(draft, path)
     except FileExistsError:
         return False

@@ -1,75 +1,40 @@
 """`changen detect`: the files that show where a scene has changed."""
 
 import json
-import logging
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import PIL.Image
 import rasterio
-import rasterio.shutil
 from rasterio.errors import NotGeoreferencedWarning
 
 from changen.common.errors import require
+from changen.common.files.full_disk import naming
+from changen.common.files.ownership import write_picture
 from changen.common.files.storage import PARTIAL_SUFFIX, atomic_path
 from changen.common.progress import Advance
 from changen.common.tiles import IGNORE
+from changen.detectors.mapping import geopackage
 from changen.detectors.mapping.instance_file import instance_writer
+from changen.detectors.mapping.output_paths import require_own
 from changen.detectors.mapping.overlay import Overlay
 from changen.detectors.mapping.packed_map import PackedMap
-from changen.detectors.mapping.polygons import VECTOR_DRIVERS, write_polygons
+from changen.detectors.mapping.polygons import write_polygons
+from changen.detectors.mapping.raster_files import COLOURS, Draft, is_png
 from changen.detectors.mapping.windows import Mapper, Piece
 from changen.imagery.rasters.raster import GDAL_OPTIONS
 from changen.imagery.rasters.two_dates import TwoDates
-
-log = logging.getLogger(__name__)
-
-TIFF_SUFFIXES = (".tif", ".tiff")
-COLOURS = {0: (0, 0, 0, 255), 1: (255, 255, 255, 255), IGNORE: (0, 0, 0, 0)}
-COMPRESSED: dict[str, Any] = {"compress": "deflate", "bigtiff": "if_safer"}
-
-
-def output_paths(
-    out: Path | None, probability: Path | None, mapper: Mapper, dates: TwoDates
-) -> dict[str, Path]:
-    paths = {}
-    if out:
-        suffix = out.suffix.lower()
-        require(
-            suffix in (*TIFF_SUFFIXES, ".png", *VECTOR_DRIVERS),
-            f"--out must end in .tif or .png, or for polygons in .geojson or .gpkg: {out}",
-        )
-        if suffix == ".png" and dates.georeferencing:
-            log.info("A PNG keeps no georeferencing. For a GeoTIFF, end --out in .tif.")
-        paths["polygons" if suffix in VECTOR_DRIVERS else "change"] = out
-        paths["overlay"] = out.with_suffix(".overlay.png")
-        if len(mapper.classes) > 2:
-            paths["classes"] = out.with_suffix(".classes.tif")
-        if mapper.finds_instances:
-            paths["instances"] = out.with_suffix(".instances.geojson")
-    if probability:
-        require(probability.suffix.lower() in TIFF_SUFFIXES, "--probability must end in .tif.")
-        taken = [path.resolve() for path in paths.values()]
-        require(probability.resolve() not in taken, "--probability needs a file of its own.")
-        paths["probability"] = probability
-    for path in paths.values():
-        require(not path.is_dir(), f"{path} is a folder. Choose another name.")
-        require(
-            not (path.exists() and any(map(path.samefile, dates.files))),
-            f"{path} is one of the two images. Choose another name.",
-        )
-    return paths
 
 
 def write_change_map(
     mapper: Mapper, dates: TwoDates, paths: dict[str, Path], advance: Advance
 ) -> PackedMap:
-    """Without paths, the map is only returned."""
+    """No file gets its name until all are whole. Without paths, the map is only returned."""
     found, overlay = PackedMap(dates.width, dates.height), Overlay(dates.width, dates.height)
 
     def pieces() -> Iterator[Piece]:
@@ -82,37 +47,49 @@ def write_change_map(
 
     for path in paths.values():
         path.parent.mkdir(parents=True, exist_ok=True)
-    beside = next((path.parent for path in paths.values()), None)
+    main = next(iter(paths.values()), None)
     with (
         rasterio.Env(**GDAL_OPTIONS),
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", beside) as scratch,
+        tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", main and main.parent) as folder,
     ):
-        drafts = _draft(pieces(), mapper, dates, paths, Path(scratch).absolute())
-        # Copied in order, as a draft stores a block again for each window that touches it.
-        for role in drafts.keys() & paths.keys():
-            with atomic_path(paths[role]) as partial:
-                rasterio.shutil.copy(drafts[role], partial.absolute(), **_format(role, paths[role]))
-        if "polygons" in paths:
-            write_polygons(drafts["changed"], drafts["probability"], dates, paths["polygons"])
-    if "overlay" in paths:
-        with atomic_path(paths["overlay"]) as partial:
-            PIL.Image.fromarray(overlay.picture()).save(partial, "PNG")
+        scratch = Path(folder).absolute()
+        made = {role: scratch / f"{role}{path.suffix.lower()}" for role, path in paths.items()}
+        drafts = _draft(pieces(), mapper, dates, paths, made.get("instances"), scratch)
+        require_own(paths)  # again, as a large scene takes hours
+        with naming(main) if main else nullcontext():
+            if "overlay" in paths:
+                write_picture(made["overlay"], PIL.Image.fromarray(overlay.picture()))
+            if "polygons" in paths:
+                traced = drafts["changed"].path, drafts["probability"].path
+                write_polygons(*traced, dates, made["polygons"], paths["polygons"])
+        _publish(paths, drafts, made)
     return found
 
 
-def _format(role: str, path: Path) -> dict[str, Any]:
-    if path.suffix.lower() == ".png":
-        return {"driver": "PNG"}
-    overviews = "average" if role == "probability" else "nearest"
-    return {"driver": "COG", "overview_resampling": overviews} | COMPRESSED
+def _publish(paths: dict[str, Path], drafts: dict[str, Draft], made: dict[str, Path]) -> None:
+    with ExitStack() as renames:
+        # The rasters come first, as a GeoPackage's update cannot be taken back.
+        for role in sorted(paths, key=lambda role: role not in drafts):
+            path = paths[role]
+            if role in drafts:
+                drafts[role].copy_to(renames.enter_context(atomic_path(path)))
+            elif path.suffix.lower() == ".gpkg" and geopackage.is_begun(path):
+                geopackage.update(path, made[role])
+            else:
+                made[role].replace(renames.enter_context(atomic_path(path)))
 
 
 def _draft(
-    pieces: Iterator[Piece], mapper: Mapper, dates: TwoDates, paths: dict[str, Path], scratch: Path
-) -> dict[str, Path]:
+    pieces: Iterator[Piece],
+    mapper: Mapper,
+    dates: TwoDates,
+    paths: dict[str, Path],
+    instances: Path | None,
+    scratch: Path,
+) -> dict[str, Draft]:
     """Writes each raster that is wanted, or that the polygons are traced from."""
-    as_png = "change" in paths and paths["change"].suffix.lower() == ".png"
+    as_png = "change" in paths and is_png(paths["change"])
     placed, traced = dates.georeferencing, {"changed", "probability"} if "polygons" in paths else ()
     profiles: dict[str, dict[str, Any]] = {
         "change": {} if as_png else {"nodata": IGNORE} | placed,
@@ -120,30 +97,27 @@ def _draft(
         "probability": {"nodata": np.nan, "dtype": "float32"} | placed,
         "changed": {},
     }
-    size = {"width": dates.width, "height": dates.height, "count": 1, "dtype": "uint8"}
-    usual = size | COMPRESSED | {"driver": "GTiff", "tiled": True}
+    size, drafts = {"width": dates.width, "height": dates.height}, {}
     with ExitStack() as stack:
-        files = {
-            role: stack.enter_context(rasterio.open(scratch / role, "w", **usual | profile))
-            for role, profile in profiles.items()
-            if role in paths or role in traced
-        }
-        if "change" in files and not as_png:
-            files["change"].write_colormap(1, COLOURS)
-        if "classes" in files:
-            files["classes"].descriptions = ("before", "after")
-            files["classes"].update_tags(classes=json.dumps(mapper.classes))
-        listed = paths.get("instances")
-        add_instances = stack.enter_context(instance_writer(listed, dates)) if listed else None
+        for role in (role for role in profiles if role in paths or role in traced):
+            final = paths.get(role) or paths["polygons"]
+            draft = Draft(scratch / role, final, size | profiles[role])
+            drafts[role] = stack.enter_context(closing(draft))
+        if "change" in drafts and not as_png:
+            drafts["change"].file.write_colormap(1, COLOURS)
+        if "classes" in drafts:
+            drafts["classes"].file.descriptions = ("before", "after")
+            drafts["classes"].file.update_tags(classes=json.dumps(mapper.classes))
+        add_instances = instances and stack.enter_context(instance_writer(instances, dates))
         for piece in pieces:
             if add_instances:
                 add_instances(piece)
-            for role, file in files.items():
-                window = rasterio.windows.Window(*piece.frame.kept)
-                file.write(
-                    _bands("changed" if as_png and role == "change" else role, piece), window=window
-                )
-    return {role: scratch / role for role in files}
+            for role, draft in drafts.items():
+                bands = _bands("changed" if as_png and role == "change" else role, piece)
+                draft.write(bands, rasterio.windows.Window(*piece.frame.kept))
+        for draft in drafts.values():
+            draft.finish()
+    return drafts
 
 
 def _bands(role: str, piece: Piece) -> np.ndarray:

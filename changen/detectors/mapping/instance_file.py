@@ -1,6 +1,5 @@
 """Changed objects as GeoJSON, written as they come."""
 
-import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,13 +7,15 @@ from typing import Any
 
 import numpy as np
 import rasterio.features
-import rasterio.warp
 import rasterio.windows
+import shapely
 from rasterio import Affine
 
-from changen.common.files.storage import atomic_path
+from changen.detectors.mapping.geojson import feature_writer, in_degrees
 from changen.detectors.mapping.windows import Piece
 from changen.imagery.rasters.two_dates import TwoDates
+
+COLUMNS = ("date", "angle", "pixels")
 
 
 @contextmanager
@@ -22,26 +23,19 @@ def instance_writer(path: Path, dates: TwoDates) -> Iterator[Callable[[Piece], N
     """In longitude and latitude if the images have a coordinate system, else in pixels."""
     crs, transform = (dates.georeferencing.get(key) for key in ("crs", "transform"))
     on_earth = bool(crs and transform and (crs.is_projected or crs.is_geographic))
-    with atomic_path(path) as partial, partial.open("w", encoding="utf-8") as file:
-        file.write('{"type": "FeatureCollection", "features": [')
-        separator = "\n"
+    with feature_writer(path) as write:
 
         def add(piece: Piece) -> None:
-            nonlocal separator
-            for geometry, properties in _outlines(
-                piece, transform if on_earth else Affine.identity()
-            ):
-                if on_earth:
-                    geometry = rasterio.warp.transform_geom(crs, "EPSG:4326", geometry)
-                feature = {"type": "Feature", "properties": properties, "geometry": geometry}
-                file.write(separator + json.dumps(feature))
-                separator = ",\n"
+            found = list(_outlines(piece, transform if on_earth else Affine.identity()))
+            shapes = [shape for shape, _ in found]
+            placed = in_degrees(shapes, crs) if on_earth else shapes
+            for shape, (_, values) in zip(placed, found, strict=True):
+                write(shape, dict(zip(COLUMNS, values, strict=True)))
 
         yield add
-        file.write("\n]}\n")
 
 
-def _outlines(piece: Piece, transform: Affine) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+def _outlines(piece: Piece, transform: Affine) -> Iterator[tuple[Any, tuple[int, float, int]]]:
     assert piece.instances is not None
     found, window = piece.instances.take(piece.instances.owned), piece.frame.window
     for number, (date, angle) in enumerate(zip(found.dates, found.angles, strict=True)):
@@ -53,8 +47,5 @@ def _outlines(piece: Piece, transform: Affine) -> Iterator[tuple[dict[str, Any],
             rasterio.windows.Window(window.x + left, window.y + top, 1, 1), transform
         )
         parts = rasterio.features.shapes(shape, shape > 0, transform=placed)
-        geometry = {
-            "type": "MultiPolygon",
-            "coordinates": [part["coordinates"] for part, _ in parts],
-        }
-        yield geometry, {"date": int(date), "angle": round(float(angle), 2), "pixels": len(rows)}
+        outline = shapely.MultiPolygon([shapely.geometry.shape(part) for part, _ in parts])
+        yield outline, (int(date), round(float(angle), 2), len(rows))

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from changen.common.tiles import Image, Window
+from changen.common.tiles import Image, Region, Window
 from changen.detectors.mapping.windows import Piece
 
 LONGEST_SIDE, GAP = 2048, 8
@@ -34,10 +34,31 @@ class Overlay:
 
     def picture(self) -> Image:
         dates, inside = self._dates.copy(), self._changed > 0
-        outline = inside & (cv2.erode(self._changed, np.ones((3, 3), np.uint8)) == 0)
         dates[:, inside] = dates[:, inside] // 4 * 3 + MARK // 4
-        dates[:, outline] = MARK
+        dates[:, _outline(inside)] = MARK
         return np.hstack([dates[0], np.full((len(inside), GAP, 3), 255, np.uint8), dates[1]])
 
     def _reduced(self, position: int) -> int:
         return -(-position // self._step)
+
+
+def has_its_form(picture: Image) -> bool:
+    """Two halves, parted by a white strip of just this width."""
+    half, odd = divmod(picture.shape[1] - GAP, 2)
+    if picture.shape[2:] != (3,) or odd or half < 1 or max(half, len(picture)) > LONGEST_SIDE:
+        return False
+    white = (picture[:, half - 1 : half + GAP + 1] == 255).all(axis=(0, 2))
+    return white.tolist() == [False, *[True] * GAP, False]
+
+
+def shows(picture: Image, changed: Region) -> bool:
+    """Whether it is the overlay of this very map, at full scale."""
+    height, width = changed.shape
+    if picture.shape != (height, 2 * width + GAP, 3):
+        return False
+    marked = (picture == MARK).all(axis=2)
+    return np.array_equal(marked[:, :width] & marked[:, -width:], _outline(changed))
+
+
+def _outline(inside: Region) -> Region:
+    return inside & (cv2.erode(inside.astype(np.uint8), np.ones((3, 3), np.uint8)) == 0)

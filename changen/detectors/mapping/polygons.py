@@ -1,69 +1,43 @@
 """Changed areas as polygons for a GIS, each with its area and confidence."""
 
-import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyogrio.raw
 import rasterio
 import shapely
 from rasterio import Affine, features
-from rasterio.warp import transform as transform_points
 
-from changen.common.files.storage import PARTIAL_SUFFIX
+from changen.detectors.mapping import geopackage
+from changen.detectors.mapping.geojson import feature_writer, in_degrees
 from changen.imagery.rasters.georeferencing import apply, is_on_earth, pixel_metres
 from changen.imagery.rasters.two_dates import TwoDates
 
-VECTOR_DRIVERS = {".geojson": "GeoJSON", ".gpkg": "GPKG"}
-LON_LAT = "EPSG:4326"
+COLUMNS = ("area", "pixels", "confidence")
 PIXELS_AT_ONCE = 2**22
 
 
-def write_polygons(changed: Path, probability: Path, dates: TwoDates, out: Path) -> None:
+def write_polygons(
+    changed: Path, probability: Path, dates: TwoDates, draft: Path, out: Path
+) -> None:
     """`area` is in square metres, or in pixels if the images do not say how large those are."""
     with rasterio.open(changed) as marks, rasterio.open(probability) as scores:
         band = rasterio.band(marks, 1)
         shapes = [shapely.geometry.shape(outline) for outline, _ in features.shapes(band, band)]
         confidence = np.array([_mean_within(shape, scores) for shape in shapes], float)
-    polygons, grid, driver = (
-        np.array(shapes, object),
-        dates.grid,
-        VECTOR_DRIVERS[out.suffix.lower()],
-    )
+    polygons, grid = np.array(shapes, object), dates.grid
     pixels = shapely.area(polygons)
     crs = grid.crs if is_on_earth(grid.crs) and not grid.transform.is_identity else None
-    to_degrees = crs and driver == "GeoJSON"  # as its standard asks
-
-    def placed(points: Any) -> Any:
-        east, north = apply(grid.transform, *points.T)
-        return np.transpose(
-            transform_points(crs, LON_LAT, east, north) if to_degrees else (east, north)
-        )
-
-    columns = {
-        "area": pixels * np.prod(pixel_metres(*grid) or 1),
-        "pixels": pixels.astype(np.int64),
-        "confidence": confidence.round(4),
-    }
-    polygons = shapely.orient_polygons(shapely.transform(polygons, placed)) if shapes else polygons
-    with (
-        tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", out.parent) as scratch,
-        warnings.catch_warnings(action="ignore"),  # of a missing coordinate system
-    ):
-        draft = Path(scratch, f"change{out.suffix.lower()}")
-        pyogrio.raw.write(
-            draft,
-            shapely.to_wkb(polygons),
-            list(columns.values()),
-            list(columns),
-            layer="change",
-            driver=driver,
-            geometry_type="Polygon",
-            crs=LON_LAT if to_degrees else crs and crs.to_wkt(),
-        )
-        draft.replace(out)
+    area = pixels * np.prod(pixel_metres(*grid) or 1)
+    columns = area, pixels.astype(np.int64), confidence.round(4)
+    placed = shapely.transform(polygons, lambda at: np.transpose(apply(grid.transform, *at.T)))
+    if draft.suffix == ".gpkg":
+        table = dict(zip(COLUMNS, columns, strict=True))
+        geopackage.write_layer(draft, out, shapely.orient_polygons(placed), table, crs)
+        return
+    with feature_writer(draft, geopackage.LAYER) as write:
+        for shape, *row in zip(in_degrees(placed, crs) if crs else placed, *columns, strict=True):
+            write(shape, {name: value.item() for name, value in zip(COLUMNS, row, strict=True)})
 
 
 def _mean_within(shape: Any, scores: Any) -> float:

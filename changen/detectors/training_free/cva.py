@@ -33,14 +33,15 @@ class ChangeVectors(Mapper):
                 before, after, no_data = dates.read(frame.window)
                 lengths = self.lengths(before, after)[frame.inner].astype(np.float16)
                 otsu.add(lengths[~no_data[frame.inner]].astype(np.float32))
-                np.save(spilled, lengths)
+                spilled.write(lengths.tobytes())  # np.save can miss a full disk
                 advance(1)
             threshold = otsu.threshold()
             spilled.seek(0)
             for frame in self.frames(dates):
-                yield thresholded_piece(
-                    dates, frame, np.load(spilled).astype(np.float32), threshold
-                )
+                *_, width, height = frame.kept
+                lengths = np.frombuffer(spilled.read(2 * height * width), np.float16)
+                scores = lengths.reshape(height, width).astype(np.float32)
+                yield thresholded_piece(dates, frame, scores, threshold)
 
     def lengths(self, before: Image, after: Image) -> Floats:
         if self.features is None:

@@ -1,0 +1,57 @@
+"""Tells changen's files from the user's, which no output may replace."""
+
+import io
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import PIL.Image
+from PIL.ExifTags import Base as Tag
+
+from changen.common.errors import ChangenError, require
+from changen.common.files.storage import read_json, write_bytes
+
+SOFTWARE = "changen"  # pictures and rasters name it as their maker
+
+
+def require_replaceable(path: Path, is_ours: Callable[[Path], bool]) -> None:
+    """An empty file holds nothing to lose. One that `is_ours` cannot read is not ours."""
+    if not path.exists():
+        return
+    require(not path.is_dir(), f"{path} is a folder. Choose another name.")
+    with suppress(OSError, ValueError, SyntaxError, PIL.Image.DecompressionBombError):
+        if path.is_file() and (path.stat().st_size == 0 or is_ours(path)):
+            return
+    raise ChangenError(
+        f"{path} exists, and changen cannot tell that it wrote it as this output. Choose another "
+        "name, or move that file away."
+    )
+
+
+def require_own_record(path: Path, *keys: str) -> None:
+    """Other tools write an export.json or a training.json too. Ours always has `keys`."""
+    require(
+        not path.is_file() or read_json(path).keys() >= set(keys),
+        f"{path.parent} is not empty, and its {path.name} is not changen's. Choose another --out.",
+    )
+
+
+def write_picture(path: Path, picture: PIL.Image.Image) -> None:
+    """In the format of its suffix, and signed."""
+    signature, encoded = PIL.Image.Exif(), io.BytesIO()
+    signature[Tag.Software] = SOFTWARE
+    # In memory first, as Pillow's JPEG writer does not notice a short write.
+    kind = PIL.Image.registered_extensions()[path.suffix.lower()]
+    picture.save(encoded, kind, quality=90, exif=signature)
+    write_bytes(path, encoded.getvalue())
+
+
+def open_picture(path: Path) -> PIL.Image.Image:
+    with path.open("rb") as file:
+        picture = PIL.Image.open(file, formats=["PNG", "JPEG", "WEBP"])
+        picture.load()
+    return picture
+
+
+def is_signed(picture: PIL.Image.Image) -> bool:
+    return SOFTWARE in (picture.getexif().get(Tag.Software), picture.info.get("Software"))
