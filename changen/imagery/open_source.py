@@ -78,10 +78,11 @@ def open_source(settings: SourceSettings, ask_for_bands: bool = True) -> Source:
             f"{listing.root} holds no usable image.{''.join(causes)}\n{_expected(reader)}"
         )
     _report_unpaired(source)
-    side_files = any(file.suffix in SIDE_SUFFIXES for file in listing.files)
-    source = replace(
-        source, reading=Reading(settings.bands, settings.gsd, side_files, ask_for_bands)
-    )
+    beside = [file for file in listing.files if file.suffix in SIDE_SUFFIXES]
+    reading = Reading(settings.bands, settings.gsd, bool(beside), ask_for_bands)
+    # A viewer rewrites an image's .aux.xml whenever it shows it.
+    placing = tuple(file.path for file in beside if file.suffix != ".xml")
+    source = replace(source, reading=reading, placing_files=placing)
     if settings.segmenter and source.labelled:
         scenes = [scene._replace(labels=None) for scene in source.scenes]
         source = replace(source, scenes=scenes, legend=None, shapes=None)

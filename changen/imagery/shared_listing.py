@@ -95,6 +95,8 @@ def _packed(source: Source) -> dict[str, Any] | None:
         "unpaired": source.unpaired,
         "reading": source.reading,
         "stamps": base64.b64encode(source.stamps.tobytes()).decode(),
+        "placing_files": source.placing_files,
+        "content_fingerprint": source.content_fingerprint(),
     }
 
 
@@ -110,8 +112,10 @@ def _unpacked(stored: dict[str, Any] | None) -> Source | None:
         **{key: frozen(one) for key, one in stored["legend"].items()}
     )
     reading = Reading(*map(frozen, stored["reading"]))
+    root, placing = Path(stored["root"]), tuple(stored["placing_files"])
     source = Source(
-        stored["kind"], Path(stored["root"]), scenes, legend, stored["unpaired"], None, reading
+        stored["kind"], root, scenes, legend, stored["unpaired"], None, reading, placing
     )
+    vars(source)["_content_fingerprint"] = stored["content_fingerprint"]
     vars(source)["stamps"] = array("q", base64.b64decode(stored["stamps"]))
     return source

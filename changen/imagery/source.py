@@ -11,19 +11,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from changen.common.errors import ChangenError
+from changen.imagery.contents import digest_of_contents
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.shapes import ShapeReader
 from changen.imagery.rasters.raster import Raster
+from changen.imagery.scene_files import Scene
 
 ABSENT = (-1, -1)
-
-
-class Scene(NamedTuple):
-    """Paths are relative to the source's root, with forward slashes."""
-
-    image: str
-    labels: str | None = None  # empty for an image that has no objects, and so no file
-    archive: tuple[str, int, int] | None = None  # tar, offset and length of an archived image
 
 
 class Reading(NamedTuple):
@@ -44,6 +38,7 @@ class Source:
     unpaired: dict[str, str] = field(default_factory=dict)  # files left out, and why
     shapes: ShapeReader | None = None  # for labels that are polygons
     reading: Reading = field(default_factory=Reading)
+    placing_files: tuple[str, ...] = ()  # world files and the like
 
     @property
     def labelled(self) -> bool:
@@ -67,6 +62,17 @@ class Source:
         for name in self.shapes.other_files if self.shapes else ():
             digest.update(os.fsencode(f"{name}\0{self._stamp(name)[0]}\0"))
         return digest.hexdigest()
+
+    def content_fingerprint(self) -> str:
+        """Of what the files hold, whatever their sizes. It too survives a copy to another disk."""
+        return self._content_fingerprint
+
+    @cached_property
+    def _content_fingerprint(self) -> str:
+        images = (image for image, _ in map(_files, self.scenes))
+        labels = [scene.labels for scene in self.scenes if scene.labels]
+        labels += self.shapes.other_files if self.shapes else ()
+        return digest_of_contents(self.root, images, [*labels, *self.placing_files])
 
     def require_unchanged(self, number: int) -> None:
         """Skipping such a scene would give shards that no rerun could give again."""

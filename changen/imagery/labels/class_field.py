@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from changen.common.class_names import FAMILY_OF, family
 from changen.common.errors import ChangenError, suggest
 from changen.common.files.typed_text import plain_name
-from changen.events.roles import FAMILY_OF, family
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.shapes import IGNORED, UNNAMED, class_name
 from changen.imagery.labels.vector_files import Layer

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import shapely
@@ -25,9 +25,7 @@ from changen.imagery.labels.shapes import SURVEYED_FILES, UNNAMED, ShapeReader, 
 from changen.imagery.labels.vector_files import PIXELS, Layer, read_layers
 from changen.imagery.rasters.georeferencing import apply
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
-
-if TYPE_CHECKING:
-    from changen.imagery.source import Scene
+from changen.imagery.scene_files import Scene
 
 
 class Footprints(ShapeReader):
@@ -50,7 +48,7 @@ class Footprints(ShapeReader):
         self._shared: list[tuple[Layer, Any]] | None = None
 
     def survey(
-        self, scenes: Sequence["Scene"], field: str | None, listed: Legend | None
+        self, scenes: Sequence[Scene], field: str | None, listed: Legend | None
     ) -> list[str]:
         self._field, self._listed = field or self._field, listed
         if self._field == NO_FIELD and not self.shared:
@@ -65,7 +63,7 @@ class Footprints(ShapeReader):
         self.description = _describe([layer for layer, _ in named], self._field, listed)
         return sorted({name for _, names in named for name in names})
 
-    def shapes(self, scene: "Scene", image: Raster) -> Shapes:
+    def shapes(self, scene: Scene, image: Raster) -> Shapes:
         path, found, near = self.root / str(scene.labels), [], False
         named = self._shared_layers() if self.shared else self._named([str(scene.labels)])
         for layer, names in named:

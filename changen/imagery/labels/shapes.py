@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -12,15 +12,13 @@ import shapely
 from rasterio.features import rasterize
 from rasterio.features import shapes as outlines
 
+from changen.common.class_names import family
 from changen.common.errors import UnreadableScene, require
 from changen.common.files.typed_text import plain_name
 from changen.common.tiles import IGNORE, Mask, Region, Window
-from changen.events.roles import family
 from changen.imagery.labels.legend import BUILDINGS, IGNORED_NAMES, Legend
 from changen.imagery.rasters.raster import Raster
-
-if TYPE_CHECKING:
-    from changen.imagery.source import Scene
+from changen.imagery.scene_files import Scene
 
 MAX_LABEL_BYTES = 256 * 2**20
 SURVEYED_FILES = 2000
@@ -54,12 +52,12 @@ class ShapeReader:
     other_files: Sequence[str] = ()  # that labels depend on, besides those that the scenes name
 
     def survey(
-        self, scenes: Sequence["Scene"], field: str | None, listed: Legend | None
+        self, scenes: Sequence[Scene], field: str | None, listed: Legend | None
     ) -> list[str]:
         """The class names in use, in the order in which they get their ids."""
         raise NotImplementedError
 
-    def shapes(self, scene: "Scene", image: Raster) -> Shapes:
+    def shapes(self, scene: Scene, image: Raster) -> Shapes:
         raise NotImplementedError
 
 

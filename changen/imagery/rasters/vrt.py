@@ -40,6 +40,12 @@ def vrt_sources(path: Path, depth: int = 0) -> list[list[Path]]:
     return [own or sorted(checked) for own in files]
 
 
+def vrt_files(path: Path) -> list[Path]:
+    """Every file that it reads, through other VRTs too."""
+    files = list(dict.fromkeys(file for band in vrt_sources(path) for file in band))
+    return files + [inner for file in files if is_vrt(file) for inner in vrt_files(file)]
+
+
 def _parsed(path: Path) -> ElementTree.Element:
     try:
         if path.stat().st_size > MAX_BYTES:
