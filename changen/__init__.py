@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from changen.api.detecting import detect, evaluate, pseudo_label
+    from changen.api.fetching import fetch
     from changen.api.learning import (
         convert,
         distill,
@@ -39,6 +40,7 @@ __all__ = [
     "distill",
     "evaluate",
     "export",
+    "fetch",
     "load_model",
     "load_shards",
     "preview",
@@ -72,6 +74,7 @@ _HOMES = {
     "train_detector": "api.learning",
     "rank_series": "api.learning",
     "convert": "api.learning",
+    "fetch": "api.fetching",
     "detect": "api.detecting",
     "evaluate": "api.detecting",
     "pseudo_label": "api.detecting",

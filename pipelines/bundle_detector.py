@@ -10,8 +10,14 @@ from typing import Any
 
 import torch
 
+from changen.detectors.encoders.encoder import PRETRAINED
 from changen.detectors.networks.ensemble import Ensemble
-from changen.detectors.networks.trained import BUNDLED_DETECTORS, load_network, save_detector
+from changen.detectors.networks.trained import (
+    BUNDLED_DETECTORS,
+    fetched_weights,
+    load_network,
+    save_detector,
+)
 
 # The source's pixels are of about 0.3 m, and pairs are cut at up to 2.5 times that.
 FACTS: dict[str, dict[str, Any]] = {"buildings": {"gsd": (0.3, 0.6)}}
@@ -30,10 +36,14 @@ def main() -> None:
         torch.testing.assert_close(member.backbone.state_dict(), members[0].backbone.state_dict())
     card = replace(cards[0], members=len(members))
     network = Ensemble(list(members)) if len(members) > 1 else members[0]
+    # The card holds the checksum of the hub's weights, which a moving average may have rounded.
+    published = fetched_weights(cards[0].build(PRETRAINED))
+    torch.testing.assert_close(fetched_weights(network), published)  # so it has not learned
+    network.load_state_dict(published, strict=False)
     folder = arguments.into / arguments.name
     folder.mkdir(parents=True, exist_ok=True)
     save_detector(replace(card, fetches_backbone=True, **FACTS[arguments.name]), network, folder)
-    load_network(folder)  # refuses a backbone that has learned, and so is no longer the hub's
+    load_network(folder)
 
 
 if __name__ == "__main__":

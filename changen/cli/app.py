@@ -74,7 +74,7 @@ for _name, _command in COMMANDS.items():
         _name,
         cls=flags.GroupedCommand,
         help=_command.job.__doc__.partition("\n\n")[0],
-        epilog="\n".join(f"changen {_name} {example}" for example in _command.examples),
+        epilog="\n".join(f"changen {_name} {example}".rstrip() for example in _command.examples),
     )(_callback(_command))
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import typer
 from rich.filesize import decimal
 
-from changen.api import detecting, learning, making, sets
+from changen.api import detecting, fetching, learning, making, sets
 from changen.cli.console import as_text, say
 from changen.common.progress import counted
 from changen.evaluation.scores import Scores
@@ -128,6 +128,10 @@ def show_labelled(made: detecting.PseudoLabelResult) -> None:
     print(f"{counted(made.pairs, 'pair')} model-labelled: {made.out}")
 
 
+def show_fetched(found: fetching.FetchResult) -> None:
+    print(f"{', '.join(found.encoders)}: {found.cache}")
+
+
 def show_path(made: sets.PreviewResult | learning.ConvertResult) -> None:
     print(made.out)
 
@@ -228,4 +232,5 @@ COMMANDS = {
         show_ranking,
         ("places --out ranking", "more-places --model ranking --out more"),
     ),
+    "fetch": Command(fetching.fetch, show_fetched, ("", "--encoder sam --encoder resnet50")),
 }

@@ -187,3 +187,11 @@ class PseudoLabelSettings(MappingSettings):
     split: tuple[str, ...] | None = setting(
         None, "By default train, or all where there are none.", metavar="NAMES", recorded=False
     )
+
+
+class FetchSettings(Settings):
+    encoder: list[str] | None = setting(
+        None,
+        "Also fetch this timm model, dinov2-base, sam, or SAM by hub id. Repeat it for more.",
+        metavar="NAME",
+    )

@@ -1,5 +1,6 @@
 """Saves and loads model folders, which have diffusers' layout."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,26 +8,42 @@ from pathlib import Path
 
 import torch
 from diffusers.utils import logging as diffusers_logging
+from safetensors import SafetensorError, safe_open
 
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, require
 from changen.common.files.full_disk import library_writing
 from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk
+from changen.common.processes.building import BUILDING
 from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.pipeline import ChangenPipeline
+
+DAMAGE = (
+    OSError,
+    ValueError,
+    RuntimeError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    SafetensorError,
+)
+RENAMED_BY_DIFFUSERS = re.compile(r"attentions\.\d+\.to_")  # in older VAEs' files
 
 
 def load_model(name: str | Path = "buildings") -> ChangenPipeline:
     """A bundled model by name, a model folder, or a hub id; in float32, on the CPU."""
     entry = find_model(name)
     try:
-        with _quietly():
-            pipeline = ChangenPipeline.from_pretrained(str(entry.folder), dtype=torch.float32)
+        with BUILDING, _quietly():
+            # Saving memory would put other threads' layers on the meta device meanwhile.
+            pipeline = ChangenPipeline.from_pretrained(
+                str(entry.folder), dtype=torch.float32, low_cpu_mem_usage=False
+            )
+        _require_all_tensors(pipeline, entry.folder)
     except ChangenError as error:
         raise ChangenError(f"{entry.name}: {error}") from error
-    except (OSError, ValueError, RuntimeError) as error:
-        raise ChangenError(
-            f"The model {entry.name} is damaged or incomplete: {str(error).splitlines()[0]}"
-        ) from error
+    except DAMAGE as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise ChangenError(f"The model {entry.name} is damaged or incomplete: {cause}") from error
     return pipeline
 
 
@@ -46,6 +63,24 @@ def save_model(pipeline: ChangenPipeline, folder: Path) -> None:
             # safetensors makes its files private, which would lock out the rest of a team.
             path.chmod(Path(staging, INDEX_NAME).stat().st_mode)
             path.replace(final)
+
+
+def _require_all_tensors(pipeline: ChangenPipeline, folder: Path) -> None:
+    """diffusers leaves what a file lacks as it found it in memory."""
+    for part, module in pipeline.components.items():
+        if not isinstance(module, torch.nn.Module):
+            continue
+        stored, needed = set(), module.state_dict().keys()
+        for path in (folder / part).glob("*.safetensors"):
+            with safe_open(path, "pt") as file:
+                stored.update(file.keys())
+        lacking = sorted(needed - stored)
+        if len(stored) >= len(needed):
+            lacking = [name for name in lacking if not RENAMED_BY_DIFFUSERS.search(name)]
+        require(
+            not lacking,
+            f"its {part} is damaged: it lacks {', '.join(lacking[:3])}. Restore it from a copy.",
+        )
 
 
 def _forget_origins(pipeline: ChangenPipeline) -> None:

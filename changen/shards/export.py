@@ -11,6 +11,7 @@ import numpy as np
 from changen.common.errors import require
 from changen.common.files.full_disk import naming
 from changen.common.files.ownership import require_own_record
+from changen.common.files.reading import is_file
 from changen.common.files.storage import (
     atomic_path,
     holds_files,
@@ -25,10 +26,13 @@ from changen.imagery.datasets.paired.second import SECOND, class_map
 from changen.shards.manifest import read_with_records
 from changen.shards.sample import Sample, encode_image, encode_mask
 from changen.shards.settings import ExportSettings
-from changen.shards.tar import read_shard
+from changen.shards.tar import read_facts, read_shard
 
 RECORD_NAME = "export.json"
 FOLDERS = {"levir": ("A", "B", "label"), "second": ("im1", "im2", "label1", "label2")}
+TO_REBUILD = "'changen verify' tells how to rebuild it."
+
+Place = str | int
 
 
 class Export:
@@ -63,6 +67,7 @@ class Export:
         }
         self.splits = (settings.split, "val") if settings.val_share else (settings.split,)
         self._record = {"layout": settings.layout} | dict.fromkeys(self.splits, origin)
+        stored = {}
         if (settings.out / RECORD_NAME).is_file():
             require_own_record(settings.out / RECORD_NAME, "layout")
             stored = read_json(settings.out / RECORD_NAME)
@@ -74,6 +79,28 @@ class Export:
             require(
                 not holds_files(settings.out), f"{settings.out} is not empty. Choose another --out."
             )
+        self._held_out = self._places_to_hold_out(stored) if settings.val_share else set()
+
+    def _places_to_hold_out(self, stored: dict[str, Any]) -> set[Place]:
+        """Those of the lowest lots: as near to the share as can be, and never none or all."""
+        share = self.settings.val_share
+        facts = (one for path in self._paths() for one in read_facts(path))
+        places = sorted(set(map(_place_of, facts)), key=lambda place: (_lot(place), str(place)))
+        require(
+            len(places) > 1,
+            f"--val-share holds out whole source images, and all of {self.folder} comes from one. "
+            "Make a set from another image, and export it with --split val.",
+        )
+        if "val" in stored and "held_out" not in stored:  # begun when each lot decided alone
+            count = sum(_lot(place) < share for place in places)
+            require(
+                0 < count < len(places),
+                f"The export in {self.settings.out} has an empty split. Choose another --out.",
+            )
+        else:
+            count = min(max(1, round(share * len(places))), len(places) - 1)
+            self._record["held_out"] = count
+        return set(places[:count])
 
     def run(self, advance: Callable[[int], None]) -> dict[str, int]:
         """Returns the pairs in each split."""
@@ -84,7 +111,8 @@ class Export:
             (out / folder).mkdir(exist_ok=True)
         names: dict[str, list[str]] = {split: [] for split in self.splits}
         for sample in self._samples():
-            split, series = self._split_of(sample), len(sample.changes) > 1
+            split = "val" if _place_of(sample.facts) in self._held_out else self.settings.split
+            series = len(sample.changes) > 1
             for date in range(len(sample.changes)):
                 name = f"{split}_{sample.facts['index']:09d}{f'_{date + 1:03d}' * series}.png"
                 names[split].append(name)
@@ -105,21 +133,16 @@ class Export:
         taken = next((path for pattern in patterns for path in out.glob(pattern)), None)
         require(taken is None, f"changen did not write {taken}. Choose another --out or --split.")
 
-    def _samples(self) -> Iterator[Sample]:
+    def _paths(self) -> Iterator[Path]:
         for entry in self.entries:
             path = self.folder / entry["name"]
-            require(
-                path.is_file() and sha256_of(path) == entry["sha256"],
-                f"{path} is missing or damaged. 'changen verify' tells how to rebuild it.",
-            )
-            yield from read_shard(path)
+            require(is_file(path), f"{path} is missing. {TO_REBUILD}")
+            yield path
 
-    def _split_of(self, sample: Sample) -> str:
-        """By source image, so that no ground is in both splits."""
-        drawn = sample.facts["source"] == "layouts"
-        place = json.dumps(sample.facts["index" if drawn else "source"]).encode()
-        lot = int.from_bytes(hashlib.sha256(place).digest()[:4]) / 2**32
-        return "val" if lot < self.settings.val_share else self.settings.split
+    def _samples(self) -> Iterator[Sample]:
+        for entry, path in zip(self.entries, self._paths(), strict=True):
+            require(sha256_of(path) == entry["sha256"], f"{path} is damaged. {TO_REBUILD}")
+            yield from read_shard(path)
 
     def _files(self, sample: Sample, date: int) -> list[bytes]:
         """Neither layout has an ignore value, so ignored pixels are written as unchanged."""
@@ -134,6 +157,15 @@ class Export:
         if self.class_map:
             return [*files, *map(coloured, sample.masks[dates])]
         return [*files, encode_mask(changed * np.uint8(255))]
+
+
+def _place_of(facts: dict[str, Any]) -> Place:
+    """The source image, so that no ground is in both splits."""
+    return facts["index" if facts["source"] == "layouts" else "source"]
+
+
+def _lot(place: Place) -> float:
+    return int.from_bytes(hashlib.sha256(json.dumps(place).encode()).digest()[:4]) / 2**32
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -3,29 +3,65 @@
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel, PositiveInt
+
 from changen.common.errors import require
-from changen.common.files.storage import read_json
-from changen.shards.records import Records
+from changen.common.files.reading import is_dir, is_file
+from changen.common.files.storage import checked, read_json
+from changen.shards.records import Entry, Records
 from changen.shards.tar import SHARD_NAME
 
 MANIFEST_NAME = "manifest.json"
 SHARD_FORMAT = 1
 
 
+class _Settings(BaseModel, defer_build=True):
+    n: PositiveInt
+    shard_size: PositiveInt
+    size: PositiveInt
+    frames: PositiveInt
+    image_format: str
+
+
+class _Origin(BaseModel, defer_build=True):
+    fingerprint: str | None
+
+
+class _Skipped(BaseModel, defer_build=True):
+    file: str
+    reason: str
+
+
+class _Manifest(BaseModel, defer_build=True):
+    """What every reader relies on."""
+
+    format_version: int
+    settings: _Settings
+    model: _Origin
+    source: _Origin
+    condition: str
+    classes: list[str]
+    segmenter: dict[str, Any] | None
+    complete: bool
+    shards: list[Entry]
+    skipped: tuple[_Skipped, ...] = ()
+
+
 def read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST_NAME
-    require(folder.is_dir(), f"{folder} does not exist, or is not a folder.")
-    require(path.is_file(), f"{folder} has no {MANIFEST_NAME}, so 'changen synth' did not make it.")
+    require(is_dir(folder), f"{folder} does not exist, or is not a folder.")
+    require(is_file(path), f"{folder} has no {MANIFEST_NAME}, so 'changen synth' did not make it.")
     content = read_json(path)
     require(
         {"format_version", "settings", "shards"} <= content.keys(),
         f"{path} is not a changen manifest.",
     )
     require(
-        content["format_version"] <= SHARD_FORMAT,
+        not isinstance(content["format_version"], int) or content["format_version"] <= SHARD_FORMAT,
         f"{path} is of shard format {content['format_version']}, and this changen reads up to "
         f"{SHARD_FORMAT}. Upgrade changen.",
     )
+    checked(_Manifest, content, path)
     require(
         all(SHARD_NAME.fullmatch(str(entry.get("name"))) for entry in content["shards"]),
         f"{path} lists a file that is no shard. Restore it from a copy.",

@@ -15,12 +15,13 @@ from changen.common.files.ownership import (
     require_replaceable,
     write_picture,
 )
+from changen.common.files.reading import names_in
 from changen.common.files.remote import is_remote
 from changen.common.palette import colour_mask
 from changen.common.tiles import CHANGE_CLASSES, Image
 from changen.shards.manifest import read_manifest
 from changen.shards.sample import Sample
-from changen.shards.tar import read_shard
+from changen.shards.tar import SHARD_NAME, read_shard
 
 MAX_CELL, MAX_DATES = 256, 16
 GAP, LABEL_WIDTH, PAIRS_ACROSS = 4, 76, 8
@@ -32,7 +33,7 @@ Row = tuple[str, Sequence[Image | None]]
 def write_preview(folder: Path, out: Path, count: int) -> None:
     """Pairs stand side by side. Each series has rows of its own, with its dates across."""
     manifest = read_manifest(folder)
-    shards = sorted(folder.glob("[0-9]*.tar"))
+    shards = [folder / name for name in names_in(folder) if SHARD_NAME.fullmatch(name)]
     samples = list(islice(chain.from_iterable(map(read_shard, shards)), count))
     require(bool(samples), f"{folder} holds no finished shard yet.")
     require(

@@ -1,10 +1,11 @@
 """A run's folder in an object store. Shards are written to local disk, and uploaded when whole."""
 
 import tempfile
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from changen.common.files.remote import reaching, upload
+from changen.common.files.remote import listing, reaching, upload
 from changen.shards.shard_set import ShardSet
 from changen.shards.tar import describe_shard, shard_name
 
@@ -27,6 +28,18 @@ class RemoteShardSet(ShardSet):
                 entry = describe_shard(final, final.name, count)[0]
         self.records.add(entry, skipped)
         self.save()
+
+    @cached_property
+    def _objects(self) -> dict[str, dict[str, Any]]:
+        """As the run found them. One listing spares a request for each shard."""
+        return listing(self.folder)
+
+    def _size_of(self, name: str) -> int | None:
+        return self._objects.get(name, {}).get("size")
+
+    def _clear_records(self, listed: list[Path]) -> None:
+        with reaching(self.folder):
+            super()._clear_records(listed)
 
     def _make_folder(self) -> None:
         """A bucket is never made, as a mistyped name would make a new one."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from changen.common.errors import require
 from changen.common.files.ownership import require_replaceable
+from changen.common.files.reading import is_dir, is_file, names_in
 from changen.common.files.storage import (
     PARTIAL_SUFFIX,
     create_json,
@@ -41,14 +42,12 @@ class ShardSet:
         self.settings = description["settings"]
         self.shard_count = shard_count(self.settings)
         self.records, self.was_complete = Records(folder), False
-        require(
-            folder.is_dir() or not folder.exists(),
-            f"{folder} is a file, not a folder. Choose another --out.",
-        )
+        require(not is_file(folder), f"{folder} is a file, not a folder. Choose another --out.")
         # Listed first, as another process may be starting. A checkout's shards/ has a README.
-        ours = (CARD_NAME, SIZES_NAME) if self.records.folder.is_dir() else (CARD_NAME,)
-        others = [path for path in folder.glob("[!.]*") if path.name not in ours]
-        if (folder / MANIFEST_NAME).is_file():
+        names = names_in(folder)
+        ours = (CARD_NAME, SIZES_NAME) if is_dir(self.records.folder) else (CARD_NAME,)
+        others = [folder / name for name in names if name not in ours and name[0] != "."]
+        if is_file(folder / MANIFEST_NAME):
             self._resume()
             for path in others:
                 unrecorded = (
@@ -84,9 +83,7 @@ class ShardSet:
         entry = self.records.entries.get(shard_name(number))
         if entry is None or entry["count"] < len(self.indices(number)):
             return "lacking"
-        try:
-            size = (self.folder / entry["name"]).stat().st_size
-        except FileNotFoundError:
+        if (size := self._size_of(entry["name"])) is None:
             return "moved"
         return "whole" if size == entry["bytes"] else "lacking"
 
@@ -94,8 +91,10 @@ class ShardSet:
         """Of processes that start together, the first decides what the folder holds."""
         self._make_folder()
         # Listed first: without a manifest after that, they are of a set that was cleared out.
-        records = [path for path in self.records.folder.glob("*.json") if is_record(path.name)]
-        if not (self.folder / MANIFEST_NAME).exists():
+        records = [
+            self.records.folder / one for one in names_in(self.records.folder) if is_record(one)
+        ]
+        if not is_file(self.folder / MANIFEST_NAME):
             self._clear_records(records)
         first = create_json(self.folder / MANIFEST_NAME, self._manifest())
         if not first:
@@ -103,6 +102,12 @@ class ShardSet:
         write_card(self.folder, self.description, first)
         self._remove_litter()
         self.save()
+
+    def _size_of(self, name: str) -> int | None:
+        try:
+            return (self.folder / name).stat().st_size
+        except FileNotFoundError:
+            return None
 
     def _make_folder(self) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -170,11 +175,11 @@ class ShardSet:
         return int(last[:-4]) * self.settings["shard_size"] + self.records.entries[last]["count"]
 
     def _resume(self) -> None:
-        stored, unpaired = read_manifest(self.folder), self.records.skipped
+        stored = read_manifest(self.folder)
         there, here = (self._unstated | identity(one) for one in (stored, self.description))
         refuse_other_settings(self.folder, there, here)
-        self.records, self.was_complete = Records(self.folder, stored), stored["complete"]
-        self.records.skipped |= unpaired
+        self.was_complete = stored["complete"]
+        self.records.adopt(stored)
         self.records.refresh()
         require(
             self._reach() <= self.settings["n"],

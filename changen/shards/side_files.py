@@ -6,6 +6,7 @@ from pathlib import Path
 from textwrap import indent
 from typing import Any
 
+from changen.common.files.reading import is_file, read_bytes
 from changen.common.files.storage import atomic_path, write_json
 
 CARD_NAME, SIZES_NAME = "README.md", "sizes.json"
@@ -45,7 +46,7 @@ Mask values, from 0:
 def write_card(folder: Path, description: dict[str, Any], new_set: bool) -> None:
     """Its owner may have edited it, so it is replaced only if it is of a set that is gone."""
     path = folder / CARD_NAME
-    if not path.exists() or (new_set and _is_unedited(path)):
+    if not is_file(path) or (new_set and _is_unedited(path)):
         classes = indent(json.dumps(description["classes"]), "    ")
         with atomic_path(path) as partial:
             partial.write_text(CARD.format(classes=classes, **description["settings"]), "utf-8")
@@ -53,7 +54,9 @@ def write_card(folder: Path, description: dict[str, Any], new_set: bool) -> None
 
 def _is_unedited(card: Path) -> bool:
     pattern = ".+".join(map(re.escape, re.split(r"\{\w+\}", CARD)))
-    return bool(re.fullmatch(pattern, card.read_text("utf-8", "replace")))
+    return bool(
+        re.fullmatch(pattern, read_bytes(card).decode(errors="replace").replace("\r\n", "\n"))
+    )
 
 
 def write_sizes(folder: Path, entries: list[dict[str, Any]]) -> None:

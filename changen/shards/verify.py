@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from changen.common.errors import ChangenError, require
+from changen.common.files.reading import names_in, open_file, size_of
+from changen.common.files.remote import Unreachable
 from changen.common.files.storage import sha256_of
 from changen.common.tiles import IGNORE
 from changen.shards.manifest import read_with_records, shard_count, shard_indices
@@ -57,6 +59,8 @@ def verify_set(
             )
             if decode:
                 _check_samples(folder / name, shard_indices(manifest["settings"], number), found)
+        except Unreachable:
+            raise
         except DAMAGE as error:
             fault = str(error) if isinstance(error, ChangenError) else f"is damaged ({error})"
             return Report(manifest, {name: fault})
@@ -68,7 +72,7 @@ def verify_set(
             report.counts += found.counts
             report.transitions += found.transitions
             advance(1)
-    present = {path.name for path in folder.glob("[!.]*.tar")}
+    present = {name for name in names_in(folder) if name.endswith(".tar") and name[0] != "."}
     report.strays = sorted(present - set(map(shard_name, numbers)))
     return report
 
@@ -80,8 +84,8 @@ def _check_file(path: Path, entry: dict[str, Any] | None, indices: range) -> Non
         entry["count"] == len(indices),
         f"is listed with {entry['count']} samples, not {len(indices)}",
     )
-    require(path.is_file(), MISSING)
-    size = path.stat().st_size
+    if (size := size_of(path)) is None:
+        raise ChangenError(MISSING)
     require(size == entry["bytes"], f"has {size:,} bytes, not {entry['bytes']:,}")
     require(sha256_of(path) == entry["sha256"], "does not match its checksum")
 
@@ -93,7 +97,7 @@ def _check_samples(path: Path, indices: range, report: Report) -> None:
     fields |= {
         f"t{date}{end}" for date in dates for end in (f".{settings['image_format']}", "_mask.png")
     }
-    with path.open("rb") as file, tarfile.open(fileobj=file, mode="r:") as tar:
+    with open_file(path) as file, tarfile.open(fileobj=file, mode="r:") as tar:
         for key, headers in sample_headers(tar):
             keys.append(key)
             members = read_members(tar, headers)

@@ -5,11 +5,12 @@ No random state is stored: data order and noise are functions of the seed and th
 
 import json
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from pydantic import BaseModel, NonNegativeInt
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
@@ -17,10 +18,18 @@ from torch.optim import Optimizer
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.full_disk import MAKE_ROOM
-from changen.common.files.storage import OWN_PARTIAL, atomic_path
+from changen.common.files.storage import OWN_PARTIAL, atomic_path, checked
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
 CHECKPOINT_FORMAT = 1
+
+
+class _Progress(BaseModel, defer_build=True):
+    format_version: int
+    step: NonNegativeInt
+    seconds: float
+    scaler: dict[str, Any] | None = None
+    run: dict[str, Any] = {}
 
 
 def read_progress(path: Path) -> dict[str, Any]:
@@ -30,16 +39,19 @@ def read_progress(path: Path) -> dict[str, Any]:
     try:
         with safe_open(path, "pt") as file:
             progress = json.loads((file.metadata() or {})["changen"])
-    except (SafetensorError, KeyError, ValueError) as error:
-        raise ChangenError(
-            f"{path} is damaged ({error}). Restore it from a copy, or start a new run "
-            f"from this folder's model with --init {path.parent} and another --out."
-        ) from error
-    require(
-        progress["format_version"] <= CHECKPOINT_FORMAT,
-        f"{path} was written by a newer changen. Upgrade changen.",
-    )
-    return progress
+        is_known = progress["format_version"] <= CHECKPOINT_FORMAT
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ChangenError(f"{path} is damaged ({error}). {_remedy(path.parent)}") from error
+    require(is_known, f"{path} was written by a newer changen. Upgrade changen.")
+    return checked(_Progress, progress, path).model_dump()
+
+
+def _remedy(folder: Path) -> str:
+    """A run's record shows whether its command has --init."""
+    record = folder / "training.json"
+    has_init = record.is_file() and b'"init":' in record.read_bytes()
+    start = f"from this folder's model with --init {folder} and" if has_init else "with"
+    return f"Restore it from a copy, or start a new run {start} another --out."
 
 
 def remove_litter(folder: Path) -> None:
@@ -59,6 +71,7 @@ class TrainingState:
     scaler: Any = None  # the gradient scaler of fp16 training
     step: int = 0
     seconds: float = 0.0
+    run: dict[str, Any] = field(default_factory=dict)  # settings that tell this run from others
 
     def save(self, path: Path) -> None:
         tensors = {
@@ -73,6 +86,7 @@ class TrainingState:
             "format_version": CHECKPOINT_FORMAT,
             "step": self.step,
             "seconds": self.seconds,
+            "run": self.run,
             "scaler": self.scaler.state_dict() if self.scaler else None,
         }
         packed = {name: tensor.contiguous() for name, tensor in tensors.items()}
@@ -90,6 +104,20 @@ class TrainingState:
 
     def load(self, path: Path) -> None:
         progress = read_progress(path)
+        foreign = f"{path} is damaged, or of another run"
+        for name, value in progress["run"].items():
+            require(
+                self.run.get(name, value) == value,
+                f"{foreign}: its {name} is {value}. {_remedy(path.parent)}",
+            )
+        try:
+            self._restore(path, progress)
+        except (SafetensorError, KeyError, RuntimeError, ValueError) as error:
+            raise ChangenError(
+                f"{foreign}: its weights do not fit this model. {_remedy(path.parent)}"
+            ) from error
+
+    def _restore(self, path: Path, progress: dict[str, Any]) -> None:
         self.step, self.seconds = progress["step"], progress["seconds"]
         if self.scaler and progress["scaler"]:
             self.scaler.load_state_dict(progress["scaler"])

@@ -64,6 +64,7 @@ class Loop:
         self.average = MovingAverage(model, settings.ema_decay)
         optimizer = build_optimizer(model, task.hidden_matrices(), task.rate_factors(), settings)
         self.state = TrainingState(model, self.average.model, optimizer, accelerator.scaler)
+        self.state.run = settings.model_dump(include={"seed", "batch_size", "optimizer"})
         if (out / CHECKPOINT_NAME).exists():
             self.state.load(out / CHECKPOINT_NAME)
         self.model = accelerator.prepare_model(model)

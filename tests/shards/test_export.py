@@ -1,7 +1,12 @@
+import json
+
 import numpy as np
 import PIL.Image
+import pytest
 from builders import land_cover_folder, read_samples, snapshot
+from gis import write
 
+from changen import ChangenError, export
 from changen.imagery.datasets.paired.splits import open_pairs
 
 
@@ -53,3 +58,27 @@ def test_seconds_layout_colours_changed_pixels_by_the_class_map(changen, tmp_pat
             stored["change.png"][..., None], colours[stored[f"t{date}_mask.png"]], 255
         )
         assert np.array_equal(PIL.Image.open(out / f"label{date}/train_000000001.png"), expected)
+
+
+@pytest.mark.parametrize(("share", "scenes"), [(0.01, 1), (0.25, 1), (0.5, 2), (0.99, 3)])
+def test_the_share_of_scenes_is_held_out_and_never_none_or_all(synth, tmp_path, share, scenes):
+    synth(tmp_path / "shards", "--n", 4)
+    pairs = export(tmp_path / "shards", out=tmp_path / "out", val_share=share).pairs
+    assert pairs == {"train": 4 - scenes, "val": scenes}
+
+
+def test_one_scene_cannot_be_split(synth, tmp_path):
+    synth(tmp_path / "shards", "--n", 1)
+    with pytest.raises(ChangenError, match="comes from one"):
+        export(tmp_path / "shards", out=tmp_path / "out", val_share=0.5)
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_export_that_was_split_by_single_lots_keeps_its_split(synth, tmp_path, monkeypatch):
+    synth(tmp_path / "shards", "--n", 4)
+    export(tmp_path / "shards", out=tmp_path / "new", val_share=0.25)
+    record = json.loads((tmp_path / "new/export.json").read_text())
+    del record["held_out"]
+    write(tmp_path / "old/export.json", record)
+    monkeypatch.setattr("changen.shards.export._lot", lambda place: 0.9 if "0" in place else 0.1)
+    assert export(tmp_path / "shards", out=tmp_path / "old", val_share=0.25).pairs["val"] == 3

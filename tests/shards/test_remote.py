@@ -1,8 +1,12 @@
 """Sets in an object store, against moto's S3 server on this machine."""
 
 import json
+import re
+from types import SimpleNamespace
 
 import pytest
+from aiobotocore.client import AioBaseClient
+from botocore.exceptions import ClientError
 from builders import snapshot
 from moto.server import ThreadedMotoServer
 from s3fs import S3FileSystem
@@ -87,3 +91,69 @@ def test_places_that_cannot_be_written_are_refused(synth, changen, source, bucke
     assert "no driver" in synth("s4://bucket/set", code=2).err
     assert "local path" in changen("train", "--source", source, "--out", bucket[1], code=2).err
     assert not list(tmp_path.glob("s[34]*"))
+
+
+@pytest.fixture
+def requests(monkeypatch):
+    """Each request to the store is noted, after `before` has had the chance to fail it."""
+    call, seen = AioBaseClient._make_api_call, SimpleNamespace(made=[], before=lambda *_: None)
+
+    async def noted(client, operation, arguments):
+        seen.made.append((operation, arguments.get("Key", "")))
+        seen.before(operation, arguments)
+        return await call(client, operation, arguments)
+
+    monkeypatch.setattr(AioBaseClient, "_make_api_call", noted)
+    return seen
+
+
+def refuse(status, code):
+    error = {"Code": code, "Message": code}
+    raise ClientError({"Error": error, "ResponseMetadata": {"HTTPStatusCode": status}}, "Request")
+
+
+def test_a_start_survives_other_parts_writes(synth, bucket, requests):
+    conflicts = [409]
+
+    def others_write(operation, arguments):
+        if "IfMatch" in arguments and arguments["Key"].endswith(".json"):
+            refuse(412, "PreconditionFailed")
+        if "IfNoneMatch" in arguments and conflicts:
+            refuse(conflicts.pop(), "ConditionalRequestConflict")
+
+    requests.before = others_write
+    synth(bucket[1], "--part", "0/2")
+    synth(bucket[1], "--part", "1/2")
+    assert not conflicts
+    assert len(api.load_shards(bucket[1])) == 6
+
+
+def test_a_start_reads_only_the_records_that_the_manifest_lacks(synth, bucket, requests):
+    store, url = bucket
+    synth(url, "--shard-size", 2)
+    manifest = json.loads(store.cat_file(f"{url}/manifest.json"))
+    stale = [manifest["shards"][0], manifest["shards"][1] | {"sha256": "older"}]
+    store.pipe_file(f"{url}/manifest.json", json.dumps(manifest | {"shards": stale}).encode())
+    requests.made.clear()
+    synth(url, "--shard-size", 2)
+    assert sorted(one for one in requests.made if ".tar" in one[1]) == [
+        ("GetObject", f"my set/.records/00000{number}.tar.json") for number in (1, 2)
+    ]
+    assert json.loads(store.cat_file(f"{url}/manifest.json")) == manifest
+
+
+def test_a_store_that_fails_is_not_taken_for_a_damaged_set(synth, changen, bucket, requests):
+    synth(url := bucket[1], "--n", 2)
+    for failing in ("HeadObject .*tar$", "GetObject .*tar$", "Object .*json", "List.*records"):
+
+        def busy(operation, arguments, failing=failing):
+            if re.search(failing, f"{operation} {arguments.get('Key') or arguments.get('Prefix')}"):
+                refuse(503, "ServiceUnavailable")
+
+        requests.before = busy
+        error = changen("verify", url, code=2).err
+        assert "again later" in error
+        assert "rebuild" not in error
+        if "records" not in failing:
+            with pytest.raises(api.ChangenError, match="again later"):
+                list(api.load_shards(url))

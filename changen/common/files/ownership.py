@@ -2,13 +2,14 @@
 
 import io
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import PIL.Image
 from PIL.ExifTags import Base as Tag
 
 from changen.common.errors import ChangenError, require
+from changen.common.files.reading import is_dir, open_file, size_of
+from changen.common.files.remote import Unreachable
 from changen.common.files.storage import read_json, write_bytes
 
 SOFTWARE = "changen"  # pictures and rasters name it as their maker
@@ -16,12 +17,15 @@ SOFTWARE = "changen"  # pictures and rasters name it as their maker
 
 def require_replaceable(path: Path, is_ours: Callable[[Path], bool]) -> None:
     """An empty file holds nothing to lose. One that `is_ours` cannot read is not ours."""
-    if not path.exists():
-        return
-    require(not path.is_dir(), f"{path} is a folder. Choose another name.")
-    with suppress(OSError, ValueError, SyntaxError, PIL.Image.DecompressionBombError):
-        if path.is_file() and (path.stat().st_size == 0 or is_ours(path)):
+    require(not is_dir(path), f"{path} is a folder. Choose another name.")
+    try:
+        size = size_of(path)
+        if size == 0 or (is_ours(path) if size else not path.exists()):
             return
+    except Unreachable:
+        raise
+    except (OSError, ValueError, SyntaxError, PIL.Image.DecompressionBombError):
+        pass
     raise ChangenError(
         f"{path} exists, and changen cannot tell that it wrote it as this output. Choose another "
         "name, or move that file away."
@@ -47,7 +51,7 @@ def write_picture(path: Path, picture: PIL.Image.Image) -> None:
 
 
 def open_picture(path: Path) -> PIL.Image.Image:
-    with path.open("rb") as file:
+    with open_file(path) as file:
         picture = PIL.Image.open(file, formats=["PNG", "JPEG", "WEBP"])
         picture.load()
     return picture

@@ -1,8 +1,10 @@
 """Folders in an object store, such as s3://bucket/set, as paths that read like local ones."""
 
+import errno
 import os
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, cast
@@ -14,6 +16,12 @@ from changen.common.errors import ChangenError, require
 # With one slash too, as that is what `Path` makes of a URL.
 URL = re.compile(r"([a-z][a-z\d+]+):/{1,2}(.*)", re.IGNORECASE | re.DOTALL)
 EXTRAS = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
+CONFLICT, PRECONDITION_FAILED = 409, 412
+CONFLICT_WAITS = (0.1, 0.3, 1, 3)  # seconds
+
+
+class Unreachable(ChangenError):
+    """A store did not answer as it should. That says nothing of the files in it."""
 
 
 def is_remote(path: Any) -> bool:
@@ -48,38 +56,97 @@ Folder = Annotated[Any, AfterValidator(as_folder)]
 
 
 @contextmanager
-def reaching(place: Any) -> Iterator[None]:
+def reaching(place: Any, *expected: type[Exception]) -> Iterator[None]:
     """The stores' clients raise errors of their own for bad credentials and lost connections."""
     try:
         yield
-    except (ChangenError, FileExistsError):
+    except (ChangenError, *expected):
         raise
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        raise ChangenError(
-            f"{place} cannot be reached: {cause}. Check that the bucket exists, and your "
-            "credentials. What was finished is kept."
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+        status = _status(error)
+        if status == CONFLICT or status >= 500 or getattr(error, "errno", 0) == errno.EBUSY:
+            remedy = "The store is busy or failing, so run the command again later"
+        else:
+            remedy = "Check the connection, that the bucket exists, and your credentials"
+        raise Unreachable(
+            f"{place} cannot be reached: {cause}. {remedy}. What was finished is kept."
         ) from error
 
 
 def upload(local: Path, remote: Any) -> None:
     """An object appears only when it is whole."""
     with reaching(remote):
-        remote.fs.put_file(str(local), remote.path)
+        _despite_conflicts(lambda: remote.fs.put_file(str(local), remote.path))
 
 
 def create(remote: Any, content: bytes) -> bool:
     """Writes the object unless it exists, and tells whether it did."""
-    try:
-        with reaching(remote):
-            remote.fs.pipe_file(remote.path, content, mode="create")
-    except FileExistsError:
-        return False
+    with reaching(remote):
+        try:
+            _despite_conflicts(lambda: remote.fs.pipe_file(remote.path, content, mode="create"))
+        except Exception as error:
+            lost = isinstance(error, FileExistsError) or _status(error) == PRECONDITION_FAILED
+            if lost or info(remote):
+                return False
+            raise
     return True
 
 
-def versions(folder: Any) -> dict[str, Any]:
-    """For each object in the folder, something that changes whenever it is replaced."""
+def info(remote: Any) -> dict[str, Any]:
+    """Empty if there is nothing of that name."""
+    try:
+        with reaching(remote, FileNotFoundError):
+            return remote.fs.info(remote.path)
+    except FileNotFoundError:
+        return {}
+
+
+def listing(folder: Any) -> dict[str, dict[str, Any]]:
+    """What the store says of each object in the folder, by name."""
+    try:
+        with reaching(folder, FileNotFoundError):
+            found = folder.fs.ls(folder.path, detail=True)
+    except FileNotFoundError:
+        return {}
+    inside = (one for one in found if one["name"].strip("/") != folder.path.strip("/"))
+    return {one["name"].rstrip("/").rpartition("/")[2]: one for one in inside}
+
+
+def read(store: Any, path: str) -> bytes:
+    """By one request. An opened object takes two, and fails if it is replaced between them."""
+    with reaching(store.unstrip_protocol(path), FileNotFoundError):
+        return store.cat_file(path, start=0)
+
+
+def read_many(folder: Any, names: list[str]) -> list[bytes]:
+    """As `read`, with the requests made side by side."""
+    paths = [(folder / name).path for name in names]
     with reaching(folder):
-        found = folder.fs.find(folder.path, maxdepth=1, detail=True)
-    return {name.rpartition("/")[2]: str(sorted(info.items())) for name, info in found.items()}
+        found = folder.fs.cat_ranges(paths, [0] * len(paths), [None] * len(paths)) if paths else []
+        for error in (one for one in found if isinstance(one, Exception)):
+            raise error
+    return found
+
+
+def _despite_conflicts(write: Callable[[], Any]) -> None:
+    """Of two writes at once, S3 asks one to try again."""
+    for wait in CONFLICT_WAITS:
+        try:
+            write()
+            return
+        except Exception as error:
+            if _status(error) != CONFLICT:
+                raise
+        time.sleep(wait)
+    write()
+
+
+def _status(error: BaseException) -> int:
+    """The HTTP status behind a client's error, or 0."""
+    for one in (error, error.__cause__):
+        if isinstance(response := getattr(one, "response", None), dict):
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+        if isinstance(code := getattr(one, "code", None) or getattr(one, "status", None), int):
+            return code
+    return 0

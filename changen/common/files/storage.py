@@ -10,11 +10,15 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.full_disk import naming
+from changen.common.files.reading import is_file, open_file, read_bytes
 from changen.common.files.remote import create, is_remote, upload
 
 PARTIAL_SUFFIX = ".partial"
@@ -22,6 +26,9 @@ PARTIAL_SUFFIX = ".partial"
 OWN_PARTIAL = re.compile(r"\.(.+\.[\da-f]{8}|model\w{8})\.partial")
 # NFS remembers for up to a minute that a name was missing.
 LONGEST_LAG_SECONDS = 180
+
+Stored = TypeVar("Stored")
+_adapter: Any = cache(TypeAdapter)
 
 
 def default_cache_folder() -> Path:
@@ -89,17 +96,21 @@ def link_or_copy(original: Path, target: Path) -> None:
             shutil.copyfile(original, partial)
 
 
+def json_bytes(content: Any) -> bytes:
+    return (json.dumps(content, indent=2) + "\n").encode()
+
+
 def write_json(path: Path, content: Any) -> None:
     with atomic_path(path) as partial:
-        partial.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+        partial.write_bytes(json_bytes(content))
 
 
 def create_json(path: Path, content: Any) -> bool:
     """Writes the file unless it exists, and tells whether it did. Of two at once, one wins."""
-    if path.exists():
+    if is_file(path):
         return False
     if is_remote(path):
-        return create(path, (json.dumps(content, indent=2) + "\n").encode())
+        return create(path, json_bytes(content))
     draft = partial_path(path)
     try:
         with naming(path):
@@ -114,19 +125,33 @@ def create_json(path: Path, content: Any) -> bool:
     return True
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """Reads a JSON object that changen wrote."""
+def read_json(path: Path, fetched: bytes | None = None) -> dict[str, Any]:
+    """Reads a JSON object that changen wrote, unless its bytes have been `fetched` already."""
     try:
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
+        content = json.loads(read_bytes(path) if fetched is None else fetched)
+    except ChangenError:
+        raise
+    except (OSError, ValueError, RecursionError) as error:
         raise ChangenError(f"{path} cannot be read: {error}. Restore it from a copy.") from error
     if not isinstance(content, dict):
         raise ChangenError(f"{path} does not hold a JSON object. Restore it from a copy.")
     return content
 
 
+def checked(kind: type[Stored], content: dict[str, Any], path: Path) -> Stored:
+    """`content`, which was read from `path`, as a `kind` whose values have the right types."""
+    try:
+        return _adapter(kind).validate_json(json.dumps(content), strict=True)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(map(str, fault["loc"]))
+        raise ChangenError(
+            f"{path} is damaged ('{key}': {fault['msg']}). Restore it from a copy."
+        ) from error
+
+
 def sha256_of(path: Path) -> str:
-    with path.open("rb") as file:
+    with open_file(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from changen.common.errors import ChangenError, require, suggest
 from changen.detectors.encoders.dinov2 import DINOV2, Dinov2
+from changen.detectors.encoders.pinned import PINS, not_fetched, pinned_weights
 from changen.detectors.encoders.sam import sam_encoder
 from changen.segmenters.sam.checkpoints import names_a_sam
 
@@ -99,6 +100,8 @@ def _create(name: str, weights: str, levels: int | None) -> Any:
     if levels:
         options["out_indices"] = tuple(range(levels))
     path = None if weights in (PRETRAINED, RANDOM) else Path(weights).expanduser()
+    if weights == PRETRAINED and (pin := dinov2.removesuffix(".a1_in1k")) in PINS:
+        path = pinned_weights(pin)
     if path:
         require(
             path.is_file() and path.suffix == ".safetensors",
@@ -114,10 +117,12 @@ def _create(name: str, weights: str, levels: int | None) -> Any:
             require(Counter(one.shape for one in model.parameters()) <= stored, "It lacks some.")
         return model
     except Exception as error:  # the hub client's errors share no base class
-        remedy = "Is it another model's?" if path else "Offline, give its model.safetensors."
+        if weights == PRETRAINED and not path:
+            raise not_fetched(name, error) from error
+        cause = str(error).strip().partition("\n")[0]
         raise ChangenError(
-            f"The encoder '{name}' cannot be loaded with {weights} weights: "
-            f"{str(error).splitlines()[0]}\n{remedy}"
+            f"The encoder '{name}' cannot be loaded with {weights} weights: {cause}\n"
+            "Is it another model's?"
         ) from error
 
 

@@ -1,6 +1,8 @@
 """One layer of a GeoPackage. The file's other layers, and its styles, stay as they are."""
 
+import shutil
 import sqlite3
+import tempfile
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
@@ -9,6 +11,7 @@ from typing import Any
 
 import pyogrio.raw
 import shapely
+from pyogrio.util import vsi_path
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.full_disk import library_writing, not_written
@@ -34,6 +37,18 @@ def has_room_for_layer(path: Path, columns: Sequence[str]) -> bool:
 
 def write_layer(draft: Path, out: Path, shapes: Any, columns: dict[str, Any], crs: Any) -> None:
     """`draft` becomes what `out` holds, with these shapes as its layer."""
+    if vsi_path(str(draft)) == str(draft):
+        _write_layer(draft, out, shapes, columns, crs)
+        return
+    # pyogrio takes '!' for the end of an archive's name, and would write somewhere else.
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, draft.name)
+        require(vsi_path(str(plain)) == str(plain), f"Set TMPDIR to a plainer name than {folder}.")
+        _write_layer(plain, out, shapes, columns, crs)
+        shutil.copyfile(plain, draft)
+
+
+def _write_layer(draft: Path, out: Path, shapes: Any, columns: dict[str, Any], crs: Any) -> None:
     with library_writing(out), warnings.catch_warnings(action="ignore"):  # of a missing system
         others = set()
         if is_begun(out):

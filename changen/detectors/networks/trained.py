@@ -1,19 +1,22 @@
 """A trained detector, and its folder: `detector.json` and `detector.safetensors`."""
 
+import hashlib
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from changen.common.devices import DTYPES, pick_device, pick_precision
 from changen.common.errors import ChangenError, require, require_choice
-from changen.common.files.storage import atomic_path, read_json, write_json
+from changen.common.files.storage import atomic_path, checked, read_json, write_json
+from changen.common.processes.building import BUILDING
 from changen.common.tiles import Image
 from changen.detectors.detector import Prediction
 from changen.detectors.encoders.backbone import Backbone
@@ -36,6 +39,7 @@ WHERE_ABSENT: dict[str, Any] = {
     "members": 1,
     "gsd": None,
     "fetches_backbone": False,
+    "backbone_sha256": None,
 }
 ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
     "changestar": ChangeStar,
@@ -48,36 +52,52 @@ ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
 class Card:
     arch: str
     backbone: str
-    width: int
+    width: Annotated[int, Field(gt=0, le=8192)]
     classes: tuple[str, ...]  # of the semantic head; empty without one
-    tile: int
-    overlap: int
+    tile: PositiveInt
+    overlap: NonNegativeInt
     views: int = 1
-    sure_pixels: int = 0  # that a changed area needs to be kept
+    sure_pixels: NonNegativeInt = 0  # that a changed area needs to be kept
     backbone_scale: float = 1.0  # of its weights when training began
     training_steps: int = 0
-    members: int = 1  # decoders over the one backbone, whose logits are averaged
-    gsd: tuple[float, float] | None = None  # the range of metres a pixel that it has learned
+    # Decoders over the one backbone, whose logits are averaged.
+    members: Annotated[int, Field(gt=0, le=256)] = 1
+    gsd: tuple[PositiveFloat, PositiveFloat] | None = None  # the metres a pixel that it has learned
     fetches_backbone: bool = False  # its frozen backbone is not stored, but comes from the hub
+    backbone_sha256: str | None = None  # of the weights that it fetches
 
     def build(self, backbone_weights: str = RANDOM) -> ChangeNetwork:
         require_choice("architecture", self.arch, ARCHITECTURES)
         channels = 1 if len(self.classes) == 2 else len(self.classes)
-        backbone = Backbone(self.backbone, self.width, backbone_weights)
-        kind = ARCHITECTURES[self.arch]
-        members = [kind(backbone, self.width, channels) for _ in range(self.members)]
+        with BUILDING:
+            backbone = Backbone(self.backbone, self.width, backbone_weights)
+            kind = ARCHITECTURES[self.arch]
+            members = [kind(backbone, self.width, channels) for _ in range(self.members)]
         network = Ensemble(members) if self.members > 1 else members[0]
         return network.to(memory_format=torch.channels_last)
 
 
 def save_detector(card: Card, network: nn.Module, folder: Path) -> None:
     weights = {name: tensor.contiguous() for name, tensor in network.state_dict().items()}
+    card = replace(card, backbone_sha256=fetched_sha256(network) if card.fetches_backbone else None)
     if card.fetches_backbone:
         weights = {name: one for name, one in weights.items() if not name.startswith(FETCHED)}
     with atomic_path(folder / WEIGHTS_NAME) as partial:
         partial.write_bytes(save(weights))
     version = DETECTOR_FORMAT if card.fetches_backbone or card.members > 1 else 1
     write_json(folder / CARD_NAME, {"format_version": version} | asdict(card))
+
+
+def fetched_weights(network: nn.Module) -> dict[str, Tensor]:
+    return {name: one for name, one in network.state_dict().items() if name.startswith(FETCHED)}
+
+
+def fetched_sha256(network: nn.Module) -> str:
+    digest = hashlib.sha256()
+    for _, tensor in sorted(fetched_weights(network).items()):
+        if tensor.is_floating_point():  # not the counts of batches
+            digest.update(tensor.float().cpu().contiguous().numpy().data)
+    return digest.hexdigest()
 
 
 def find_detector(name: str) -> Path:
@@ -98,9 +118,7 @@ def read_card(folder: Path) -> Card:
             f"{path} was written by a newer changen. Upgrade changen.",
         )
         known = {field.name: content[field.name] for field in fields(Card)}
-        known["classes"] = tuple(known["classes"])
-        known["gsd"] = known["gsd"] and tuple(known["gsd"])
-        return Card(**known)
+        return checked(Card, known, path)
     except (KeyError, TypeError) as error:
         raise ChangenError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
 
@@ -113,15 +131,13 @@ def rebuild(card: Card, folder: Path) -> ChangeNetwork:
 def load_network(folder: Path) -> tuple[Card, ChangeNetwork]:
     card = read_card(folder)
     network = card.build(PRETRAINED) if card.fetches_backbone else rebuild(card, folder)
-    fetched = {}
+    fetched = fetched_weights(network) if card.fetches_backbone else {}
     if card.fetches_backbone:
         require(
-            math.isclose(network.backbone.scale(), card.backbone_scale, rel_tol=1e-4),
+            math.isclose(network.backbone.scale(), card.backbone_scale, rel_tol=1e-4)
+            and card.backbone_sha256 in (None, fetched_sha256(network)),
             f"The hub's weights of {card.backbone} are not those that {folder} was trained over.",
         )
-        fetched = {
-            name: one for name, one in network.state_dict().items() if name.startswith(FETCHED)
-        }
     try:
         network.load_state_dict(fetched | load_file(folder / WEIGHTS_NAME))
     except (OSError, SafetensorError, RuntimeError) as error:

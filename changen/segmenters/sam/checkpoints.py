@@ -95,6 +95,7 @@ def _download(name: str) -> Path:
     except Exception as error:  # the hub client's errors share no base class
         raise ChangenError(
             f"SAM '{name}' is no file or folder, is not cached, and the Hugging Face hub does not "
-            f"give it: {str(error).splitlines()[0]}\nWithout a connection, run 'hf download "
-            f"{name} --local-dir DIR' on another machine, and name that folder instead."
+            f"give it: {str(error).splitlines()[0]}\nWithout a connection, run 'changen fetch "
+            f"--encoder {name}' on another machine and copy its cache, or run 'hf download "
+            f"{name} --local-dir DIR' there and name that folder instead."
         ) from error

@@ -2,22 +2,28 @@
 
 import glob
 import json
+import operator
 import os
+import re
 import tarfile
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import IO, NamedTuple
+from urllib.error import HTTPError
 from urllib.request import urlopen
 
-from braceexpand import braceexpand
+from braceexpand import UnbalancedBracesError, braceexpand
 
 from changen.common.errors import ChangenError, require
+from changen.common.files import remote
+from changen.common.files.reading import open_remote
 from changen.shards.manifest import MANIFEST_NAME
 from changen.shards.tar import reporting_damage, sample_headers
 
 Location = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 TIMEOUT_SECONDS = 60
+WEB = ("http://", "https://")
 
 
 class Shard(NamedTuple):
@@ -26,26 +32,48 @@ class Shard(NamedTuple):
 
 
 def is_remote(url: str) -> bool:
-    return "://" in url
+    return bool(re.match(r"[\w+:-]{2,}://", url))  # one letter is a drive
 
 
 def open_url(url: str) -> IO[bytes]:
     """Never through a shell, so a name is only ever a name."""
     if not is_remote(url):
         return open(url, "rb")
-    if url.lower().startswith(("http://", "https://")):
+    return open_remote(url, lambda: _connect(url))
+
+
+def _connect(url: str) -> IO[bytes]:
+    if not url.lower().startswith(WEB):
+        import fsspec
+
+        return fsspec.open(url).open()
+    try:
         return urlopen(url, timeout=TIMEOUT_SECONDS)
+    except HTTPError as error:
+        if error.code in (403, 404):  # S3 answers 403 for what a public bucket lacks
+            raise FileNotFoundError(str(error)) from error
+        raise
+
+
+def _read_whole(url: str) -> bytes:
+    if not is_remote(url) or url.lower().startswith(WEB):
+        with open_url(url) as file:
+            return file.read()
     import fsspec
 
-    return fsspec.open(url).open()
+    with remote.reaching(url):
+        store, path = fsspec.url_to_fs(url)
+    return remote.read(store, path)
 
 
 def find_shards(location: Location) -> list[Shard]:
     @cache
     def listed(folder: str) -> dict[str, int] | None:
         try:
-            with open_url(f"{folder}/{MANIFEST_NAME}") as file:
-                return {entry["name"]: entry["count"] for entry in json.load(file)["shards"]}
+            entries = json.loads(_read_whole(f"{folder}/{MANIFEST_NAME}"))["shards"]
+            return {entry["name"]: operator.index(entry["count"]) for entry in entries}
+        except remote.Unreachable:
+            raise
         except OSError:
             return None
         except (ValueError, KeyError, TypeError) as error:
@@ -74,11 +102,27 @@ def find_shards(location: Location) -> list[Shard]:
 
 def _expand(place: str) -> list[str]:
     if is_remote(place):
-        return list(braceexpand(place))
+        return _unbraced(place)
     place = os.path.expanduser(place)
     if Path(place).exists():
         return [place]
-    found = [sorted(glob.glob(pattern)) or [pattern] for pattern in braceexpand(place)]
+    # A backslash parts the folders of a Windows path. Only failing that does it escape a brace.
+    plain = _globbed(_unbraced(place, escape=False))
+    if "\\" in place and not any(map(os.path.exists, plain)):
+        escaped = _globbed(_unbraced(place))
+        return escaped if any(map(os.path.exists, escaped)) else plain
+    return plain
+
+
+def _unbraced(pattern: str, escape: bool = True) -> list[str]:
+    try:
+        return list(braceexpand(pattern, escape))
+    except UnbalancedBracesError:
+        return [pattern]
+
+
+def _globbed(patterns: list[str]) -> list[str]:
+    found = ([one] if os.path.exists(one) else sorted(glob.glob(one)) or [one] for one in patterns)
     return [path for paths in found for path in paths]
 
 

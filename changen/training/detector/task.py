@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, default_collate
 
 from changen.common.palette import colour_mask
-from changen.common.tiles import CHANGE_CLASSES, Image
+from changen.common.tiles import CHANGE_CLASSES, IGNORE, Image
 from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.trained import Card, class_ids, save_detector
 from changen.training.detector.settings import DetectorSettings
@@ -40,10 +40,8 @@ class DetectorTask:
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
         pairs, labels = batch
-        if (side := self.settings.mosaic) > 1 and len(pairs) % side**2 == 0:
-            grid = {"y": side, "x": side}
-            pairs = rearrange(pairs, "(b y x) t h w c -> b t (y h) (x w) c", **grid)
-            labels = rearrange(labels, "(b y x) t h w -> b t (y h) (x w)", **grid)
+        if self.settings.mosaic > 1:
+            pairs, labels = mosaics(pairs, labels, self.settings.mosaic)
         # Dropout draws from the global generator, which an exact resume has to set.
         torch.manual_seed(generator.initial_seed())
         return self.network.loss(model(pairs), labels)
@@ -58,3 +56,16 @@ class DetectorTask:
 
     def export(self, average: nn.Module, step: int) -> None:
         save_detector(replace(self.card, training_steps=step), average, self.settings.out)
+
+
+def mosaics(pairs: Tensor, labels: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """Squares of side x side crops. Repeats fill the last, as context that is not scored."""
+    count = len(pairs)
+    if lacking := -count % side**2:
+        order = torch.arange(count + lacking, device=pairs.device) % count
+        pairs, labels = pairs[order], labels[order]
+        labels[count:] = IGNORE
+    return (
+        rearrange(pairs, "(b y x) t h w c -> b t (y h) (x w) c", y=side, x=side),
+        rearrange(labels, "(b y x) t h w -> b t (y h) (x w)", y=side, x=side),
+    )

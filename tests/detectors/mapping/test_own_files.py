@@ -140,3 +140,12 @@ def test_a_polygon_is_cut_at_the_180th_meridian(detect, tmp_path, crs, name):
     pixel = 25e-12 if crs == "EPSG:4326" else 0.25 / (110_670 * 106_600)
     pixels = [one["properties"]["pixels"] for one in found]
     assert shapely.area(shapes) / pixel == pytest.approx(pixels, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["map.tif", "map.gpkg", "map.geojson"])
+def test_any_folder_name_will_do(detect, tmp_path, name):
+    out = tmp_path / "done! #1 [a];b?" / name
+    detect(out)
+    detect(out)
+    assert {path.name for path in out.parent.iterdir()} == {name, "map.overlay.png"}
+    assert len(list(tmp_path.iterdir())) == 3
