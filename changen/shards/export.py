@@ -66,7 +66,8 @@ class Export:
             "class_map": self.class_map,
         }
         self.splits = (settings.split, "val") if settings.val_share else (settings.split,)
-        self._record = {"layout": settings.layout} | dict.fromkeys(self.splits, origin)
+        self._record: dict[str, Any] = {"layout": settings.layout}
+        self._record |= dict.fromkeys(self.splits, origin)
         stored = {}
         if (settings.out / RECORD_NAME).is_file():
             require_own_record(settings.out / RECORD_NAME, "layout")
@@ -111,7 +112,7 @@ class Export:
             (out / folder).mkdir(exist_ok=True)
         names: dict[str, list[str]] = {split: [] for split in self.splits}
         for sample in self._samples():
-            split = "val" if _place_of(sample.facts) in self._held_out else self.settings.split
+            split: str = "val" if _place_of(sample.facts) in self._held_out else self.settings.split
             series = len(sample.changes) > 1
             for date in range(len(sample.changes)):
                 name = f"{split}_{sample.facts['index']:09d}{f'_{date + 1:03d}' * series}.png"

@@ -60,9 +60,9 @@ def reaching(place: Any, *expected: type[Exception]) -> Iterator[None]:
     """The stores' clients raise errors of their own for bad credentials and lost connections."""
     try:
         yield
-    except (ChangenError, *expected):
-        raise
     except Exception as error:
+        if isinstance(error, (ChangenError, *expected)):
+            raise
         cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
         status = _status(error)
         if status == CONFLICT or status >= 500 or getattr(error, "errno", 0) == errno.EBUSY:

@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 from urllib.error import HTTPError
 from urllib.request import urlopen
 
-from braceexpand import UnbalancedBracesError, braceexpand
+from braceexpand import braceexpand
 
 from changen.common.errors import ChangenError, require
 from changen.common.files import remote
@@ -117,7 +117,7 @@ def _expand(place: str) -> list[str]:
 def _unbraced(pattern: str, escape: bool = True) -> list[str]:
     try:
         return list(braceexpand(pattern, escape))
-    except UnbalancedBracesError:
+    except ValueError:  # unbalanced braces are part of a name
         return [pattern]
 
 
