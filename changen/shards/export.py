@@ -83,7 +83,7 @@ class Export:
         self._held_out = self._places_to_hold_out(stored) if settings.val_share else set()
 
     def _places_to_hold_out(self, stored: dict[str, Any]) -> set[Place]:
-        """Those of the lowest lots: as near to the share as can be, and never none or all."""
+        """Those of the lowest lots: as near to the share as can be."""
         share = self.settings.val_share
         facts = (one for path in self._paths() for one in read_facts(path))
         places = sorted(set(map(_place_of, facts)), key=lambda place: (_lot(place), str(place)))
@@ -92,15 +92,19 @@ class Export:
             f"--val-share holds out whole source images, and all of {self.folder} comes from one. "
             "Make a set from another image, and export it with --split val.",
         )
-        if "val" in stored and "held_out" not in stored:  # begun when each lot decided alone
-            count = sum(_lot(place) < share for place in places)
-            require(
-                0 < count < len(places),
-                f"The export in {self.settings.out} has an empty split. Choose another --out.",
-            )
-        else:
-            count = min(max(1, round(share * len(places))), len(places) - 1)
+        # Each lot once decided alone. That stands in exports begun so, and where rounding fails.
+        count, nearest = (
+            sum(_lot(place) < share for place in places),
+            int(share * len(places) + 0.5),
+        )
+        if "val" not in stored or "held_out" in stored:
+            count = nearest if 0 < nearest < len(places) else count
             self._record["held_out"] = count
+        require(
+            0 < count < len(places),
+            f"--val-share {share:g} of {len(places):,} source images leaves a split empty. Give "
+            f"from {1 / len(places):.2g} to {1 - 1 / len(places):.2g}, with a new --out.",
+        )
         return set(places[:count])
 
     def run(self, advance: Callable[[int], None]) -> dict[str, int]:

@@ -60,17 +60,20 @@ def test_seconds_layout_colours_changed_pixels_by_the_class_map(changen, tmp_pat
         assert np.array_equal(PIL.Image.open(out / f"label{date}/train_000000001.png"), expected)
 
 
-@pytest.mark.parametrize(("share", "scenes"), [(0.01, 1), (0.25, 1), (0.5, 2), (0.99, 3)])
-def test_the_share_of_scenes_is_held_out_and_never_none_or_all(synth, tmp_path, share, scenes):
+@pytest.mark.parametrize(("share", "scenes"), [(0.15, 1), (0.25, 1), (0.5, 2), (0.8, 3)])
+def test_the_share_of_scenes_is_held_out(synth, tmp_path, share, scenes):
     synth(tmp_path / "shards", "--n", 4)
     pairs = export(tmp_path / "shards", out=tmp_path / "out", val_share=share).pairs
     assert pairs == {"train": 4 - scenes, "val": scenes}
 
 
-def test_one_scene_cannot_be_split(synth, tmp_path):
-    synth(tmp_path / "shards", "--n", 1)
-    with pytest.raises(ChangenError, match="comes from one"):
-        export(tmp_path / "shards", out=tmp_path / "out", val_share=0.5)
+@pytest.mark.parametrize(
+    ("count", "share", "cause"), [(1, 0.5, "from one"), (4, 1e-4, "0.25 to"), (4, 0.9999, "empty")]
+)
+def test_a_share_that_leaves_a_split_empty_is_refused(synth, tmp_path, count, share, cause):
+    synth(tmp_path / "shards", "--n", count)
+    with pytest.raises(ChangenError, match=cause):
+        export(tmp_path / "shards", out=tmp_path / "out", val_share=share)
     assert not (tmp_path / "out").exists()
 
 
