@@ -92,14 +92,10 @@ class Export:
             f"--val-share holds out whole source images, and all of {self.folder} comes from one. "
             "Make a set from another image, and export it with --split val.",
         )
-        # Each lot once decided alone. That stands in exports begun so, and where rounding fails.
-        count, nearest = (
-            sum(_lot(place) < share for place in places),
-            int(share * len(places) + 0.5),
-        )
-        if "val" not in stored or "held_out" in stored:
-            count = nearest if 0 < nearest < len(places) else count
-            self._record["held_out"] = count
+        if "val" in stored and "held_out" not in stored:  # begun when each lot decided alone
+            count = sum(_lot(place) < share for place in places)
+        else:
+            count = self._record["held_out"] = int(share * len(places) + 0.5)
         require(
             0 < count < len(places),
             f"--val-share {share:g} of {len(places):,} source images leaves a split empty. Give "

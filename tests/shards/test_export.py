@@ -68,7 +68,7 @@ def test_the_share_of_scenes_is_held_out(synth, tmp_path, share, scenes):
 
 
 @pytest.mark.parametrize(
-    ("count", "share", "cause"), [(1, 0.5, "from one"), (4, 1e-4, "0.25 to"), (4, 0.9999, "empty")]
+    ("count", "share", "cause"), [(1, 0.5, "from one"), (4, 0.12, "0.25 to"), (4, 0.9, "empty")]
 )
 def test_a_share_that_leaves_a_split_empty_is_refused(synth, tmp_path, count, share, cause):
     synth(tmp_path / "shards", "--n", count)
