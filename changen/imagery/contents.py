@@ -56,7 +56,8 @@ def digest_of_contents(root: Path, images: Iterable[str], labels: Iterable[str])
 
 
 def _shares(root: Path, names: Iterable[str], least: int) -> list[Share]:
-    paths, folder = [], root.absolute()
+    paths: list[str] = []
+    folder = root.absolute()
     for name in dict.fromkeys(names):
         if name.lower().endswith(".vrt"):
             with suppress(UnreadableScene):  # reported when its turn comes

@@ -109,6 +109,16 @@ def list_files(root: Path) -> Listing:
     return Listing(root, _without_doubles(root, found), folders)
 
 
+def listing_of(root: Path, paths: Iterable[str]) -> Listing:
+    """Of files that are known by name alone, such as an archive's members."""
+    files = []
+    for path in paths:
+        *folders, name = fold(path).split("/")
+        stem, dot, suffix = name.rpartition(".")
+        files.append(File(tuple(folders), stem, dot + suffix, path))
+    return Listing(root, files, {file.folders: file.path.rpartition("/")[0] for file in files})
+
+
 def _without_doubles(root: Path, files: list[File]) -> list[File]:
     """A VRT shows other files' pixels again, so either it or they are left out.
 

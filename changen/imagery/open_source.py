@@ -13,12 +13,14 @@ from changen.common.progress import counted
 from changen.imagery.datasets import (
     coco,
     deepglobe,
+    flair,
     fmow,
     folder,
     isprs,
     labelme,
     openearthmap,
     spacenet,
+    spacenet7,
     tars,
     vectors,
     voc,
@@ -34,6 +36,7 @@ from changen.imagery.labels.class_list import (
 )
 from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.labels.legend_search import settle_legend
+from changen.imagery.labels.numbered import counted_from_zero
 from changen.imagery.labels.shapes import legend_of_shapes
 from changen.imagery.listing import Listing, list_files
 from changen.imagery.rasters.bands import colour_bands, describe_bands
@@ -54,7 +57,19 @@ KINDS: dict[str, ModuleType] = {
     "openearthmap": openearthmap,
 }
 # In the order in which a folder is tried against them. Failing all, it is a plain folder.
-READERS = (tars, xview2, spacenet, isprs, voc, deepglobe, vectors, fmow, openearthmap)
+READERS = (
+    tars,
+    xview2,
+    spacenet7,
+    spacenet,
+    flair,
+    isprs,
+    voc,
+    deepglobe,
+    vectors,
+    fmow,
+    openearthmap,
+)
 TOOL_EXPORTS = (coco, labelme, yolo)
 NAMED_AT_MOST, PEEKED_SCENES = 5, 8
 
@@ -79,7 +94,8 @@ def open_source(settings: SourceSettings, ask_for_bands: bool = True) -> Source:
         )
     _report_unpaired(source)
     beside = [file for file in listing.files if file.suffix in SIDE_SUFFIXES]
-    reading = Reading(settings.bands, settings.gsd, bool(beside), ask_for_bands)
+    bands = settings.bands or source.reading.bands
+    reading = Reading(bands, settings.gsd, bool(beside), ask_for_bands)
     # A viewer rewrites an image's .aux.xml whenever it shows it.
     placing = tuple(file.path for file in beside if file.suffix != ".xml")
     source = replace(source, reading=reading, placing_files=placing)
@@ -149,6 +165,9 @@ def _legend(source: Source, listing: Listing, settings: SourceSettings) -> Legen
     used = source.shapes.survey(source.scenes, settings.class_field, listed)
     if any(str(scene.labels).lower().endswith(RASTER_SUFFIXES) for scene in source.scenes):
         return settle_legend(source, listed)
+    if source.shapes.zero_is_an_object:
+        source.shapes.renamed = counted_from_zero(used, listed)
+    used = [source.shapes.renamed.get(name, name) for name in used]
     legend = legend_of_shapes(used, listed, source.root)
     return source.legend or legend if legend is BUILDINGS else legend
 

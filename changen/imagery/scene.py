@@ -2,18 +2,20 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.errors import ChangenError, UnreadableScene
+from changen.common.errors import ChangenError
 from changen.common.files.storage import read_json
 from changen.common.tiles import IGNORE, Mask, Tile, Window
-from changen.imagery.labels.legend import BUILDINGS, Legend
+from changen.imagery.labels.legend import BUILDINGS
 from changen.imagery.labels.masks import MaskFile
 from changen.imagery.labels.shapes import ShapeMask
+from changen.imagery.rasters.alignment import AlignedLabels, grids_of
 from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
@@ -21,7 +23,7 @@ from changen.imagery.source import Scene, Source
 
 
 class Labels(Protocol):
-    def read(self, window: Window, legend: Legend) -> Mask: ...
+    def read(self, window: Window) -> Mask: ...
 
 
 class OpenScene:
@@ -52,10 +54,7 @@ class OpenScene:
     def read_unscaled(self, native: Window) -> Tile:
         """This window alone is in the file's own pixels."""
         image, no_data = self._photo.read(native)
-        if self._labels:
-            mask = self._labels.read(native, self.source.legend or BUILDINGS)
-        else:
-            mask = np.zeros(no_data.shape, np.uint8)
+        mask = self._labels.read(native) if self._labels else np.zeros(no_data.shape, np.uint8)
         mask[no_data] = IGNORE
         conversion = self._photo.conversion.description
         return Tile(self.scene.image, native, image, mask, no_data, conversion)
@@ -70,18 +69,19 @@ class OpenScene:
         return None
 
     def _open_labels(self, name: str) -> Labels:
-        source, image = self.source, self.raster
+        source, image, legend = self.source, self.raster, self.source.legend or BUILDINGS
         if source.shapes and not name.lower().endswith(RASTER_SUFFIXES):
             shapes = source.shapes.shapes(self.scene, image)
-            return ShapeMask(shapes, source.legend or BUILDINGS, source.root / name)
-        labels = Raster(source.root / name, side_files=False)
-        if (labels.width, labels.height) != (image.width, image.height):
-            raise UnreadableScene(
-                f"{labels.name} is {labels.width} x {labels.height} px, but its image "
-                f"{image.name} is {image.width} x {image.height} px. They must be the same size."
-            )
+            return ShapeMask(shapes, legend, source.root / name, source.shapes.renamed)
+        # Where a mask lies matters only beside an image that says so too.
+        side_files = source.reading.side_files and bool(image.georeferencing)
+        labels = Raster(source.root / name, side_files=side_files)
         self.held_bytes += labels.held_bytes
-        return MaskFile(labels)
+        read, names = (
+            partial(MaskFile(labels).read, legend=legend),
+            f"{labels.name} and {image.name}",
+        )
+        return AlignedLabels(read, *grids_of(labels, image), names, len(legend.names) == 2)
 
 
 def resized_labels(layer: NDArray[Any], size: tuple[int, int]) -> NDArray[Any]:

@@ -34,6 +34,11 @@ def read_text(path: Path, limit: int = MAX_TYPED_BYTES) -> str:
         raise ChangenError(f"{path} cannot be read: {error.strerror}.") from error
     if data is None or len(data) > limit:
         raise ChangenError(f"{path} is larger than the limit of {limit // 2**20} MB for its kind.")
+    return decoded_text(data, path)
+
+
+def decoded_text(data: bytes, path: Path) -> str:
+    """`path` is the file that messages name."""
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

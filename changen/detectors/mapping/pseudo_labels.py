@@ -6,7 +6,6 @@ from pathlib import Path
 from changen.common.errors import require
 from changen.common.files.storage import (
     holds_files,
-    link_or_copy,
     read_json,
     refuse_other_settings,
     write_json,
@@ -16,6 +15,7 @@ from changen.detectors.mapping.change_map import write_change_map
 from changen.detectors.mapping.windows import Mapper
 from changen.detectors.settings import MappingSettings
 from changen.imagery.datasets.paired.splits import PairSet
+from changen.imagery.rasters.copying import copy_image, is_outdated
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Scene, Source
@@ -27,6 +27,7 @@ def claim_folder(out: Path, data: PairSet, settings: MappingSettings) -> dict[st
     """Returns the record of this run, if `out` is new or holds the same run."""
     record: dict[str, object] = {"labels": "model-labelled"}
     record["data_fingerprint"] = data.as_source().fingerprint()
+    record["data_contents"] = data.content_fingerprint()
     record |= settings.record()
     record["checkpoint"] = settings.checkpoint and Path(settings.checkpoint).name
     if (out / RECORD_NAME).is_file():
@@ -48,15 +49,23 @@ def write_pseudo_labels(
     write_json(out / RECORD_NAME, record)
     skips = SkipList(Source("pairs", data.root, [Scene(pair.before) for pair in data.pairs]))
     for number, (pair, name) in enumerate(zip(data.pairs, names, strict=True)):
-        label, images = (
-            out / f"train/label/{name}.png",
-            (data.root / pair.before, data.root / pair.after),
-        )
         with skips.guard(number):
-            if not label.exists():
-                dates = TwoDates(*images, data.bands)
-                write_change_map(mapper.suited_to(dates), dates, {"change": label}, silent)
-            for folder, image in zip("AB", images, strict=True):
-                link_or_copy(image, out / "train" / folder / (name + image.suffix))
+            images = [data.root / pair.before, data.root / pair.after]
+            _write_pair(mapper, images, data.bands, out / "train", name)
         advance(1)
     return len(names) - len(skips.reasons)
+
+
+def _write_pair(
+    mapper: Mapper, images: list[Path], bands: tuple[str, ...] | None, split: Path, name: str
+) -> None:
+    dates = TwoDates(images[0], images[1], bands, quiet=True)
+    # The map of two grids' overlap has to say where it lies.
+    suffix, other = (".tif", ".png") if dates.on_two_grids else (".png", ".tif")
+    label, folders = split / "label" / f"{name}{suffix}", (split / "A", split / "B")
+    copies = [folder / f"{name}{one.suffix}" for folder, one in zip(folders, images, strict=True)]
+    if is_outdated(label, images, copies):
+        write_change_map(mapper.suited_to(dates), dates, {"change": label}, silent)
+        label.with_suffix(other).unlink(missing_ok=True)
+    for folder, image in zip(folders, images, strict=True):
+        copy_image(image, folder, name)

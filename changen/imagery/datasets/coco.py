@@ -10,6 +10,7 @@ import shapely
 
 from changen.common.errors import require
 from changen.imagery.label_files import COCO, label_kinds, sniffed
+from changen.imagery.labels.layers import read_label_json, reading_labels
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.shapes import (
     IGNORED,
@@ -20,7 +21,6 @@ from changen.imagery.labels.shapes import (
     require_stated_size,
     traced,
 )
-from changen.imagery.labels.vector_files import read_label_json, reading_labels
 from changen.imagery.listing import File, Listing, fold
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.source import Scene, Source
@@ -53,10 +53,13 @@ class CocoShapes(ShapeReader):
         path, (size, objects) = self.root / str(scene.labels), self.images[scene.image]
         with reading_labels(path, "COCO labels"):
             require_stated_size(path, *size, image)
-            geometries = [_geometry(outline, box, image) for _, outline, box in objects]
-            return Shapes.of(
-                geometries, [name if outline else IGNORED for name, outline, _ in objects]
-            )
+            geometries, names = [], []
+            for name, outline, box in objects:
+                drawn = _geometry(outline, image) if outline else None
+                is_known = drawn is not None and not drawn.is_empty
+                geometries.append(drawn if is_known else _box(box))
+                names.append(name if is_known else IGNORED)
+            return Shapes.of(geometries, names)
 
 
 def recognise(listing: Listing) -> bool:
@@ -96,14 +99,14 @@ def _read_file(path: Path, names: list[str]) -> dict[str, Labelled]:
     }
     notes = content["annotations"]
     require(
-        not notes or any(note.get("segmentation") for note in notes),
+        not notes or any(_outline(note) for note in notes),
         f"{path} holds boxes alone, and a mask needs outlines. Export polygons, or set the labels "
         "aside with --segmenter student.",
     )
     for note in notes:
-        outline, box = note.get("segmentation"), note.get("bbox")
+        outline, box = _outline(note), note.get("bbox")
         images[note["image_id"]].objects.append((classes[note["category_id"]], outline, box))
-    used = {note["category_id"] for note in notes if note.get("segmentation")}
+    used = {note["category_id"] for note in notes if _outline(note)}
     names += [classes[number] for number in sorted(used)]
     return {str(one["file_name"]): images[one["id"]] for one in content["images"]}
 
@@ -121,12 +124,26 @@ def _image_named(name: str, file: File, by_name: dict[str, list[File]]) -> File 
     return best[0] if len(best) == 1 or (best and fit(best[0]) > fit(best[1])) else None
 
 
-def _geometry(outline: Any, box: Any, image: Raster) -> Any:
-    if not outline:
-        return shapely.box(box[0], box[1], box[0] + box[2], box[1] + box[3]) if box else None
+def _outline(note: dict[str, Any]) -> Any:
+    """Rings or run lengths. Exports of boxes write none as `[]`, `[[]]` or empty counts."""
+    outline = note.get("segmentation")
+    if not isinstance(outline, list):
+        return outline if outline and outline["counts"] else None
+    is_one_ring = all(not isinstance(one, list) or len(one) == 2 for one in outline)
+    return [ring for ring in ([outline] if is_one_ring else outline) if _has_corners(ring)]
+
+
+def _has_corners(ring: list[Any]) -> bool:
+    return bool(ring) and len(ring) >= (3 if isinstance(ring[0], list) else 6)
+
+
+def _box(box: Any) -> Any:
+    return shapely.box(box[0], box[1], box[0] + box[2], box[1] + box[3]) if box else None
+
+
+def _geometry(outline: Any, image: Raster) -> Any:
     if isinstance(outline, list):
-        rings = outline if isinstance(outline[0], list) else [outline]
-        return shapely.GeometryCollection(list(map(polygon_of, rings)))
+        return shapely.GeometryCollection(list(map(polygon_of, outline)))
     from pycocotools import mask
 
     if list(outline["size"]) != [image.height, image.width]:

@@ -12,11 +12,14 @@ TREE = """\
 images/NAME.png    PNG, JPEG or TIFF, in subfolders if you like
 masks/NAME.png     or labels/, gt/; leave out for self-supervision"""
 
-LABEL_WORDS = r"masks?|labels?|gts?|targets?|annotations?|ground[-_ ]?truths?"
+LABEL_WORDS = r"masks?|msks?|labels?|lbls?|gts?|targets?|annotations?|ground[-_ ]?truths?"
 LABEL_FOLDER = re.compile(rf"(.+[-_ ])?({LABEL_WORDS}|ann)([-_ ](png|dir|tif))?")
 IMAGE_FOLDER = re.compile(r"(.+[-_ ])?(images?|imgs?|imagery)([-_ ](png|dir|tif))?")
 LABEL_AFFIX = re.compile(rf"[-_ .]({LABEL_WORDS}|seg)$|^({LABEL_WORDS})[-_ ]")
 IMAGE_AFFIX = re.compile(r"[-_ .](image|img|sat|rgb)$|^(image|img)[-_ ]")
+# The same words anywhere in a name, as in tile_mask_001 or train_labels_v2.
+INNER_LABEL = re.compile(rf"(?<![^\W\d_])({LABEL_WORDS}|seg)(?![^\W\d_])")
+INNER_IMAGE = re.compile(r"(?<![^\W\d_])(images?|imgs?|imagery|sat|rgb|aerial)(?![^\W\d_])")
 
 
 def role_of(folders: tuple[str, ...]) -> str | None:
@@ -34,6 +37,28 @@ def has_label_folder(listing: Listing) -> bool:
 
 
 def split_by_role(listing: Listing) -> tuple[list[File], list[File]]:
+    if "by_role" not in listing.memo:
+        images, labels = _by_plain_role(listing)
+        by_word = None if labels else _by_inner_word(listing)
+        listing.memo["by_role"] = by_word or (images, labels)
+    return listing.memo["by_role"]
+
+
+def _by_inner_word(listing: Listing) -> tuple[list[File], list[File]] | None:
+    """Such a word is often chance, so it counts only if most of those files find an image."""
+    told = {folders: bool(INNER_LABEL.search("/".join(folders))) for folders in listing.folders}
+    for is_label in (
+        lambda file: INNER_LABEL.search(file.stem),
+        lambda file: told[file.folders],
+    ):
+        labels = [file for file in listing.rasters if is_label(file)]
+        images = [file for file in listing.rasters if not is_label(file)] if labels else []
+        if images and 2 * len(pair_by_name(listing, images, labels)[0]) > len(labels):
+            return images, labels
+    return None
+
+
+def _by_plain_role(listing: Listing) -> tuple[list[File], list[File]]:
     roles = {folders: role_of(folders) for folders in listing.folders}
     rasters = listing.rasters
     if "label" in roles.values():
@@ -59,15 +84,27 @@ def pair_by_name(
 
     def bare(file: File) -> str:
         # NAME.jpg may have the mask NAME.jpg.png.
-        stem = re.sub(r"\.(jpe?g|png|tiff?)$", "", LABEL_AFFIX.sub("", file.stem))
+        stem = re.sub(
+            r"\.(jpe?g|png|tiff?|csv|(geo)?jsonl?|shp)$", "", LABEL_AFFIX.sub("", file.stem)
+        )
         return IMAGE_AFFIX.sub("", stem)
+
+    def roleless(file: File) -> str:
+        # image.png and mask.png belong together, but labels.shp is for every image.
+        return _without_inner_role(file.stem) or ("" if file.is_raster else file.path)
 
     keys = (
         lambda file: (places[file.folders], file.stem),
         lambda file: (places[file.folders], bare(file)),
         bare,
+        lambda file: (*map(_without_inner_role, places[file.folders]), roleless(file)),
+        lambda file: roleless(file) or file.path,
     )
     return pair(listing.root, images, labels, keys)
+
+
+def _without_inner_role(name: str) -> str:
+    return re.sub(r"[-_ .]+", "_", INNER_IMAGE.sub("_", INNER_LABEL.sub("_", name))).strip("_")
 
 
 def _without_role(folder: str) -> str:

@@ -15,6 +15,7 @@ from changen.common.errors import UnreadableScene
 from changen.common.sampling import evenly_spaced
 from changen.imagery.datasets.folder import pair_by_name
 from changen.imagery.label_files import LABELME, label_kinds
+from changen.imagery.labels.layers import read_label_json, reading_labels
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.shapes import (
     SURVEYED_FILES,
@@ -25,7 +26,6 @@ from changen.imagery.labels.shapes import (
     require_stated_size,
     traced,
 )
-from changen.imagery.labels.vector_files import read_label_json, reading_labels
 from changen.imagery.listing import Listing
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.source import Scene, Source

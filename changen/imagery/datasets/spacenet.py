@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from changen.imagery.datasets import vectors
+from changen.imagery.datasets import spacenet7, vectors
 from changen.imagery.datasets.folder import has_label_folder
 from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS
@@ -26,6 +26,8 @@ def recognise(listing: Listing) -> bool:
 
 
 def read(listing: Listing) -> Source:
+    if spacenet7.recognise(listing):
+        return spacenet7.read(listing)
     images = listing.rasters
     if any(CHIP.search(file.stem) and RGB_PRODUCT.search(file.stem) for file in images):
         images = [file for file in images if not OTHER_PRODUCT.search(file.stem)]

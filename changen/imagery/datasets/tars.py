@@ -4,7 +4,9 @@ import re
 import tarfile
 from pathlib import PurePosixPath
 
-from changen.imagery.listing import File, Listing
+from changen.imagery.datasets.folder import split_by_role
+from changen.imagery.label_files import ARCHIVED_MASK
+from changen.imagery.listing import File, Listing, listing_of
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.source import Scene, Source
 
@@ -12,7 +14,7 @@ TREE = """\
 000000.tar    uncompressed, holding KEY.jpg, KEY.png or KEY.tif
 000001.tar"""
 
-NOT_IMAGERY = re.compile(r"mask|label|change|target|seg|msrgb")
+NOT_IMAGERY = re.compile(r"mask|label|change|target|seg|msrgb|(^|[._])(gt|ann\w*|msk|lbl|cls)[._]")
 
 
 def recognise(listing: Listing) -> bool:
@@ -33,7 +35,18 @@ def read(listing: Listing) -> Source:
                 damaged[file.path] = (
                     f"{listing.root / file.path} is truncated, compressed or not a tar: {error}."
                 )
-    return Source("shards", listing.root, scenes, unpaired=damaged)
+    return Source("shards", listing.root, _without_masks(listing, scenes), unpaired=damaged)
+
+
+def _without_masks(listing: Listing, scenes: list[Scene]) -> list[Scene]:
+    """A folder of images and masks may have been archived as it was, or one tar for each."""
+    paths = {re.sub(r"(?i)\.tar/", "/", one.image, count=1): one for one in scenes}
+    images, masks = split_by_role(listing_of(listing.root, paths))
+    if not (images and masks):
+        return scenes
+    listing.memo[ARCHIVED_MASK] = paths[masks[0].path].image
+    aside = {paths[file.path] for file in masks}
+    return [scene for scene in scenes if scene not in aside]
 
 
 def _images(listing: Listing, file: File) -> list[Scene]:

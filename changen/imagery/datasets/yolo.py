@@ -1,5 +1,6 @@
 """YOLO's polygons: a text file for each image, with a class and its corners on each line."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -7,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from changen.common.errors import UnreadableScene, require
+from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.files.typed_text import read_text, read_yaml
 from changen.common.sampling import evenly_spaced
 from changen.imagery.datasets.folder import pair_by_name
 from changen.imagery.label_files import YOLO, label_kinds
 from changen.imagery.labels.class_list import class_entries
+from changen.imagery.labels.layers import reading_labels
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.shapes import (
     BACKGROUND,
@@ -24,7 +26,6 @@ from changen.imagery.labels.shapes import (
     class_name,
     polygon_of,
 )
-from changen.imagery.labels.vector_files import reading_labels
 from changen.imagery.listing import File, Listing
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.source import Scene, Source
@@ -36,6 +37,7 @@ data.yaml                with the classes' names"""
 
 NAME_FILES = ("classes.txt", "obj.names", "classes.names", "labels.txt")
 BOX_NUMBERS = 4
+SKIMMED_FILES = 50_000
 
 
 class YoloShapes(ShapeReader):
@@ -53,7 +55,9 @@ class YoloShapes(ShapeReader):
         for scene in evenly_spaced(scenes, SURVEYED_FILES):
             with suppress(UnreadableScene):  # reported when its turn comes
                 lines += self._lines(scene)
-        outlined = sorted({number for number, values in lines if len(values) > BOX_NUMBERS + 1})
+        outlined = sorted(_outlined(lines))
+        if len(scenes) > SURVEYED_FILES:
+            outlined = sorted(self._with_rare(set(outlined), scenes))
         require(
             bool(outlined) or not lines,
             f"The YOLO labels in {self.root} are boxes alone, and a mask needs outlines. Export "
@@ -75,6 +79,17 @@ class YoloShapes(ShapeReader):
             names.append(IGNORED if len(points) == 2 else self._name(number))
         return Shapes.of(geometries, names)
 
+    def _with_rare(self, found: set[int], scenes: Sequence[Scene]) -> set[int]:
+        """Skims more files for classes. Where even those are a sample, all listed ones count."""
+        for scene in evenly_spaced(scenes, SKIMMED_FILES):
+            if self._names and found >= self._names.keys():
+                break
+            with suppress(ChangenError):  # reported when its turn comes
+                text = read_text(self.root / scene.labels, MAX_LABEL_BYTES) if scene.labels else ""
+                if set(re.findall(r"(?m)^\s*(\S+)", text)) - set(map(str, found)):
+                    found |= _outlined(self._lines(scene))
+        return found | self._names.keys() if found and len(scenes) > SKIMMED_FILES else found
+
     def _name(self, number: int) -> str:
         return self._names.get(number, str(number + 1))
 
@@ -85,10 +100,15 @@ class YoloShapes(ShapeReader):
             rows = [line.split() for line in read_text(path, MAX_LABEL_BYTES).splitlines()]
             lines = [(int(float(row[0])), np.array(row[1:], float)) for row in rows if row]
             if not all(
-                len(one) >= BOX_NUMBERS and np.abs(one - 0.5).max() <= 1 for _, one in lines
+                number >= 0 and len(one) >= BOX_NUMBERS and np.abs(one - 0.5).max() <= 1
+                for number, one in lines
             ):
                 raise ValueError("each line needs a class, and corners from 0 to 1")
             return lines
+
+
+def _outlined(lines: list[tuple[int, np.ndarray]]) -> set[int]:
+    return {number for number, values in lines if len(values) > BOX_NUMBERS + 1}
 
 
 def recognise(listing: Listing) -> bool:

@@ -1,13 +1,24 @@
 """A user's list of classes: from `--classes`, or a class file beside the data."""
 
 import logging
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from changen.common.errors import require
-from changen.common.files.typed_text import plain_name, read_yaml, split_list
+from changen.common.files.storage import atomic_path
+from changen.common.files.typed_text import is_total, plain_name, read_yaml, split_list
 from changen.common.tiles import IGNORE
-from changen.imagery.labels.class_table import Entry, entry_by_heading, entry_of, table_entries
+from changen.imagery.labels.class_table import (
+    NAME_KEYS,
+    Entry,
+    entry_by_heading,
+    entry_of,
+    table_entries,
+)
 from changen.imagery.labels.legend import NAMED_LEGENDS, Legend
 
 log = logging.getLogger(__name__)
@@ -32,6 +43,21 @@ def read_class_file(path: Path) -> Legend:
     return _legend(class_entries(path), str(path))
 
 
+def write_class_file(folder: Path, names: Sequence[str]) -> Path:
+    """One name a line, unless a name could be read as a heading, a comment or several cells."""
+    words = (re.fullmatch(r"[a-z]\w*", name, re.ASCII) for name in names)
+    plain = all(words) and not any(name in NAME_KEYS or is_total([name]) for name in names)
+    lines, quoted = folder / "classes.txt", folder / "classes.yaml"
+    if plain:
+        text = "".join(f"{name}\n" for name in names)
+    else:
+        entries = [{"id": value, "name": name} for value, name in enumerate(names)]
+        text = yaml.safe_dump({"classes": entries})
+    with atomic_path(lines if plain else quoted) as partial:
+        partial.write_text(text, encoding="utf-8")
+    return lines if plain else quoted
+
+
 def class_entries(path: Path) -> list[Entry]:
     if path.suffix.lower() in TABLE_SUFFIXES:
         return [entry for entry in table_entries(path) if entry.name != LABELME_IGNORE]
@@ -53,6 +79,8 @@ def _entry(item: Any, place: str, key: str | None = None) -> Entry:
             one for one in (value if isinstance(value, list) else [value]) if isinstance(one, str)
         ]
 
+    if isinstance(item, str) and item.isdecimal() and re.fullmatch(r"\d{0,3}", key or ""):
+        return Entry(item, int(key) if key else None)  # a class that a tool has named by number
     if not isinstance(item, dict):
         return entry_of([key or "", *texts(item)], place)
     row = {plain_name(heading): ",".join(texts(value)) for heading, value in item.items()}

@@ -46,6 +46,8 @@ def table_entries(path: Path) -> list[Entry]:
             rows = [_cells(one, delimiter) for one in lines[number + 1 :]]
             rows = [row for row in rows if any(row) and list(map(plain_name, row)) != header]
             return _by_heading(header, [row for row in rows if not is_total(row)], path)
+    if lines and all(line.strip().isdecimal() for line in lines):  # classes named by number
+        return [Entry(line.strip()) for line in lines]
     rows = [_loose_cells(line) for line in lines]
     return [entry_of(row, str(path)) for row in rows if any(row) and not is_total(row)]
 
@@ -97,6 +99,7 @@ def _by_heading(header: list[str], rows: Rows, place: Path | str) -> list[Entry]
         if any(cells) and all(map(WHOLE.fullmatch, filter(None, cells)))
     ]
     name = next((key for key in NAME_KEYS if key in columns and key not in numeric), None)
+    name = name or ("name" if "name" in columns and columns.keys() & set(ID_KEYS) else None)
     require(name is not None, f"{place} has no column of names. Head one 'name'.")
     # A column headed 'class' or 'label' holds the ids if another holds the names.
     keys = (key for key in (*ID_KEYS, *NAME_KEYS) if key in columns and key != name)

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import shapely
-from rasterio.crs import CRS
-from rasterio.warp import transform, transform_bounds
 
+from changen.common.class_names import family
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.sampling import evenly_spaced
 from changen.imagery.labels.class_field import (
@@ -20,12 +19,25 @@ from changen.imagery.labels.class_field import (
     names_by,
     unused_fields,
 )
+from changen.imagery.labels.layers import Layer
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.shapes import SURVEYED_FILES, UNNAMED, ShapeReader, Shapes
-from changen.imagery.labels.vector_files import PIXELS, Layer, read_layers
-from changen.imagery.rasters.georeferencing import apply
+from changen.imagery.labels.placing import on_image
+from changen.imagery.labels.shapes import GROUND, SURVEYED_FILES, UNNAMED, ShapeReader, Shapes
+from changen.imagery.labels.vector_files import read_layers
+from changen.imagery.labels.versions import (
+    Version,
+    by_date,
+    image_name,
+    named_image,
+    of_image,
+    period_of,
+    undated,
+)
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.scene_files import Scene
+
+# What GDAL, ArcGIS and rasterio call the attribute when they turn a mask into polygons.
+MASK_FIELDS = ("gridcode", "dn", "value", "raster_val")
 
 
 class Footprints(ShapeReader):
@@ -45,7 +57,8 @@ class Footprints(ShapeReader):
         self.root, self.shared, self.other_files = root, shared, other_files
         self._field = NO_FIELD if buildings else None
         self._listed: Legend | None = None
-        self._shared: list[tuple[Layer, Any]] | None = None
+        self._shared: list[Version] | None = None
+        self._images: set[str] = set()
 
     def survey(
         self, scenes: Sequence[Scene], field: str | None, listed: Legend | None
@@ -53,6 +66,7 @@ class Footprints(ShapeReader):
         self._field, self._listed = field or self._field, listed
         if self._field == NO_FIELD and not self.shared:
             return []
+        self._images = {image_name(scene.image) for scene in scenes} if self.shared else set()
         named = self._shared_layers()
         if not self.shared:
             files = [one.labels or "" for one in scenes]
@@ -60,21 +74,20 @@ class Footprints(ShapeReader):
             for file in evenly_spaced(files, SURVEYED_FILES):
                 with suppress(UnreadableScene):  # reported when its turn comes
                     named += self._named([file])
-        self.description = _describe([layer for layer, _ in named], self._field, listed)
-        return sorted({name for _, names in named for name in names})
+        self.description = _describe([one.layer for one in named], self._field, listed)
+        self.zero_is_an_object = self._draws_zero(named)
+        return sorted({name for one in named for name in one.names})
 
     def shapes(self, scene: Scene, image: Raster) -> Shapes:
-        path, found, near = self.root / str(scene.labels), [], False
+        path = self.root / str(scene.labels)
         named = self._shared_layers() if self.shared else self._named([str(scene.labels)])
-        for layer, names in named:
-            try:
-                rows, polygons, covers = _on_image(layer, image)
-            except Exception as error:  # GDAL's projection errors have no public class
-                raise UnreadableScene(
-                    f"{path} cannot be laid over {image.name}: {error}"
-                ) from error
-            found.append((polygons, names[rows]))
-            near |= covers if self.shared else bool(len(rows))
+        try:
+            placed = [on_image(one.layer, image) for one in named]
+        except Exception as error:  # GDAL's projection errors have no public class
+            raise UnreadableScene(f"{path} cannot be laid over {image.name}: {error}") from error
+        own = of_image(named, placed, scene.image)
+        near = any(placed[at].covers if self.shared else len(placed[at].rows) for at in own)
+        found = [(placed[at].polygons, named[at].names[placed[at].rows]) for at in own]
         if named and not near:
             raise UnreadableScene(
                 f"No polygon of {path} lies on {image.name}. Check that they belong together, "
@@ -88,7 +101,7 @@ class Footprints(ShapeReader):
         """A data worker reads the files anew."""
         return vars(self) | {"_shared": None}
 
-    def _shared_layers(self) -> list[tuple[Layer, Any]]:
+    def _shared_layers(self) -> list[Version]:
         if self._shared is None:
             self._shared = self._named(self.shared)
             if self.shared and not self._shared:
@@ -98,22 +111,47 @@ class Footprints(ShapeReader):
                 )
         return list(self._shared)
 
-    def _named(self, files: Sequence[str]) -> list[tuple[Layer, Any]]:
+    def _named(self, files: Sequence[str]) -> list[Version]:
         """The layers that hold polygons, each with the polygons' class names."""
-        paths = [self.root / file for file in files]
-        layers = [one for path in paths for one in _layers(path) if len(one.polygons)]
-        named = []
-        for layer in layers:
-            field = find_field(layer, self._field, self._listed)
-            own = UNNAMED
+        found = [(file, one) for file in files for one in _layers(self.root / file)]
+        blank = [(file, layer) for file, layer in found if not len(layer.polygons)]
+        found = [(file, layer) for file, layer in found if len(layer.polygons)]
+        layers, named = [layer for _, layer in found], []
+        images = {layer.name: named_image(layer.name, self._images) for layer in layers}
+        subjects = {undated(name.replace(image, "", 1)) for name, image in images.items()}
+        for file, layer in found:
+            field, own = find_field(layer, self._field, self._listed), UNNAMED
             if field is None and self._field != NO_FIELD and (self.shared or len(layers) > 1):
-                own = self._class_of(layer, layers)
-            named.append((layer, np.array(names_by(layer, field, own), object)))
+                own = self._class_of(layer, layers, len(subjects) == 1)
+            subject = class_in_name(layer, self._listed) or "building"
+            for part, period in by_date(layer):
+                names = np.array(names_by(part, field, own), object)
+                period = period or period_of(file, layer.name)
+                named.append(Version(part, names, file, period, subject, images[layer.name]))
+        for file, layer in blank if named else ():  # lest another date's layer stand in for it
+            subject, period = (
+                class_in_name(layer, self._listed) or "building",
+                period_of(file, layer.name),
+            )
+            named.append(Version(layer, np.zeros(0, object), file, period, subject, ""))
         return named
 
-    def _class_of(self, layer: Layer, layers: Sequence[Layer]) -> str:
+    def _draws_zero(self, named: Sequence[Version]) -> bool:
+        """Polygons that were traced from a mask leave no gaps, and their 0 is the mask's."""
+        zeros = [one for one in named if (one.names == "0").any()]
+        if not zeros or find_field(zeros[0].layer, self._field, self._listed) in MASK_FIELDS:
+            return False
+        if all((one.names == "0").all() for one in named):
+            return True
+        if self._listed and family(self._listed.names[0]) in GROUND:
+            return False
+        drawn = sum(shapely.area(one.layer.polygons).sum() for one in zeros)
+        return bool(drawn < 0.8 * sum(shapely.box(*one.layer.bounds).area for one in zeros))
+
+    def _class_of(self, layer: Layer, layers: Sequence[Layer], alike: bool) -> str:
+        """`alike` is whether the layers differ only in their dates, parts or images."""
         name = class_in_name(layer, self._listed)
-        if name is None and len(layers) > 1:
+        if name is None and not alike:
             raise ChangenError(
                 f"{self.root} holds the layers {', '.join(one.name for one in layers[:8])}, and "
                 f"nothing tells the class of '{layer.name}'. Name their class attribute with "
@@ -143,48 +181,3 @@ def _describe(layers: Sequence[Layer], wanted: str | None, listed: Legend | None
     spare = unused_fields(layers[0]) if layers and not wanted else []
     hint = f" (if '{spare[0]}' holds their classes, give it as --class-field)" if spare else ""
     return f"polygons{hint}"
-
-
-def _on_image(layer: Layer, image: Raster) -> tuple[Any, Any, bool]:
-    """The rows and pixels of the polygons on an image, and whether the layer reaches that far."""
-    if layer.crs == PIXELS or image.transform.is_identity:
-        polygons = _in_pixels(layer, image)
-        rows = np.flatnonzero(shapely.intersects(shapely.envelope(polygons), _frame(image)))
-        return rows, polygons[rows], bool(len(rows))
-    west, south, east, north = np.abs(layer.bounds)
-    degrees = max(west, east) <= 180 and max(south, north) <= 90
-    # GeoJSON is in degrees unless it says otherwise; larger numbers can only be the image's own.
-    crs = layer.crs or (CRS.from_epsg(4326) if degrees else image.crs)
-    projected = bool(image.crs and crs != image.crs)
-    xs, ys = apply(image.transform, *shapely.get_coordinates(_frame(image)).T)
-    reach = xs.min(), ys.min(), xs.max(), ys.max()
-    area = shapely.box(*(transform_bounds(image.crs, crs, *reach) if projected else reach))
-
-    def project(points: Any) -> Any:
-        xs, ys = points.T
-        if projected:
-            xs, ys = map(np.array, transform(crs, image.crs, xs, ys))
-        to_pixel = np.reshape(tuple(~image.transform), (3, 3))[:2]
-        return np.column_stack([xs, ys, np.ones_like(xs)]) @ to_pixel.T
-
-    rows = np.sort(layer.index.query(area))
-    polygons = shapely.transform(layer.polygons[rows], project) if len(rows) else layer.polygons[:0]
-    return rows, polygons, area.intersects(shapely.box(*layer.bounds))
-
-
-def _frame(image: Raster) -> Any:
-    return shapely.box(0, 0, image.width, image.height)
-
-
-def _in_pixels(layer: Layer, image: Raster) -> Any:
-    if layer.crs == PIXELS:
-        return layer.polygons
-    left, top, right, bottom = layer.bounds
-    if max(right - left, bottom - top) < 1:
-        raise ValueError("the polygons are in degrees, and the image is not georeferenced.")
-    # A GIS shows an image without georeferencing below its x axis.
-    return (
-        shapely.transform(layer.polygons, lambda xy: xy * [1, -1])
-        if top + bottom < 0
-        else layer.polygons
-    )

@@ -38,6 +38,15 @@ DEEPGLOBE = Legend(
     ("urban", "agriculture", "rangeland", "forest", "water", "barren", "unknown"),
     (0x00FFFF, 0xFFFF00, 0xFF00FF, 0x00FF00, 0x0000FF, 0xFFFFFF, 0x000000),
 )
+# Its bare soil, herbaceous vegetation and agricultural land have names that events know as ground.
+FLAIR = Legend(
+    (
+        *("unlabelled", "building", "pervious_surface", "impervious_surface", "bare_land", "water"),
+        *("coniferous", "deciduous", "brushwood", "vineyard", "low_vegetation"),
+        *("agriculture", "plowed_land", "swimming_pool", "snow", "clear_cut", "mixed"),
+        *("ligneous", "greenhouse", "other"),
+    )
+)
 # Recognised by their colours alone. Anyone may paint with the pure colours of the other two.
 KNOWN_LEGENDS = {"openearthmap": OPENEARTHMAP, "dubai": DUBAI}
 NAMED_LEGENDS = KNOWN_LEGENDS | {"isprs": ISPRS, "deepglobe": DEEPGLOBE}

@@ -17,6 +17,7 @@ from changen.imagery.source import Source
 
 log = logging.getLogger(__name__)
 
+CLEANING_REPORT = "cleaning.json"
 SURVEYED_MASKS = 48
 SURVEYED_BYTES = 400 * 2**20
 
@@ -55,7 +56,9 @@ def settle_legend(source: Source, listed: Legend | None) -> Legend:
     ids = {path: values - BRIGHT for path, values in drawn.items() if values - BRIGHT}
     # Where most masks are black and white, another value is a flaw of its file and no class.
     black_and_white = 2 * len(ids) < len(drawn) or not ids
-    with_ignore = any(1 in values and values & BRIGHT for values in drawn.values())
+    unmarked = (values for path, values in drawn.items() if not masks[path].raster.marks_ignore)
+    with_ignore = any(1 in values and values & BRIGHT for values in unmarked)
+    with_ignore |= _is_cleaned(source, masks)
     if listed:
         binary = len(listed.names) == 2 and not with_ignore
         return replace(listed, bright_is_object=listed.bright_is_object or binary)
@@ -69,6 +72,12 @@ def settle_legend(source: Source, listed: Legend | None) -> Legend:
     names = ("background", *(f"class_{value}" for value in range(1, highest + 1)))
     common = 2 * sum(max(values) > 1 for values in ids.values()) >= len(ids)
     return Legend(names, guessed_from=str(example), many_classes=common)
+
+
+def _is_cleaned(source: Source, masks: dict[Path, MaskFile]) -> bool:
+    """Earlier releases of clean-masks did not mark their masks, and only their report tells."""
+    marked = any(mask.raster.marks_ignore for mask in masks.values())
+    return not marked and (source.root / CLEANING_REPORT).is_file()
 
 
 def _number_objects(masks: list[MaskFile]) -> bool:

@@ -1,12 +1,15 @@
 """Class ids from mask files: 0/1, 0/255, ids, palettes or colours."""
 
+import io
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import cv2
 import numpy as np
+import PIL.Image
 from numpy.typing import NDArray
+from PIL.PngImagePlugin import PngInfo
 from rasterio.enums import ColorInterp
 
 from changen.common.errors import UnreadableScene
@@ -14,7 +17,7 @@ from changen.common.tiles import IGNORE, Mask, Window
 from changen.imagery.labels.instance_ids import Islands, islands_in
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.smeared import is_blurred_binary, main_colours, nearest, snapped
-from changen.imagery.rasters.raster import Raster
+from changen.imagery.rasters.raster import IGNORE_TAG, Raster
 
 BRIGHT = frozenset({255, 65535})
 BLACK, WHITE = 0x000000, 0xFFFFFF
@@ -58,7 +61,7 @@ class MaskFile:
             and 224 < max(values) <= 255
             and is_blurred_binary(self._values(self._sample(), grey))
         )
-        if blurred:
+        if blurred and not self.raster.marks_ignore:
             return Survey(frozenset({0, 255}), None, grey, blurred)
         if self.raster.lossy and len(values) > 2:
             raise UnreadableScene(
@@ -146,7 +149,7 @@ class MaskFile:
         return {BLACK: IGNORE} | {colour: value for value, colour in enumerate(legend.colours)}
 
     def _value_table(self, legend: Legend) -> dict[int, int]:
-        bright = 1 if legend.bright_is_object else IGNORE
+        bright = 1 if legend.bright_is_object and not self.raster.marks_ignore else IGNORE
         table = {ABSENT: IGNORE} | dict.fromkeys(BRIGHT, bright)
         return table | {value: value for value in range(len(legend.names))}
 
@@ -189,6 +192,14 @@ class MaskFile:
     def _opaque(self, bands: NDArray[Any]) -> Any:
         alpha = self.raster.bands([ColorInterp.alpha])
         return bands[alpha[0]] != 0 if alpha else True
+
+
+def marked_png(mask: Mask) -> bytes:
+    """It says that its 255 is ignore, which a mask without objects could not show otherwise."""
+    notes, content = PngInfo(), io.BytesIO()
+    notes.add_text(IGNORE_TAG, str(IGNORE))
+    PIL.Image.fromarray(mask).save(content, "PNG", pnginfo=notes)
+    return content.getvalue()
 
 
 def _distinct(codes: NDArray[Any]) -> frozenset[int]:

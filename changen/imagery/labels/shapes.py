@@ -1,7 +1,7 @@
 """Labels that are polygons, and the masks that they give."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,6 +50,8 @@ class ShapeReader:
 
     description = "polygons"
     other_files: Sequence[str] = ()  # that labels depend on, besides those that the scenes name
+    zero_is_an_object = True  # else polygons of the class '0' are the ground between the others
+    renamed: Mapping[str, str] = {}  # what `survey`'s names turned out to stand for
 
     def survey(
         self, scenes: Sequence[Scene], field: str | None, listed: Legend | None
@@ -64,13 +66,15 @@ class ShapeReader:
 class ShapeMask:
     """A pixel has the class of the smallest polygon in which its centre lies."""
 
-    def __init__(self, shapes: Shapes, legend: Legend, file: Path) -> None:
+    def __init__(
+        self, shapes: Shapes, legend: Legend, file: Path, renamed: Mapping[str, str]
+    ) -> None:
         order = np.argsort(-shapely.area(shapes.polygons), kind="stable")
-        ids = {name: class_id(name, legend, file) for name in set(shapes.names)}
+        ids = {name: class_id(renamed.get(name, name), legend, file) for name in set(shapes.names)}
         self._ids = np.array([ids[name] for name in shapes.names[order]], int)
         self._index = shapely.STRtree(shapes.polygons[order])
 
-    def read(self, window: Window, legend: Legend) -> Mask:
+    def read(self, window: Window) -> Mask:
         mask = np.zeros((window.height, window.width), np.uint8)
         box = shapely.box(window.x, window.y, window.x + window.width, window.y + window.height)
         if len(found := np.sort(self._index.query(box))):
@@ -85,6 +89,10 @@ def class_name(value: Any) -> str:
     return str(int(float(text))) if re.fullmatch(r"\d{1,9}(\.0*)?", text) else plain_name(text)
 
 
+def is_number(name: str) -> bool:
+    return name.isdecimal() and len(name) < 10
+
+
 def class_id(name: str, legend: Legend, file: Path | str) -> int:
     names = legend.names
     if name in IGNORED_NAMES and name not in names:
@@ -94,7 +102,7 @@ def class_id(name: str, legend: Legend, file: Path | str) -> int:
     for spelling in (name, f"class_{name}", name.removesuffix("s"), f"{name}s"):
         if spelling in names:
             return names.index(spelling)
-    if name.isdecimal() and (int(name) < len(names) or int(name) == IGNORE):
+    if is_number(name) and (int(name) < len(names) or int(name) == IGNORE):
         return int(name)
     kin = [value for value, other in enumerate(names) if family(other) == family(name)]
     if name == BACKGROUND or len(kin) == 1:
@@ -110,14 +118,17 @@ def legend_of_shapes(used: Iterable[str], listed: Legend | None, place: Path) ->
     names = [name for name in dict.fromkeys(used) if name not in (BACKGROUND, *IGNORED_NAMES)]
     if listed:
         first = listed.names[0]
-        if {first, f"{first}s"} & set(names) and family(first) not in GROUND:
+        # Where only later classes are drawn, the ground between them is no building either.
+        by_name = not any(map(is_number, names))
+        is_drawn = {first, f"{first}s"} & set(names) or (by_name and family(first) == "building")
+        if is_drawn and family(first) not in GROUND:
             listed = Legend((BACKGROUND, *listed.names))
         for name in names:
             class_id(name, listed, place)
         return listed
     if all(name == UNNAMED or family(name) == "building" for name in names):
         return BUILDINGS
-    if all(name.isdecimal() for name in names):
+    if all(map(is_number, names)):
         return _legend_of_ids(sorted(set(map(int, names)) - {0, IGNORE}), place)
     names = [name or "building" for name in names]
     names = [one for one in dict.fromkeys(names) if one[-1] != "s" or one[:-1] not in names]

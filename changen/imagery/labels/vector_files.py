@@ -1,118 +1,170 @@
-"""A GIS's vector files as layers of polygons with their attributes."""
+"""Files of polygons as layers: a GIS's formats, JSON and tables, plain or in an archive."""
 
-import json
+import csv
+import gzip
+import lzma
+import re
+import tempfile
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
+from typing import IO
 
-import numpy as np
 import shapely
 from rasterio.crs import CRS
-from rasterio.errors import CRSError
-from shapely.errors import ShapelyError
 
-from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.files.typed_text import plain_name, read_text
-from changen.imagery.labels.shapes import MAX_LABEL_BYTES, Shapes
+from changen.common.errors import ChangenError, UnreadableScene, require
+from changen.common.files.typed_text import decoded_text
+from changen.imagery.labels.geojson import json_layer
+from changen.imagery.labels.layers import Layer, layer_of, reading_labels
+from changen.imagery.labels.polygon_table import POLYGON, form_of, table_layer
+from changen.imagery.labels.shapes import MAX_LABEL_BYTES
+from changen.imagery.rasters.georeferencing import horizontal
 
-MAX_FEATURES = 5_000_000
-PIXELS = "pixels"
-AREAS = ("polygon", "multipolygon", "geometrycollection")
+MAX_FEATURES, MAX_UNZIPPED_BYTES, SNIFFED_BYTES = 5_000_000, 4 * 2**30, 2**18
 # GDAL picks a driver by a file's contents, and some drivers follow URLs.
 SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0", ".fgb": b"fgb"}
 GIS_SUFFIXES = (".geojson", *SIGNATURES)
-
-
-@dataclass(frozen=True)
-class Layer:
-    name: str
-    polygons: Any
-    columns: dict[str, Any]  # by plain name, a value or None for each polygon
-    crs: CRS | str | None  # `PIXELS`, or None where the file does not say
-
-    @cached_property
-    def index(self) -> Any:
-        return shapely.STRtree(self.polygons)
-
-    @cached_property
-    def bounds(self) -> Any:
-        return shapely.total_bounds(self.polygons)
+LINE_SUFFIXES = (".geojsonl", ".geojsons", ".geojsonseq")
+# These hold footprints only now and then, which their start tells.
+TEXT_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv")
+SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+# Vector files that show where the images lie, and not what is in them.
+OUTLINE = re.compile(
+    r"(.+[-_ ])?(aoi|roi|boundary|bounds|extent|(tile[-_ ]?)?index|grid|study[-_ ]?area|metadata)"
+)
+STARTS_AS_JSON = re.compile(r'(?:[^{"\n]*\n){0,8}[\s\x1e\[]*\{')
+JSON_POLYGONS = re.compile(
+    r'"featurecollection"|"elements"\s*:\s*\[\s*\{\s*"type"\s*:\s*"(node|way|relation)"|'
+    r'"osm3s"|"(multi)?polygon"[^\n]*\},?\s*\n[\s\x1e]*\{'
+)
+SUGGESTS_FOOTPRINTS = re.compile(r"(building|footprint|shp|json|gpkg).*\.(zip|gz)$|\.[ct]sv\.gz$")
+UNPACKING_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, csv.Error)
 
 
 def read_layers(path: Path) -> list[Layer]:
-    suffix = path.suffix.lower()
-    return _read_with_gdal(path, SIGNATURES[suffix]) if suffix in SIGNATURES else [_read_json(path)]
+    if (suffix := path.suffix.lower()) in SIGNATURES:
+        return _read_with_gdal(path, SIGNATURES[suffix])
+    if suffix == ".zip":
+        return _read_zip(path)
+    is_table = inner_name(path.name).suffix in (".csv", ".tsv")
+    with _reading(path, "footprints" if is_table else "GeoJSON or xView2 labels"):
+        text, name = decoded_text(_content(path), path), inner_name(path.name).stem
+        as_table = is_table and not STARTS_AS_JSON.match(text)
+        return [table_layer(name, text) if as_table else json_layer(name, text)]
 
 
-def read_label_json(path: Path) -> Any:
-    """In any encoding, and after any title. Keys are put in lower case."""
-    text = read_text(path, MAX_LABEL_BYTES)
-    return json.loads(
-        text[max(0, text.find("{")) :],
-        object_hook=lambda item: {key.lower(): value for key, value in item.items()},
-    )
+def holds_footprints(path: Path) -> bool:
+    """By its name, or else by its start. A damaged archive counts if its name suggests so."""
+    try:
+        with _reading(path, "footprints"):
+            if path.suffix.lower() == ".zip":
+                with zipfile.ZipFile(path) as archive:
+                    return bool(_vector_members(archive))
+            with _opened(path) as file:
+                return _starts_as_footprints(
+                    inner_name(path.name), file, path.suffix.lower() == ".gz"
+                )
+    except UnreadableScene:
+        return bool(SUGGESTS_FOOTPRINTS.search(path.name.lower()))
+
+
+def inner_name(name: str) -> PurePosixPath:
+    return PurePosixPath(name.lower().replace("\\", "/").removesuffix(".gz"))
 
 
 @contextmanager
-def reading_labels(path: Path, kind: str) -> Iterator[None]:
-    """Whatever is wrong within a label file makes its scenes unreadable."""
-    try:
-        yield
-    except ChangenError as error:
-        raise UnreadableScene(str(error)) from error
-    except KeyError as error:
-        raise UnreadableScene(f"{path} is not {kind}: it lacks {error}.") from error
-    except (
-        *(ValueError, TypeError, AttributeError, IndexError, OverflowError),
-        *(OSError, RuntimeError, ShapelyError),
-    ) as error:
-        raise UnreadableScene(f"{path} is not valid {kind}: {str(error).rstrip('.')}.") from error
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    with reading_labels(path, kind):
+        try:
+            yield
+        except UNPACKING_ERRORS as error:
+            raise ValueError(f"it is truncated or damaged ({error})") from error
 
 
-def _layer(name: str, geometries: Any, columns: dict[str, Any], crs: Any) -> Layer:
-    polygons, owners = Shapes.of(geometries, range(len(geometries)))  # type: ignore[arg-type]
-    rows = owners.astype(int)
-    kept = {plain_name(key): np.fromiter(one, object)[rows] for key, one in columns.items()}
-    return Layer(plain_name(name), polygons, kept, crs)
+def _opened(path: Path) -> IO[bytes] | gzip.GzipFile:
+    return gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb")
 
 
-def _read_json(path: Path) -> Layer:
-    """Not by GDAL, which refuses the encodings and spellings that edited GeoJSON comes in."""
-    with reading_labels(path, "GeoJSON or xView2 labels"):
-        content = read_label_json(path)
-        single = content.get("type", "").lower() in ("feature", *AREAS)
-        features = [content] if single else content["features"]
-        crs: Any
-        if isinstance(features, dict):
-            features, crs = features["xy"], PIXELS
-            geometries = [shapely.from_wkt(item["wkt"]) for item in features]
-        else:
-            outlines = [feature.get("geometry", feature) for feature in features]
-            geometries = [
-                shapely.geometry.shape(one) if one and one["type"].lower() in AREAS else None
-                for one in outlines
-            ]
-            system = ((content.get("crs") or {}).get("properties") or {}).get("name")
-            crs = system and _named_crs(system)
-        rows = [feature.get("properties") or {} for feature in features]
-        keys = dict.fromkeys(key for row in rows for key in row)
-        return _layer(
-            path.stem, geometries, {key: [row.get(key) for row in rows] for key in keys}, crs
+def _content(path: Path) -> bytes:
+    too_large = (
+        f"{path} is larger than the limit of {MAX_LABEL_BYTES // 2**20} MB for its kind. Clip it "
+        "to the images with ogr2ogr -spat, or convert it to a GeoPackage."
+    )
+    require(path.stat().st_size <= MAX_LABEL_BYTES, too_large)
+    with _opened(path) as file:
+        content = file.read(MAX_LABEL_BYTES + 1)
+    require(len(content) <= MAX_LABEL_BYTES, too_large)
+    return content
+
+
+def _starts_as_footprints(
+    name: PurePosixPath, file: IO[bytes] | gzip.GzipFile, packed: bool = True
+) -> bool:
+    """Any packed table of polygons counts, as nothing else would notice one that is unfit."""
+    if OUTLINE.fullmatch(name.stem) or name.suffix not in (
+        *TEXT_SUFFIXES,
+        *LINE_SUFFIXES,
+        ".geojson",
+    ):
+        return False
+    if name.suffix not in TEXT_SUFFIXES:
+        return True
+    text = file.read(SNIFFED_BYTES).replace(b"\0", b"").decode("ascii", "ignore").lower()
+    text = re.sub(r"\r+\n?", "\n", text)
+    if '"stac_version"' in text:  # a catalogue's outlines of the images themselves
+        return False
+    if STARTS_AS_JSON.match(text):
+        lone = name.suffix != ".json" and re.search(r'"type"\s*:\s*"(multi)?polygon"', text)
+        return bool(lone or JSON_POLYGONS.search(text))
+    return name.suffix in (".csv", ".tsv") and bool(
+        form_of(text) or (packed and POLYGON.search(text))
+    )
+
+
+def _vector_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    """A GIS's formats if it has any, as a table or JSON beside them repeats or describes them."""
+    shown = [
+        (member, name)
+        for member in archive.infolist()
+        if not (name := PurePosixPath(member.filename.lower().replace("\\", "/"))).name.startswith(
+            "."
         )
+        if not member.is_dir() and "__macosx" not in name.parts and not OUTLINE.fullmatch(name.stem)
+    ]
+    found = [member for member, name in shown if name.suffix in GIS_SUFFIXES]
+    texts = [one for one in shown if one[1].suffix in (*TEXT_SUFFIXES, *LINE_SUFFIXES)]
+    for member, name in () if found else texts:
+        with archive.open(member) as file:
+            found += [member] if _starts_as_footprints(name, file) else []
+    return found
 
 
-def _named_crs(name: str) -> CRS:
-    """Only codes are read: GDAL would open a name that looks like a path or URL."""
-    code = name.upper().replace("/", ":").rsplit(":", 1)[-1]
-    if code == "CRS84":
-        return CRS.from_epsg(4326)
-    if "EPSG" not in name.upper() or not code.isdigit():
-        raise CRSError(f"its coordinate system '{name}' is not an EPSG code.")
-    return CRS.from_epsg(int(code))
+def _read_zip(path: Path) -> list[Layer]:
+    """Unpacked, so that GDAL opens nothing but files whose kind has been checked."""
+    layers = []
+    with _reading(path, "zipped vector data"), zipfile.ZipFile(path) as archive:
+        for member in _vector_members(archive):
+            name, base = inner_name(member.filename), member.filename.rpartition(".")[0].lower()
+            beside = {base + part for part in SHAPEFILE_PARTS if name.suffix == ".shp"}
+            parts = [member, *(one for one in archive.infolist() if one.filename.lower() in beside)]
+            require(
+                sum(one.file_size for one in parts) <= MAX_UNZIPPED_BYTES,
+                f"{path} unpacks to more than {MAX_UNZIPPED_BYTES // 2**30} GB, which is the "
+                "limit. Unzip it.",
+            )
+            with tempfile.TemporaryDirectory() as folder:
+                for part in parts:
+                    part.filename = inner_name(part.filename).name
+                    archive.extract(part, folder)
+                try:
+                    layers += read_layers(Path(folder, name.name))
+                except ChangenError as error:
+                    raise ChangenError(str(error).replace(folder, str(path))) from error
+    return layers
 
 
 def _read_with_gdal(path: Path, signature: bytes) -> list[Layer]:
@@ -133,7 +185,7 @@ def _read_with_gdal(path: Path, signature: bytes) -> list[Layer]:
                 )
             about, _, geometries, values = pyogrio.raw.read(path.absolute(), name, force_2d=True)
             columns = {key: one.tolist() for key, one in zip(about["fields"], values, strict=True)}
-            crs = CRS.from_user_input(about["crs"]) if about["crs"] else None
+            crs = horizontal(CRS.from_user_input(about["crs"])) if about["crs"] else None
             shapes = shapely.from_wkb(geometries, on_invalid="fix")
-            layers.append(_layer(name if len(spatial) > 1 else path.stem, shapes, columns, crs))
+            layers.append(layer_of(name if len(spatial) > 1 else path.stem, shapes, columns, crs))
     return layers

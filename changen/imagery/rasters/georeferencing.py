@@ -1,9 +1,11 @@
 """Where a raster lies on the earth, and how large its pixels are there."""
 
 import html
+import json
 import math
 import re
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +51,19 @@ def _text_of(path: Path) -> str:
 
 
 def is_on_earth(crs: CRS | None) -> bool:
-    return bool(crs and (crs.is_projected or crs.is_geographic))
+    return horizontal(crs) is not None
+
+
+@lru_cache(maxsize=64)
+def horizontal(crs: CRS | None) -> CRS | None:
+    """Without its heights. `None` for a local system, and for a GeoPackage's 'undefined' ones."""
+    if not crs:
+        return None
+    described = crs.to_dict(projjson=True)
+    if described.get("type") == "CompoundCRS":
+        return horizontal(CRS.from_user_input(json.dumps(described["components"][0])))
+    undefined = re.match(r"(gcs_)?undefined", described.get("name", "").lower())
+    return crs if (crs.is_projected or crs.is_geographic) and not undefined else None
 
 
 def pixel_metres(
@@ -57,7 +71,7 @@ def pixel_metres(
 ) -> tuple[float, float] | None:
     """A pixel's width and height on the ground, at the centre. `None` if the file does not say."""
     stated = math.hypot(transform.a, transform.d), math.hypot(transform.b, transform.e)
-    if transform.is_identity or not is_on_earth(crs):
+    if transform.is_identity or not (crs := horizontal(crs)):
         in_metres = not transform.is_identity and min(stated) > 1e-3  # less would be degrees
         return stated if in_metres else None
     steps = np.add([[0, 1, 0], [0, 0, 1]], [[width / 2], [height / 2]])

@@ -16,6 +16,7 @@ from changen.imagery.rasters.fill import EdgeFill, solid_areas
 from changen.imagery.rasters.raster import Raster
 
 LOSSY_WHITE = 250
+LEAST_OPAQUE = 0.3  # of the pixels that show, as a seam may be feathered
 
 
 class Photo:
@@ -72,11 +73,18 @@ class Photo:
         colours = [twin._white, twin._fill] if self._thin_black else [twin._white]
         return [EdgeFill(self.raster, colour) for colour in colours]
 
+    @cached_property
+    def _has_true_alpha(self) -> bool:
+        """GDAL tags any fourth band as alpha. Unlike near-infrared, alpha is mostly one value."""
+        values = self.raster.overview()[self._alpha[0]]
+        seen = values[values > 0]
+        return not seen.size or bool(np.mean(seen == seen.max()) >= LEAST_OPAQUE)
+
     def _absent(self, bands: NDArray[Any]) -> Region:
         """Pixels that are certainly without data."""
         absent = np.zeros(bands.shape[1:], bool)
-        if self._alpha:
-            absent |= bands[self._alpha[0]] == 0
+        if self._alpha and (clear := bands[self._alpha[0]] == 0).any() and self._has_true_alpha:
+            absent |= clear
         if bands.dtype.kind == "f":
             absent |= ~np.isfinite(bands[self.bands]).all(axis=0)
         if self.raster.nodata and bands.dtype != np.uint8:

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import Window
+from changen.imagery.rasters.control_points import fitted_grid
 from changen.imagery.rasters.georeferencing import from_side_files, pixel_metres
 from changen.imagery.rasters.vrt import is_vrt, vrt_sources
 from changen.imagery.settings import RESCALE_LIMITS
@@ -28,6 +30,7 @@ WINDOWED_DRIVERS = ("GTiff", "JP2OpenJPEG", "VRT")
 SMALL_BYTES = 32 * 2**20
 MAX_DECODED_BYTES = 1_200_000_000  # 20,000 x 20,000 px of 8-bit RGB
 MAX_SIDE = 200_000
+IGNORE_TAG = "changen_ignore"  # in a mask whose 255 is ignore, even if it holds no 1
 
 GDAL_OPTIONS: dict[str, Any] = {
     "GDAL_CACHEMAX": 128 * 2**20,
@@ -98,6 +101,10 @@ class Raster:
             if side_files and isinstance(path, Path):
                 self.crs, self.transform = from_side_files(path, self.crs, self.transform)
             self.georeferencing = _georeferencing(file, self.crs, self.transform)
+            if self.georeferencing and self.transform.is_identity:
+                fitted = fitted_grid(self.georeferencing, file.width, file.height)
+                self.crs, self.transform = fitted or (self.crs, self.transform)
+            self.marks_ignore: bool = file.get_tag_item(IGNORE_TAG) is not None
             self.palette = self._read_palette()
             tag = file.get_tag_item("EXIF_Orientation") if file.driver == "JPEG" else None
             loss = file.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE")
@@ -125,6 +132,11 @@ class Raster:
         self._whole()
         assert self._mask is not None
         return self._mask[0][window.slices] < 128
+
+    def require_whole(self, side: int = 2048) -> None:
+        """Reads every pixel, which fails for a truncated file."""
+        for y, x in product(range(0, self.height, side), range(0, self.width, side)):
+            self.read(Window(x, y, min(side, self.width - x), min(side, self.height - y)))
 
     def overview(self) -> NDArray[Any]:
         """(bands, count): pixels from all over the raster, for statistics."""

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -10,15 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.tiles import Image, Region, Window
+from changen.common.errors import UnreadableScene
+from changen.common.tiles import Image, Mask, Region, Window
+from changen.imagery.rasters.alignment import (
+    AlignedLabels,
+    are_placed,
+    grids_of,
+    overlap,
+    own_grid,
+    placed_one,
+)
+from changen.imagery.rasters.alignment import require_same_size as require_same_size
 from changen.imagery.rasters.arrays import raster_of_array
 from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.conversion import convert_alike
 from changen.imagery.rasters.georeferencing import subgrid
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.warping import TOLERANCE, Grid, Regridded, clipped
+from changen.imagery.rasters.warping import Grid, Regridded
 
 log = logging.getLogger(__name__)
 
@@ -28,10 +37,12 @@ SAMPLED_PATCHES, PATCH = 8, 32
 class TwoDates:
     """Each date is a path, or an array of pixels.
 
+    Georeferenced dates are brought onto the earlier one's grid, over their overlap.
+
     Args:
-        align: Whether to bring georeferenced dates onto the earlier one's grid, over their
-            overlap. Otherwise they are taken to match pixel for pixel, as in a benchmark.
-        gsd: The metres a pixel at which to read them. It needs `align`.
+        align: False to take them pixel for pixel, wherever they say that they lie.
+        gsd: The metres a pixel at which to read them.
+        quiet: Whether to keep how they were aligned from the log, as for one pair of many.
     """
 
     def __init__(
@@ -39,24 +50,30 @@ class TwoDates:
         before: Any,
         after: Any,
         bands: Sequence[str] | None = None,
-        align: bool = False,
+        align: bool = True,
         gsd: float | None = None,
+        quiet: bool = False,
     ) -> None:
         self.rasters = first, second = _opened(before, "before"), _opened(after, "after")
         given = (one for one in (before, after) if isinstance(one, str | os.PathLike))
         self.files = [Path(one).expanduser() for one in given]
         self.name = f"{first.name} and {second.name}"
         self.held_bytes = first.held_bytes + second.held_bytes
-        placed = first if first.georeferencing else second
-        self._own = own = _own_grids(first, second, placed, align)
+        placed = placed_one(first, second)
+        if not align:
+            require_same_size(first, second)
+        self._own = own = grids_of(first, second) if align else (own_grid(placed),) * 2
         self.grid = grid = self._overlap(*own) if own[0] != own[1] else own[0]
+        self.on_two_grids = own[0] != own[1] and not own[1].is_close_to(own[0])
+        if not quiet:
+            self._tell_alignment()
         if gsd:
             across, down = (1 / factor for factor in placed.rescaling_to(gsd))
             sides = max(1, int(grid.width / across + 1e-6)), max(1, int(grid.height / down + 1e-6))
             self.grid = grid = Grid(grid.crs, subgrid(grid.transform, 0, 0, across, down), *sides)
         self.width, self.height = grid.width, grid.height
         self.georeferencing: dict[str, Any] = placed.georeferencing
-        if "transform" in self.georeferencing:
+        if "transform" in self.georeferencing or grid != own_grid(placed):
             self.georeferencing = {"crs": grid.crs, "transform": grid.transform}
         photos = (Photo(one, colour_bands(one, bands), thin_black=True) for one in self.rasters)
         self._dates = [Regridded(*pair, grid) for pair in zip(photos, own, strict=True)]
@@ -65,6 +82,21 @@ class TwoDates:
         """Both dates, and where either has no data."""
         (before, absent), (after, missing) = (date.read(window) for date in self._converted)
         return before, after, absent | missing
+
+    def aligned(self, labels: Raster, read: Callable[[Window], Mask]) -> AlignedLabels:
+        """Labels that do not say where they lie are on the earlier grid, or else on the later."""
+        size, dates = (labels.width, labels.height), zip(self.rasters, self._own, strict=True)
+        image, own = max(dates, key=lambda one: (are_placed(labels, one[0]), one[1][2:] == size))
+        stated = grids_of(labels, image)[0]
+        own = stated if are_placed(labels, image) else own
+        return AlignedLabels(read, own, self.grid, f"{labels.name} and {image.name}", True)
+
+    def beyond_later(self, window: Window) -> Region | bool:
+        """The corners of the overlap that a turned later image does not reach."""
+        later = self._dates[1]
+        if not later.is_resampled:
+            return False
+        return later.labels(lambda part: np.zeros(part[:1:-1], np.uint8), window, 1) > 0
 
     def from_earlier(self, x: int, y: int) -> tuple[int, int]:
         """A pixel of the earlier image, on the grid that is read."""
@@ -91,40 +123,22 @@ class TwoDates:
         return [Window(x, y, width, height) for y, x in product(rows, columns)]
 
     def _overlap(self, earlier: Grid, later: Grid) -> Grid:
-        try:
-            corners = later.outline_in(earlier, later.whole)
-        except Exception as error:  # GDAL's projection errors have no public class
-            raise ChangenError(
-                f"{self.name} do not overlap, or cannot be aligned: {error}"
-            ) from error
-        shared = clipped(corners, earlier, -TOLERANCE)
-        if shared is None:
-            raise ChangenError(
-                f"{self.name} do not overlap. Check that they show the same place, and that both "
-                "state their coordinate system rightly."
-            )
-        if later[2:] != earlier[2:] or (
-            np.abs(corners - earlier.outline_in(earlier, earlier.whole)).max() > TOLERANCE
-        ):
-            log.info(
-                "The two images lie on different grids. The later is warped onto the earlier, "
-                "over their overlap: %s x %s px, %.0f%% of the earlier.",
-                f"{shared.width:,}",
-                f"{shared.height:,}",
-                100 * shared.width * shared.height / (earlier.width * earlier.height),
-            )
+        shared = overlap(earlier, later, self.name)
         placed = subgrid(earlier.transform, shared.x, shared.y)
         return Grid(earlier.crs or later.crs, placed, shared.width, shared.height)
 
-
-def _own_grids(first: Raster, second: Raster, placed: Raster, align: bool) -> list[Grid]:
-    unplaced = [raster.transform.is_identity for raster in (first, second)]
-    if align and not any(unplaced):
-        return [Grid(one.crs, one.transform, one.width, one.height) for one in (first, second)]
-    require_same_size(first, second, " To have them aligned, georeference both." * align)
-    if align and not all(unplaced):
-        log.warning("Only one image is georeferenced. Both are taken to lie on its grid.")
-    return [Grid(placed.crs, placed.transform, first.width, first.height)] * 2
+    def _tell_alignment(self) -> None:
+        (first, second), (width, height) = self.rasters, self.grid[2:]
+        if self.on_two_grids:
+            log.info(
+                "The two images lie on different grids. The later is warped onto the earlier, "
+                "over their overlap: %s x %s px, %.0f%% of the earlier.",
+                f"{width:,}",
+                f"{height:,}",
+                100 * width * height / (first.width * first.height),
+            )
+        elif bool(first.georeferencing) != bool(second.georeferencing):
+            log.warning("Only one image is georeferenced. Both are taken to lie on its grid.")
 
 
 def _opened(image: Any, role: str) -> Raster:
@@ -133,11 +147,3 @@ def _opened(image: Any, role: str) -> Raster:
     if not (path := Path(image).expanduser()).is_file():
         raise UnreadableScene(f"{path} does not exist, or is not a file.")
     return Raster(path)
-
-
-def require_same_size(first: Raster, second: Raster, remedy: str = "") -> None:
-    if (first.width, first.height) != (second.width, second.height):
-        raise UnreadableScene(
-            f"{first.name} is {first.width} x {first.height} px, but {second.name} is "
-            f"{second.width} x {second.height} px. They must be the same size.{remedy}"
-        )

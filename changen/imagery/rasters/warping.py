@@ -1,5 +1,6 @@
-"""A photo read on another grid than its own."""
+"""A photo or its labels, read on another grid than their own."""
 
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from rasterio.enums import Resampling
 from rasterio.warp import reproject
 from rasterio.warp import transform as transform_points
 
-from changen.common.tiles import Image, Region, Window
-from changen.imagery.rasters.georeferencing import apply, subgrid
+from changen.common.tiles import Image, Mask, Region, Window
+from changen.imagery.rasters.georeferencing import apply, horizontal, subgrid
 from changen.imagery.rasters.photo import Photo
 
 TOLERANCE = 0.25  # pixels, within which two grids are one
@@ -28,13 +29,24 @@ class Grid(NamedTuple):
     def pixels_in(self, other: "Grid", x: Any, y: Any) -> NDArray[np.float64]:
         """Where points of this grid lie in the other, as (2, count)."""
         east, north = apply(self.transform, np.asarray(x, float), np.asarray(y, float))
-        if self.crs and other.crs and self.crs != other.crs:
-            east, north = map(np.array, transform_points(self.crs, other.crs, east, north))
+        if systems := self.systems_with(other):
+            east, north = map(np.array, transform_points(*systems, east, north))
         return np.array(apply(~other.transform, east, north))
 
     def outline_in(self, other: "Grid", window: Window) -> NDArray[np.float64]:
         x, y = np.meshgrid(np.linspace(0, window.width, 9), np.linspace(0, window.height, 9))
         return self.pixels_in(other, window.x + x.ravel(), window.y + y.ravel())
+
+    def systems_with(self, other: "Grid") -> tuple[Any, Any] | None:
+        """Both coordinate systems, if they differ. A grid without one is in the other's."""
+        if not self.crs or not other.crs or self.crs == other.crs:
+            return None
+        systems = horizontal(self.crs), horizontal(other.crs)
+        return systems if all(systems) and systems[0] != systems[1] else None
+
+    def is_close_to(self, other: "Grid", pixels: float = TOLERANCE) -> bool:
+        apart = self.outline_in(other, self.whole) - self.outline_in(self, self.whole)
+        return self[2:] == other[2:] and bool(np.abs(apart).max() <= pixels)
 
     @property
     def whole(self) -> Window:
@@ -50,17 +62,67 @@ def clipped(points: NDArray[np.float64], grid: Grid, margin: float) -> Window | 
     return Window(left, top, right - left, bottom - top) if right > left and bottom > top else None
 
 
-class Regridded:
-    """`own` is the photo's grid. Where that is `grid` shifted by whole pixels, they are copied."""
+class Regridding:
+    """From the grid `own` to `grid`. Where they are whole pixels apart, pixels are copied."""
 
-    def __init__(self, photo: Photo, own: Grid, grid: Grid) -> None:
-        self.photo, self._own, self._grid = photo, own, grid
+    def __init__(self, own: Grid, grid: Grid) -> None:
+        self._own, self._grid = own, grid
         there = grid.outline_in(own, grid.whole)
         shifts = there - grid.outline_in(grid, grid.whole)
         self._shift = np.rint(shifts[:, 0]).astype(int).tolist()
         self.is_resampled = bool(np.abs(shifts.T - self._shift).max() > TOLERANCE)
-        # The photo's pixels to one of the grid's.
+        # Pixels of `own` to one of the grid's.
         self._scale = float(np.hypot(*np.ptp(there, axis=1)) / np.hypot(*grid[2:]))
+
+    def labels(self, read: Callable[[Window], Mask], window: Window, beyond: int) -> Mask:
+        """Each pixel takes the label at its centre."""
+        x, y = np.add(window[:2], self._shift).tolist()
+        fits = (
+            0 <= x <= self._own.width - window.width and 0 <= y <= self._own.height - window.height
+        )
+        if fits and not self.is_resampled:
+            return read(window._replace(x=x, y=y))
+        mask = np.full((window.height, window.width), beyond, np.uint8)
+        for part, target, source in self._parts(window):
+            ids = read(source)
+            bands = np.stack([ids, np.ones_like(ids)])
+            ids, reached = self._warped(bands, source, target, Resampling.nearest)
+            mask[part.slices] = np.where(reached, ids, beyond)
+        return mask
+
+    def _parts(self, window: Window) -> Iterator[tuple[Window, Window, Window]]:
+        """Pieces of the window: within it, on `grid`, and what they need of `own`."""
+        step = max(16, int(MOST_SOURCE_SIDE / max(1, self._scale)))
+        for y, x in product(range(0, window.height, step), range(0, window.width, step)):
+            part = Window(x, y, min(step, window.width - x), min(step, window.height - y))
+            target = part._replace(x=window.x + x, y=window.y + y)
+            outline = self._grid.outline_in(self._own, target)
+            if source := clipped(outline, self._own, 2 + self._scale):
+                yield part, target, source
+
+    def _warped(
+        self, bands: NDArray[np.uint8], source: Window, target: Window, resampling: Resampling
+    ) -> NDArray[np.uint8]:
+        warped = np.zeros((len(bands), target.height, target.width), np.uint8)
+        systems = self._own.systems_with(self._grid) or (ANY_CRS, ANY_CRS)
+        reproject(
+            bands,
+            warped,
+            src_transform=subgrid(self._own.transform, source.x, source.y),
+            dst_transform=subgrid(self._grid.transform, target.x, target.y),
+            src_crs=systems[0],
+            dst_crs=systems[1],
+            resampling=resampling,
+        )
+        return warped
+
+
+class Regridded(Regridding):
+    """`own` is the photo's grid."""
+
+    def __init__(self, photo: Photo, own: Grid, grid: Grid) -> None:
+        super().__init__(own, grid)
+        self.photo = photo
 
     def read(self, window: Window) -> tuple[Image, Region]:
         if not self.is_resampled:
@@ -68,11 +130,14 @@ class Regridded:
             return self.photo.read(window._replace(x=window.x + x, y=window.y + y))
         image = np.zeros((window.height, window.width, 3), np.uint8)
         no_data = np.ones(image.shape[:2], bool)
-        step = max(16, int(MOST_SOURCE_SIDE / max(1, self._scale)))
-        for y, x in product(range(0, window.height, step), range(0, window.width, step)):
-            part = Window(x, y, min(step, window.width - x), min(step, window.height - y))
-            if warped := self._warped(part._replace(x=window.x + x, y=window.y + y)):
-                image[part.slices], no_data[part.slices] = warped
+        resampling = Resampling.average if self._scale > 1.5 else Resampling.bilinear
+        for part, target, source in self._parts(window):
+            pixels, absent = self.photo.read(source)
+            # The last band tells how much of a pixel comes from data. Outside the photo it stays 0.
+            bands = np.concatenate([pixels.transpose(2, 0, 1), ~absent[None] * np.uint8(255)])
+            warped = self._warped(bands, source, target, resampling)
+            image[part.slices] = warped[:3].transpose(1, 2, 0)
+            no_data[part.slices] = warped[3] < 250
         image[no_data] = 0
         return image, no_data
 
@@ -86,23 +151,3 @@ class Regridded:
         inside: Any = ((places >= 0) & (places < source[2:])).all(1)
         columns, rows = np.where(inside[:, None], places, 0).astype(int).T
         return values[:, rows, columns], inside & ~no_data[rows, columns]
-
-    def _warped(self, window: Window) -> tuple[Image, Region] | None:
-        own, grid = self._own, self._grid
-        if not (source := clipped(grid.outline_in(own, window), own, 2 + self._scale)):
-            return None
-        image, no_data = self.photo.read(source)
-        # The last band tells how much of a pixel comes from data. Outside the photo it stays 0.
-        bands = np.concatenate([image.transpose(2, 0, 1), ~no_data[None] * np.uint8(255)])
-        warped = np.zeros((len(bands), window.height, window.width), np.uint8)
-        known = own.crs and grid.crs
-        reproject(
-            bands,
-            warped,
-            src_transform=subgrid(own.transform, source.x, source.y),
-            dst_transform=subgrid(grid.transform, window.x, window.y),
-            src_crs=own.crs if known else ANY_CRS,
-            dst_crs=grid.crs if known else ANY_CRS,
-            resampling=Resampling.average if self._scale > 1.5 else Resampling.bilinear,
-        )
-        return warped[:3].transpose(1, 2, 0), warped[3] < 250

@@ -42,6 +42,7 @@ class Pairs(Protocol):
     count: int
     size: int
     fingerprint: str
+    content_fingerprint: str
 
     def draw(self, index: int, side: int, generator: np.random.Generator) -> Example:
         """Pair `index` of an endless shuffle; of a large one, a window of `side`."""
@@ -58,7 +59,7 @@ class ShardPairs:
         self.classes = () if contours else tuple(manifest["classes"])
         self.kind = "contour" if contours else "semantic" if len(self.classes) > 2 else "binary"
         self.count, self.size = self._samples.count, manifest["settings"]["size"]
-        self.fingerprint = self._samples.fingerprint
+        self.fingerprint = self.content_fingerprint = self._samples.fingerprint
         if not manifest["complete"]:
             log.warning(
                 "%s is unfinished. Its %d whole samples are used.", settings.data, self.count
@@ -96,6 +97,7 @@ class RealPairs:
             require(bool(data.pairs), f"No pair is left. To use them all, add --split {ALL}.")
         self.kind, self.classes = ("semantic", LAND_COVERS) if data.semantic else ("binary", ())
         self.count, self.fingerprint = len(data.pairs), data.as_source().fingerprint()
+        self.content_fingerprint = data.content_fingerprint()
         self._data, self._seed, self._focus = data, settings.seed, settings.change_focus
         self._open = OpenScenes(self._open_pair, settings.cache_mb * 2**20)
         scenes = [Scene(pair.before) for pair in data.pairs]
@@ -146,7 +148,7 @@ class SingleDates:
         )
         self.classes, self.kind = source.legend.names, "pseudo-changes"
         self.count, self.fingerprint = len(source.scenes), source.fingerprint()
-        self.size = USUAL_SIZE
+        self.content_fingerprint, self.size = source.content_fingerprint(), USUAL_SIZE
         self._tiles = TileReader(
             source, self.size, settings.seed, cache_bytes=settings.cache_mb * 2**20
         )

@@ -1,6 +1,5 @@
 """`changen clean-masks`: from a source to a copy of it with mended masks."""
 
-import glob
 import logging
 from pathlib import Path
 
@@ -11,10 +10,14 @@ from accelerate.utils import gather_object
 from numpy.typing import NDArray
 
 from changen.common.errors import UnreadableScene, require
-from changen.common.files.storage import atomic_path, holds_files, link_or_copy, write_json
+from changen.common.files.storage import atomic_path, holds_files, write_json
 from changen.common.progress import progress
 from changen.common.tiles import BUILDING_CLASSES, Window
-from changen.imagery.rasters.georeferencing import SIDE_SUFFIXES
+from changen.imagery.labels.class_list import write_class_file
+from changen.imagery.labels.legend_search import CLEANING_REPORT
+from changen.imagery.labels.masks import marked_png
+from changen.imagery.listing import fold
+from changen.imagery.rasters.copying import copy_image, is_outdated
 from changen.imagery.scene import OpenScene
 from changen.imagery.shared_listing import open_shared_source
 from changen.imagery.skips import SkipList
@@ -30,7 +33,7 @@ from changen.training.run_record import check_folder, record_run
 
 log = logging.getLogger(__name__)
 
-WORK_FOLDER, REPORT_NAME = ".segmenter", "cleaning.json"  # a source's hidden folders are not read
+WORK_FOLDER = ".segmenter"  # a source's hidden folders are not read
 MOST_PIXELS = 100_000_000  # a scene is mended whole, as an object may cross any cut
 FRAMING = Framing([1], object_focus=0.5)
 
@@ -43,7 +46,11 @@ def clean_masks(settings: CleaningSettings) -> tuple[dict[str, Verdicts], dict[s
     source = open_shared_source(settings, accelerator.num_processes)
     _require_fit(source, settings)
     own = settings.replace(out=work)
-    identity = {"source_fingerprint": source.fingerprint(), "steps_in_all": settings.steps}
+    identity = {
+        "source_fingerprint": source.fingerprint(),
+        "source_contents": source.content_fingerprint(),
+        "steps_in_all": settings.steps,
+    }
     check_folder(work, own, identity)
     cache = settings.cache_mb * 2**20
     tiles = TileReader(source, settings.size, settings.seed, settings.rescale, None, cache, FRAMING)
@@ -94,7 +101,7 @@ def _flat_names(source: Source) -> list[str]:
     """Folders become part of a name, as their own names might pass for those of a layout."""
     parts = (Path(scene.image).with_suffix("").parts for scene in source.scenes)
     names = ["_".join(one).removeprefix("images_") for one in parts]
-    if len({name.lower() for name in names}) == len(names):
+    if len({fold(name) for name in names}) == len(names):
         return names
     return [f"{number}_{name}" for number, name in enumerate(names)]
 
@@ -106,20 +113,20 @@ def _mend(
     whole = Window(0, 0, scene.raster.width, scene.raster.height)
     if whole.width * whole.height > MOST_PIXELS:
         raise UnreadableScene(f"{scene.raster.name} has more than {MOST_PIXELS:,} pixels.")
+    # Kept, so that another --doubt costs no second pass.
     kept = settings.out / WORK_FOLDER / "probabilities" / f"{number}.png"
-    if not kept.is_file():  # so that another --doubt costs no second pass
+    image, images = source.root / source.scenes[number].image, settings.out / "images"
+    if is_outdated(kept, [image], [images / f"{name}{image.suffix}"]):
         found = _probabilities(scene, network, fold_of(number, settings.folds), 2 * settings.size)
         _write(kept, encode_mask(np.rint(found * 255).astype(np.uint8)))
     with PIL.Image.open(kept) as file:
         probability = np.asarray(file) / np.float32(255)
     mask = scene.read_unscaled(whole).mask
     mended, verdicts = review(mask, probability, settings.doubt, settings.relabel)
-    image = source.root / source.scenes[number].image
-    _write(settings.out / "masks" / f"{name}.png", encode_mask(mended))
-    (settings.out / "images").mkdir(exist_ok=True)
-    beside = image.parent.glob(f"{glob.escape(image.stem)}.*") if source.reading.side_files else ()
-    for path in [image, *(one for one in beside if one.suffix.lower() in SIDE_SUFFIXES)]:
-        link_or_copy(path, settings.out / "images" / (name + path.name.removeprefix(image.stem)))
+    label = settings.out / "masks" / f"{name}.png"
+    label.unlink(missing_ok=True)  # so that a stop cannot leave it beside a newer image
+    copy_image(image, images, name, source.reading.side_files)
+    _write(label, marked_png(mended))
     return verdicts
 
 
@@ -150,7 +157,9 @@ def _write_report(
 ) -> None:
     assert source.legend is not None
     if source.legend.names != BUILDING_CLASSES:
-        _write(settings.out / "classes.txt", "\n".join([*source.legend.names, ""]).encode())
+        written = write_class_file(settings.out, source.legend.names)
+        for stale in {settings.out / "classes.txt", settings.out / "classes.yaml"} - {written}:
+            stale.unlink(missing_ok=True)
     report = {
         "labels": "the source's, with model-labelled corrections",
         "doubt": settings.doubt,
@@ -158,4 +167,4 @@ def _write_report(
         "scenes": {name: verdicts[name]._asdict() for name in sorted(verdicts)},
         "skipped": skipped,
     }
-    write_json(settings.out / REPORT_NAME, report)
+    write_json(settings.out / CLEANING_REPORT, report)

@@ -212,3 +212,53 @@ def test_one_plain_image_of_its_own_size_is_no_mask(tmp_path):
     save(tmp_path / "a.png", IMAGE)
     save(tmp_path / "pattern.png", np.tile(BUILDINGS, (2, 1)) * 255)
     assert len(source_at(tmp_path).scenes) == 2
+
+
+@pytest.mark.parametrize("tool", ["coco", "labelme", "data.yaml", "classes.txt"])
+@pytest.mark.parametrize(
+    ("road", "classes"), [(0, None), (0, "background,roof"), (1, None), (1, "building,road")]
+)
+def test_a_class_named_0_is_no_background(tmp_path, tool, road, classes):
+    save(tmp_path / "a.png", IMAGE)
+    drawn = [(HOUSE, 0), (SHED, 0), (ROAD, road)]
+    if tool == "coco":
+        content = coco([(box, polygon(box) | {"category_id": one + 1}) for box, one in drawn])
+        content["categories"] = [{"id": 1, "name": "0"}, {"id": 2, "name": "1"}]
+        write(tmp_path / "c.json", content)
+    elif tool == "labelme":
+        shapes = [{"label": str(one), "points": corners(box)} for box, one in drawn]
+        write(tmp_path / "a.json", {"shapes": shapes})
+    else:
+        write(tmp_path / "a.txt", "\n".join(yolo_line(one, box) for box, one in drawn))
+        write(tmp_path / tool, "names: ['0', '1']" if tool == "data.yaml" else "0\n1\n")
+    [tile] = whole_tiles(tmp_path, classes=classes)
+    assert np.array_equal(tile.mask, mask_of(*((box, one + 1) for box, one in drawn)))
+
+
+@pytest.mark.parametrize(
+    "nothing",
+    [
+        [[]],
+        [[], []],
+        [[0, 60, 5, 65]],
+        {"size": [], "counts": []},
+        packed((0, 0, 0, 0))["segmentation"],
+    ],
+)
+def test_a_coco_object_with_an_empty_outline_is_ignored(tmp_path, nothing):
+    save(tmp_path / "a.png", IMAGE)
+    boxed = {"segmentation": nothing, "bbox": [0, 60, WIDTH, 10]}
+    write(tmp_path / "c.json", coco([(HOUSE, polygon(HOUSE)), (ROAD, boxed)]))
+    assert np.array_equal(whole_tiles(tmp_path)[0].mask, mask_of((HOUSE, 1), (ROAD, 255)))
+
+
+@pytest.mark.parametrize(("skimmed", "names"), [(9, NAMES), (1, (*NAMES, "pool"))])
+def test_yolos_rare_classes_are_found(tmp_path, monkeypatch, skimmed, names):
+    monkeypatch.setattr("changen.imagery.datasets.yolo.SURVEYED_FILES", 1)
+    monkeypatch.setattr("changen.imagery.datasets.yolo.SKIMMED_FILES", skimmed)
+    for name, number in (("a", 0), ("b", 1)):
+        save(tmp_path / f"images/{name}.png", IMAGE)
+        write(tmp_path / f"labels/{name}.txt", yolo_line(number, HOUSE))
+    write(tmp_path / "data.yaml", "names: [building, road, pool]")
+    assert source_at(tmp_path).legend.names == names
+    assert np.array_equal(whole_tiles(tmp_path)[1].mask, mask_of((HOUSE, 2)))

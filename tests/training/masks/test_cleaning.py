@@ -1,9 +1,11 @@
 import json
+import shutil
 
 import numpy as np
 import PIL.Image
 import pytest
-from builders import scene, whole_tiles
+import rasterio.shutil
+from builders import save_tiff, scene, source_at, whole_tiles
 
 from changen.common.tiles import IGNORE
 from changen.training.masks.verdicts import Verdicts, review
@@ -96,3 +98,43 @@ def test_what_cannot_be_cleaned_is_named(changen, tmp_path, fault):
     )
     assert cause in changen("clean-masks", "--source", source, "--out", out, *SMALL, code=2).err
     assert not (out / ".segmenter").exists()
+
+
+def test_vrts_awkward_classes_and_masks_without_objects_read_back(changen, tmp_path):
+    source, out = noisy_source(tmp_path / "source", 3), tmp_path / "out"
+    for image in list((source / "images").iterdir()):
+        behind = image.rename(source / f".{image.name}")
+        rasterio.shutil.copy(behind, image.with_suffix(".vrt"), driver="VRT")
+    (source / "classes.json").write_text('[{"name": "#1 ground"}, {"name": "Roof, flat"}]')
+    given = whole_tiles(source)
+    flags = ("--source", source, "--out", out, *SMALL, "--size", 64, "--steps", 1)
+    changen("clean-masks", *flags, "--doubt", 1)
+    shutil.rmtree(source)
+    (out / "cleaning.json").unlink()
+    assert source_at(out).legend.names == ("#1_ground", "roof,_flat")
+    for tile, original in zip(whole_tiles(out), given, strict=True):
+        assert np.array_equal(tile.image, original.image)
+        assert (tile.mask[original.mask == 1] == IGNORE).all()
+
+
+def test_a_rerun_never_pairs_an_old_image_with_a_new_mask(changen, tmp_path):
+    source, out = noisy_source(tmp_path / "source", 3), tmp_path / "out"
+
+    def put(seed):
+        image, mask = scene(seed)
+        save_tiff(tmp_path / "new.tif", image).replace(source / "images/a.tif")
+        save_tiff(source / "masks/a.tif", mask * 255)
+        return image, mask
+
+    flags = ("--source", source, "--out", out, *SMALL, "--size", 64, "--steps", 1, "--doubt", 0)
+    put(1)
+    changen("clean-masks", *flags)
+    image, mask = put(2)
+    assert "source_contents" in changen("clean-masks", *flags, code=2).err
+    record = json.loads((out / ".segmenter/training.json").read_text())
+    del record["source_contents"]  # as the last release wrote it
+    (out / ".segmenter/training.json").write_text(json.dumps(record))
+    changen("clean-masks", *flags)
+    tile = whole_tiles(out)[-1]
+    assert np.array_equal(tile.image, image)
+    assert np.array_equal(tile.mask == 1, mask)

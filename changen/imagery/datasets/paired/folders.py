@@ -24,6 +24,17 @@ ROLES = {
 }
 LABEL_AFFIX = re.compile(r"[-_ .](label|mask|gt|change)$")
 WHU_SCENE = re.compile(r"(2012|2016)/whole_image/(\w+)/image")
+OSCD_FILES = {("pair", "img1"): "before", ("pair", "img2"): "after", ("cm", "cm"): "change"}
+OSCD_SPLIT = re.compile(r"(train|test)[-_ ]?labels")
+# A role as a word anywhere in a file's name, as in site_pre_001.
+WORDS = {
+    role: re.compile(rf"(?<![^\W_])({words})(?![^\W_])")
+    for role, words in {
+        "before": r"before|pre|(t|time|im|img|image)1",
+        "after": r"after|post|(t|time|im|img|image)2",
+        "change": r"labels?|masks?|changes?|gts?|cm|targets?",
+    }.items()
+}
 WHU_LABEL = re.compile(r"change_label/(\w+)")
 
 
@@ -41,16 +52,21 @@ Groups = dict[tuple[tuple[str, ...], str], dict[str, list[File]]]
 
 
 def holds_dates(listing: Listing) -> bool:
-    """Whether any folder is named like a date of a pair."""
-    groups = _whu_groups(listing) or _groups(listing)
-    return any("before" in files or "after" in files for files in groups.values())
+    """Whether folders or files are named like the dates of pairs."""
+    groups = _published_groups(listing) or _groups(listing)
+    if any("before" in files or "after" in files for files in groups.values()):
+        return True
+    # Names alone count only with labels of change: xView2's are of each date.
+    return any(files.keys() >= WORDS.keys() for files in _groups_by_word(listing).values())
 
 
 def find_pairs(
     listing: Listing, labelled: bool = True
 ) -> tuple[list[Pair], list[tuple[Pair, str]]]:
     """Returns the whole pairs, and the incomplete ones with the reason."""
-    groups = _whu_groups(listing) or _groups(listing)
+    groups = _published_groups(listing) or _groups(listing)
+    if not _whole(groups, labelled) and _whole(by_word := _groups_by_word(listing), labelled):
+        groups = by_word
     present = {role for files in groups.values() for role in files}
     if not {"before", "after"} <= present:
         raise ChangenError(f"{listing.root} holds no change pairs. Expected:\n{TREE}")
@@ -85,6 +101,34 @@ def _groups(listing: Listing) -> Groups:
     return groups
 
 
+def _whole(groups: Groups, labelled: bool) -> bool:
+    dated = (files for files in groups.values() if files.keys() >= {"before", "after"})
+    return any(len(files) > 2 or not labelled for files in dated)
+
+
+def _groups_by_word(listing: Listing) -> Groups:
+    """For files whose names differ by their role, in a folder for each role or all in one."""
+    roles = {folders: _role_and_place(folders) for folders in listing.folders}
+    in_folders = any(found and found[0] == "before" for found in roles.values())
+    groups: Groups = defaultdict(lambda: defaultdict(list))
+    for file in listing.rasters:
+        role, place = roles[file.folders] or (None, file.folders)
+        said = {one for one, word in WORDS.items() if word.search(file.stem)}
+        if not in_folders:
+            said |= {role} if role else set()
+            role = said.pop() if len(said) == 1 else None
+        if role:
+            stem = file.stem
+            for word in WORDS.values():
+                stem = word.sub("", stem)
+            # Within a folder for each role, its letter or the word 'image' may be repeated.
+            spare = ("", "image", "img", *(file.folders[-1:] if in_folders else ()))
+            stem = "_".join(word for word in re.split(r"[-_ .]", stem) if word not in spare)
+            place = tuple(one for one in place if one not in ("image", "images"))
+            groups[place, stem or "scene"][role].append(file)
+    return groups
+
+
 def _role_and_place(folders: tuple[str, ...]) -> tuple[str, tuple[str, ...]] | None:
     """The innermost folder with a telling name gives the role, and the others the place."""
     for depth in reversed(range(len(folders))):
@@ -92,6 +136,24 @@ def _role_and_place(folders: tuple[str, ...]) -> tuple[str, tuple[str, ...]] | N
             if pattern.fullmatch(folders[depth]):
                 return role, folders[:depth] + folders[depth + 1 :]
     return None
+
+
+def _published_groups(listing: Listing) -> Groups:
+    return _whu_groups(listing) or _oscd_groups(listing)
+
+
+def _oscd_groups(listing: Listing) -> Groups:
+    """OSCD: a folder a city, once among the images and once among a split's labels."""
+    cities: dict[str, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
+    splits = {}
+    for file in listing.rasters:
+        if len(file.folders) > 1 and (role := OSCD_FILES.get((file.folders[-1], file.stem))):
+            cities[file.folders[-2]][role].append(file)
+            if found := OSCD_SPLIT.search("/".join(file.folders[:-2])):
+                splits[file.folders[-2]] = (found[1],)
+    if not any("before" in files for files in cities.values()):
+        return {}
+    return {(splits.get(city, ()), city): files for city, files in cities.items()}
 
 
 def _whu_groups(listing: Listing) -> Groups:

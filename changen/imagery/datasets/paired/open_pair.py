@@ -1,5 +1,6 @@
 """An open change pair: both dates and their labels, read by window."""
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from changen.imagery.datasets.paired.second import SECOND
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.masks import BRIGHT, MaskFile
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.two_dates import TwoDates, require_same_size
+from changen.imagery.rasters.two_dates import TwoDates
 
 LARGEST_ID = 16  # a grey level above it is the faint edge of a white shape, not a class
 
@@ -23,19 +24,23 @@ class Truth(NamedTuple):
 
 class OpenPair:
     def __init__(self, root: Path, pair: Pair, bands: tuple[str, ...] | None = None) -> None:
-        self.dates = TwoDates(root / pair.before, root / pair.after, bands)
-        self._labels = [MaskFile(Raster(root / name)) for name in pair.labels]
-        for labels in self._labels:
-            require_same_size(labels.raster, self.dates.rasters[0])
-        rasters = (labels.raster for labels in self._labels)
-        self.held_bytes = self.dates.held_bytes + sum(raster.held_bytes for raster in rasters)
+        self.dates = TwoDates(root / pair.before, root / pair.after, bands, quiet=True)
+        files = [MaskFile(Raster(root / name)) for name in pair.labels]
+        read = _read_change if len(files) == 1 else _read_classes
+        self._labels = [self.dates.aligned(file.raster, partial(read, file)) for file in files]
+        self.held_bytes = self.dates.held_bytes + sum(file.raster.held_bytes for file in files)
 
     def truth(self, window: Window) -> Truth:
-        if len(self._labels) == 1:
-            return Truth(_read_change(self._labels[0], window), None)
-        classes = np.stack([labels.read(window, SECOND) for labels in self._labels])
-        ignored = (classes == IGNORE).any(axis=0)
-        return Truth(np.where(ignored, np.uint8(IGNORE), classes[0] != 0), classes)
+        labels = np.stack([one.read(window) for one in self._labels])
+        labels = np.where(self.dates.beyond_later(window), np.uint8(IGNORE), labels)
+        if len(labels) == 1:
+            return Truth(labels[0], None)
+        ignored = (labels == IGNORE).any(axis=0)
+        return Truth(np.where(ignored, np.uint8(IGNORE), labels[0] != 0), labels)
+
+
+def _read_classes(labels: MaskFile, window: Window) -> Mask:
+    return labels.read(window, SECOND)
 
 
 def _read_change(labels: MaskFile, window: Window) -> Mask:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.typed_text import read_text
+from changen.imagery.contents import digest_of_contents
 from changen.imagery.datasets.paired.folders import LABEL_AFFIX, TREE, Pair, find_pairs
 from changen.imagery.listing import MAX_LIST_BYTES, Listing, fold, list_files
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
@@ -42,6 +43,11 @@ class PairSet:
         """Every file, for a fingerprint."""
         files = [name for pair in self.pairs for name in (pair.before, pair.after, *pair.labels)]
         return Source("pairs", self.root, [Scene(name) for name in files])
+
+    def content_fingerprint(self) -> str:
+        images = (name for pair in self.pairs for name in (pair.before, pair.after))
+        labels = (name for pair in self.pairs for name in pair.labels)
+        return digest_of_contents(self.root, images, labels)
 
 
 def open_pairs(
@@ -113,7 +119,8 @@ def _read_lists(listing: Listing) -> dict[str, set[str]]:
     lists: dict[str, set[str]] = defaultdict(set)
     for file in listing.files:
         if file.suffix == ".txt" and file.stem in SPLITS:
-            lines = read_text(listing.root / file.path, MAX_LIST_BYTES).splitlines()
+            lines = read_text(listing.root / file.path, MAX_LIST_BYTES).strip().splitlines()
+            lines = lines[0].split(",") if len(lines) == 1 else lines  # as OSCD lists its cities
             lists[SPLITS[file.stem]] |= {_stem(line) for line in lines if line.strip()}
     return dict(lists)
 

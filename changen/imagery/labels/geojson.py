@@ -1,0 +1,80 @@
+"""Polygons in JSON: GeoJSON, whole or with a feature on each line, and xView2's labels.
+
+Not by GDAL, which refuses the encodings and spellings that edited GeoJSON comes in.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import shapely
+from rasterio.crs import CRS
+from rasterio.errors import CRSError
+
+from changen.imagery.labels.layers import DEGREES, JSON, PIXELS, Layer, columns_of, layer_of
+from changen.imagery.labels.overpass import overpass_layer
+from changen.imagery.rasters.georeferencing import horizontal
+
+AREAS = ("polygon", "multipolygon", "geometrycollection")
+BETWEEN = re.compile(r"[\s,\x1e]*(\]\s*\Z)?")
+# Of a compound system, the horizontal part comes first.
+CODE = re.compile(r"(EPSG|ESRI)(?:[:/]+[\d.]+(?=[:/]+\d))?[:/]+(-?\d{1,9})")
+
+
+def json_layer(name: str, text: str) -> Layer:
+    documents = list(_documents(text))
+    first = documents[0]
+    if "elements" in first:
+        return overpass_layer(name, first)
+    if isinstance(first.get("features"), dict):
+        features = first["features"]["xy"]
+        geometries = [shapely.from_wkt(item["wkt"]) for item in features]
+        return layer_of(name, geometries, _columns(features), PIXELS)
+    features = [one for document in documents for one in _features(document)]
+    systems = {_stated_crs(one["crs"]) for one in documents if one.get("crs")}
+    if len(systems) > 1:
+        raise ValueError("its lines state several coordinate systems")
+    geometries = [geometry_of(feature.get("geometry", feature)) for feature in features]
+    return layer_of(name, geometries, _columns(features), next(iter(systems), None))
+
+
+def geometry_of(outline: Any) -> Any:
+    is_area = outline and outline["type"].lower() in AREAS
+    return shapely.geometry.shape(outline) if is_area else None
+
+
+def _documents(text: str) -> Iterator[Any]:
+    """After any title."""
+    end = max(0, text.find("{"))
+    while True:
+        document, end = JSON.raw_decode(text, end)
+        yield document
+        between = BETWEEN.match(text, end)
+        if (end := between.end() if between else end) == len(text):
+            return
+
+
+def _features(document: dict[str, Any]) -> Any:
+    single = "coordinates" in document or document.get("type", "").lower() in ("feature", *AREAS)
+    return [document] if single else document["features"]
+
+
+def _columns(features: list[Any]) -> dict[str, Any]:
+    return columns_of([feature.get("properties") or {} for feature in features])
+
+
+def _stated_crs(stated: dict[str, Any]) -> CRS | None:
+    about = stated.get("properties") or {}
+    return named_crs(f"EPSG:{about['code']}" if "code" in about else about.get("name") or "")
+
+
+def named_crs(name: str) -> CRS | None:
+    """Only codes are read: GDAL would open a name that looks like a path or URL."""
+    if re.search(r"CRS:?84", name.upper()):
+        return DEGREES
+    found = None if "[" in name else CODE.search(name.upper())
+    if found and int(found[2]) > 0:
+        return horizontal(CRS.from_authority(found[1], int(found[2])))
+    if found or re.match(r"\Z|undefined|unknown|none", name.lower()):
+        return None
+    raise CRSError(f"its coordinate system '{name}' is not an EPSG code.")

@@ -1,0 +1,95 @@
+"""A layer of polygons with their attributes, whichever kind of file it came from."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from rasterio.crs import CRS
+from shapely.errors import ShapelyError
+
+from changen.common.errors import ChangenError, UnreadableScene
+from changen.common.files.typed_text import plain_name, read_text
+from changen.imagery.labels.shapes import MAX_LABEL_BYTES, Shapes
+
+PIXELS = "pixels"
+DEGREES = CRS.from_epsg(4326)
+JSON = json.JSONDecoder(object_hook=lambda item: {key.lower(): one for key, one in item.items()})
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    polygons: Any
+    columns: dict[str, Any]  # by plain name, a value or None for each polygon
+    crs: CRS | str | None  # `PIXELS`, or None where the file does not say
+
+    @cached_property
+    def index(self) -> Any:
+        return shapely.STRtree(self.polygons)
+
+    @cached_property
+    def bounds(self) -> Any:
+        return shapely.total_bounds(self.polygons)
+
+
+def layer_of(name: str, geometries: Any, columns: dict[str, Any], crs: Any) -> Layer:
+    polygons, owners = Shapes.of(geometries, range(len(geometries)))  # type: ignore[arg-type]
+    rows = owners.astype(int)
+    kept = {plain_name(key): np.fromiter(one, object)[rows] for key, one in columns.items()}
+    if len(polygons) and crs != PIXELS and (crs.is_geographic if crs else in_degrees(polygons)):
+        crs = crs or (DEGREES if _crossing(polygons).any() else None)
+        polygons = _unwrapped(polygons)
+    return Layer(plain_name(name), polygons, kept, crs)
+
+
+def columns_of(rows: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {key: [row.get(key) for row in rows] for key in keys}
+
+
+def in_degrees(polygons: Any) -> bool:
+    """Whether they could be. One on the 180th meridian may reach a little past it."""
+    return bool((np.abs(shapely.total_bounds(polygons)) <= (181, 90, 181, 90)).all())
+
+
+def _crossing(polygons: Any) -> Any:
+    """Those that lie on the 180th meridian, and so seem to reach around the globe."""
+    west, _, east, _ = shapely.bounds(polygons).T
+    crossing = east - west > 180
+    for row in np.flatnonzero(crossing):
+        crossing[row] = 0 < np.ptp(shapely.get_coordinates(polygons[row])[:, 0] % 360) < 90
+    return crossing
+
+
+def _unwrapped(polygons: Any) -> Any:
+    rows, polygons = _crossing(polygons), polygons.copy()
+    polygons[rows] = shapely.transform(polygons[rows], lambda xy: xy + (xy < (0, -360)) * 360)
+    return polygons
+
+
+def read_label_json(path: Path) -> Any:
+    """In any encoding, and after any title. Keys are put in lower case."""
+    text = read_text(path, MAX_LABEL_BYTES)
+    return JSON.decode(text[max(0, text.find("{")) :])
+
+
+@contextmanager
+def reading_labels(path: Path, kind: str) -> Iterator[None]:
+    """Whatever is wrong within a label file makes its scenes unreadable."""
+    try:
+        yield
+    except ChangenError as error:
+        raise UnreadableScene(str(error)) from error
+    except KeyError as error:
+        raise UnreadableScene(f"{path} is not {kind}: it lacks {error}.") from error
+    except (
+        *(ValueError, TypeError, AttributeError, IndexError, OverflowError),
+        *(OSError, RuntimeError, ShapelyError),
+    ) as error:
+        raise UnreadableScene(f"{path} is not valid {kind}: {str(error).rstrip('.')}.") from error

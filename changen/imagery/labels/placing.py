@@ -1,0 +1,85 @@
+"""A layer's polygons in the pixels of an image."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from rasterio.warp import transform, transform_bounds
+
+from changen.imagery.labels.layers import DEGREES, PIXELS, Layer, in_degrees
+from changen.imagery.rasters.georeferencing import apply, horizontal
+from changen.imagery.rasters.raster import Raster
+
+
+class Placed(NamedTuple):
+    rows: Any  # of the layer's polygons that lie on the image
+    polygons: Any
+    covers: bool  # whether the layer reaches as far as the image
+
+
+def on_image(layer: Layer, image: Raster) -> Placed:
+    if not len(layer.polygons):
+        return Placed(np.zeros(0, int), layer.polygons, False)
+    if layer.crs != PIXELS and not image.transform.is_identity:
+        placed = _from_map(layer, image)
+        # A GIS shows an image that has only control points in its pixels, and so are its labels.
+        if placed.covers or layer.crs or "transform" in image.georeferencing or _is_tiny(layer):
+            return placed
+    polygons = _in_pixels(layer)
+    rows = np.flatnonzero(shapely.intersects(shapely.envelope(polygons), _frame(image)))
+    return Placed(rows, polygons[rows], bool(len(rows)))
+
+
+def _from_map(layer: Layer, image: Raster) -> Placed:
+    own, extent = horizontal(image.crs), shapely.box(*layer.bounds)
+    # GeoJSON is in degrees unless it says otherwise; larger numbers can only be the image's own.
+    crs: Any = layer.crs or (DEGREES if in_degrees(extent) else own)
+    projected = bool(own and crs != own)
+    xs, ys = apply(image.transform, *shapely.get_coordinates(_frame(image)).T)
+    reach = xs.min(), ys.min(), xs.max(), ys.max()
+    west, south, east, north = transform_bounds(own, crs, *reach) if projected else reach
+    # Longitudes that are a whole turn apart are the same.
+    turns = (0, -360, 360) if own and crs.is_geographic else (0,)
+    east += 360 * (len(turns) > 1 and east < west)
+    areas = [shapely.box(west + turn, south, east + turn, north) for turn in turns]
+    which, rows = layer.index.query(areas)
+    rows, first = np.unique(rows, return_index=True)
+    polygons = layer.polygons[rows]
+    if len(rows):
+        points, owners = shapely.get_coordinates(polygons, return_index=True)
+        x, y = points[:, 0] - np.array(turns)[which[first]][owners], points[:, 1]
+        if projected:
+            x, y = map(np.array, transform(crs, own, x, y))
+            if len(turns) > 1 and (west < -179 or east > 179):
+                x = _on_the_near_side(x, own, xs.mean())
+        to_pixel = np.reshape(tuple(~image.transform), (3, 3))[:2]
+        shapely.set_coordinates(polygons, np.column_stack([x, y, np.ones_like(x)]) @ to_pixel.T)
+    return Placed(rows, polygons, bool(shapely.intersects(areas, extent).any()))
+
+
+def _on_the_near_side(x: Any, crs: Any, centre: float) -> Any:
+    """A map of the whole world, such as Web Mercator, is cut along the 180th meridian."""
+    if not (crs.is_geographic or crs.to_dict().get("proj") in ("merc", "webmerc", "eqc")):
+        return x
+    (start, end), _ = transform(DEGREES, crs, [100, 101], [0, 0])
+    turn = 360 * abs(end - start)
+    return x - turn * np.rint((x - centre) / turn)
+
+
+def _frame(image: Raster) -> Any:
+    return shapely.box(0, 0, image.width, image.height)
+
+
+def _is_tiny(layer: Layer) -> bool:
+    left, top, right, bottom = layer.bounds
+    return bool(max(right - left, bottom - top) < 1)
+
+
+def _in_pixels(layer: Layer) -> Any:
+    if layer.crs == PIXELS:
+        return layer.polygons
+    if _is_tiny(layer):
+        raise ValueError("the polygons are in degrees, and the image is not georeferenced.")
+    # A GIS shows an image without georeferencing below its x axis.
+    below = layer.bounds[1] + layer.bounds[3] < 0
+    return shapely.transform(layer.polygons, lambda xy: xy * [1, -1]) if below else layer.polygons

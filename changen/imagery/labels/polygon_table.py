@@ -1,0 +1,99 @@
+"""A CSV file with a column of polygons: as WKT, as WKB in hexadecimal, or as GeoJSON."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import shapely
+
+from changen.common.files.typed_text import is_table_furniture, is_total, plain_name
+from changen.imagery.labels.geojson import geometry_of, named_crs
+from changen.imagery.labels.layers import JSON, Layer, layer_of
+from changen.imagery.labels.shapes import MAX_LABEL_BYTES
+
+WKT = r"(?:srid=(-?\d+);)?((?:multi)?(?:polygon|point|linestring)|geometrycollection)"
+GEOMETRY = re.compile(
+    rf'{WKT} ?(?:zm?|m)? ?(?:\(|empty)|(0[01][0-9a-f]{{40,}})$|\{{.*"coordinates"', re.I | re.S
+)
+POLYGON = re.compile(r'polygon[" zm]*[(,}]|^010[36]0000[0-9a-f]{80}', re.I)
+# Such a table has each image's own polygons, often in its pixels, or else the images' outlines.
+IMAGE_COLUMN = re.compile(r"(image|img|file|chip|scene)_?(id|name|path|file)?")
+SEARCHED_ROWS = 200
+
+csv.field_size_limit(max(csv.field_size_limit(), MAX_LABEL_BYTES))  # a coastline is one cell
+
+
+class Form(NamedTuple):
+    delimiter: str
+    column: int
+    header: list[str]  # empty if it has none
+    first_row: int
+
+
+def form_of(text: str) -> Form | None:
+    """`None` unless it is a table of polygons on a map. The start of the file is enough."""
+    forms = []
+    for delimiter in ",;\t|":
+        rows = list(islice(_rows(text, delimiter), SEARCHED_ROWS))
+        found = (
+            (row, at)
+            for row in rows
+            for at, cell in enumerate(row)
+            if GEOMETRY.match(cell) and POLYGON.search(cell) and cell.count("(") == cell.count(")")
+        )
+        if first := next(found, None):
+            forms.append((len(first[0]), _form(delimiter, rows, *first)))
+    form = max(forms, key=lambda one: one[0])[1] if forms else None
+    return None if form and any(map(IMAGE_COLUMN.fullmatch, form.header)) else form
+
+
+def table_layer(name: str, text: str) -> Layer:
+    if (form := form_of(text)) is None:
+        raise ValueError("it needs a column of polygons on a map, and none that names images")
+    rows, geometries, codes = [], [], set()
+    for row in islice(_rows(text, form.delimiter), form.first_row, None):
+        cell = row[form.column] if form.column < len(row) else ""
+        if found := GEOMETRY.match(cell):
+            rows.append(row)
+            geometries.append(_geometry(cell, found))
+            codes.add(int(found[1] or shapely.get_srid(geometries[-1])))
+        elif any(map(POLYGON.search, row)) or not _is_filler(row, cell, form):
+            raise ValueError(f"the row '{', '.join(row)[:60]}' has no polygon in its column")
+    if len(codes := {code for code in codes if code > 0}) > 1:
+        raise ValueError("its rows state several coordinate systems")
+    columns = {
+        key: [row[at] if at < len(row) else None for row in rows]
+        for at, key in enumerate(form.header)
+        if key and at != form.column
+    }
+    return layer_of(name, geometries, columns, named_crs(f"EPSG:{min(codes, default=0)}"))
+
+
+def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
+    for row in csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True):
+        if not is_table_furniture("".join(row)):
+            yield [cell.strip() for cell in row]
+
+
+def _form(delimiter: str, rows: list[list[str]], example: list[str], column: int) -> Form:
+    """The header is the last row above the polygons that has a word in their column."""
+    cells = [row[column] if column < len(row) else "" for row in rows[: rows.index(example)]]
+    start = next((at for at, cell in enumerate(cells) if GEOMETRY.match(cell)), len(cells))
+    headed = [at for at in range(start) if cells[at].lower() not in ("", "null", "none", "na")]
+    header = list(map(plain_name, rows[headed[-1]])) if headed else []
+    return Form(delimiter, column, header, start)
+
+
+def _is_filler(row: list[str], cell: str, form: Form) -> bool:
+    if cell.lower() in ("", "null", "none", "na") or row[0].startswith("#") or is_total(row):
+        return True
+    return list(map(plain_name, row)) == form.header
+
+
+def _geometry(cell: str, found: re.Match[str]) -> Any:
+    if found[2]:
+        return shapely.from_wkt(cell[found.start(2) :], on_invalid="raise")
+    return shapely.from_wkb(cell) if found[3] else geometry_of(JSON.decode(cell))
