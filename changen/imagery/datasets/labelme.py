@@ -88,5 +88,8 @@ def _geometry(shape: dict[str, Any]) -> Any:
         return shapely.Point(points[0]).buffer(math.dist(*points))
     if kind == "mask":
         stored = np.frombuffer(base64.b64decode(shape["mask"]), np.uint8)
-        return traced(cv2.imdecode(stored, cv2.IMREAD_GRAYSCALE) > 0, *map(int, points[0]))
+        levels = cv2.imdecode(stored, cv2.IMREAD_GRAYSCALE) if stored.size else None
+        if levels is None:
+            raise ValueError("a shape's mask is not an image")
+        return traced(levels > 0, *map(int, points[0]))
     return polygon_of(points)

@@ -16,7 +16,7 @@ from changen.imagery.labels.overpass import overpass_layer
 from changen.imagery.rasters.georeferencing import horizontal
 
 AREAS = ("polygon", "multipolygon", "geometrycollection")
-BETWEEN = re.compile(r"[\s,\x1e]*(\]\s*\Z)?")
+BETWEEN = re.compile(r"[\s,\x1e]*(\]?\s*(```\s*)?\Z)?")
 # Of a compound system, the horizontal part comes first.
 CODE = re.compile(r"(EPSG|ESRI)(?:[:/]+[\d.]+(?=[:/]+\d))?[:/]+(-?\d{1,9})")
 
@@ -55,7 +55,11 @@ def _documents(text: str) -> Iterator[Any]:
 
 
 def _features(document: dict[str, Any]) -> Any:
-    single = "coordinates" in document or document.get("type", "").lower() in ("feature", *AREAS)
+    single = "features" not in document and document.keys() & {
+        "geometry",
+        "coordinates",
+        "geometries",
+    }
     return [document] if single else document["features"]
 
 

@@ -17,7 +17,9 @@ def overpass_layer(name: str, content: dict[str, Any]) -> Layer:
     """Closed ways and multipolygons that are buildings, roads, water or land cover."""
     if "error" in (remark := str(content.get("remark", ""))).lower():
         raise ValueError(f"the query did not finish ({remark})")
-    elements = content["elements"]
+    elements = [one | {"type": one["type"].strip().lower()} for one in content["elements"]]
+    if unknown := {one["type"] for one in elements} - {"node", "way", "relation", "area", "count"}:
+        raise ValueError(f"'{min(unknown)}' is no kind of OpenStreetMap's elements")
     known = {(one["type"], one["id"]): one for one in elements if _has_place(one)}
     areas = [(one, tags) for one in elements if (tags := _class_tags(one))]
     geometries = [_area(one, known) for one, _ in areas]
@@ -61,4 +63,7 @@ def _points(way: dict[str, Any], known: dict[tuple[str, Any], Any]) -> list[tupl
     nodes = way.get("geometry") or [known.get(("node", one)) for one in way.get("nodes", ())]
     if not nodes or not all(nodes):
         raise ValueError(f"a way lacks the places of its nodes. {REMEDY}")
-    return [(node["lon"], node["lat"]) for node in nodes]
+    points = [(float(node["lon"]), float(node["lat"])) for node in nodes]
+    if not all(abs(lon) <= 180 and abs(lat) <= 90 for lon, lat in points):
+        raise ValueError("a node lies nowhere on the earth")
+    return points

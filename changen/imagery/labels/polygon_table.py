@@ -21,6 +21,8 @@ GEOMETRY = re.compile(
 POLYGON = re.compile(r'polygon[" zm]*[(,}]|^010[36]0000[0-9a-f]{80}', re.I)
 # Such a table has each image's own polygons, often in its pixels, or else the images' outlines.
 IMAGE_COLUMN = re.compile(r"(image|img|file|chip|scene)_?(id|name|path|file)?")
+HEADING = re.compile(r"\W*\w*(geo|wkt|wkb|shape|polygon|footprint)\w*")
+BLANKS = ("", "null", "none", "na")
 SEARCHED_ROWS = 200
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LABEL_BYTES))  # a coastline is one cell
@@ -82,13 +84,16 @@ def _form(delimiter: str, rows: list[list[str]], example: list[str], column: int
     """The header is the last row above the polygons that has a word in their column."""
     cells = [row[column] if column < len(row) else "" for row in rows[: rows.index(example)]]
     start = next((at for at, cell in enumerate(cells) if GEOMETRY.match(cell)), len(cells))
-    headed = [at for at in range(start) if cells[at].lower() not in ("", "null", "none", "na")]
-    header = list(map(plain_name, rows[headed[-1]])) if headed else []
-    return Form(delimiter, column, header, start)
+    headed = [at for at in range(start) if cells[at].lower() not in BLANKS]
+    # A damaged first row must not pass for the header.
+    headed = [at for at in headed if HEADING.fullmatch(plain_name(cells[at]))] or headed
+    if not headed:
+        return Form(delimiter, column, [], start)
+    return Form(delimiter, column, list(map(plain_name, rows[headed[-1]])), headed[-1] + 1)
 
 
 def _is_filler(row: list[str], cell: str, form: Form) -> bool:
-    if cell.lower() in ("", "null", "none", "na") or row[0].startswith("#") or is_total(row):
+    if cell.lower() in BLANKS or row[0].startswith("#") or is_total(row):
         return True
     return list(map(plain_name, row)) == form.header
 

@@ -38,8 +38,8 @@ OUTLINE = re.compile(
 )
 STARTS_AS_JSON = re.compile(r'(?:[^{"\n]*\n){0,8}[\s\x1e\[]*\{')
 JSON_POLYGONS = re.compile(
-    r'"featurecollection"|"elements"\s*:\s*\[\s*\{\s*"type"\s*:\s*"(node|way|relation)"|'
-    r'"osm3s"|"(multi)?polygon"[^\n]*\},?\s*\n[\s\x1e]*\{'
+    r'"featurecollection"|"osm3s"|"(multi)?polygon"[^\n]*\},?\s*\n[\s\x1e]*\{|'
+    r'\A(?s:(?=.*"elements"\s*:\s*\[).*)"(lat|nodes|members|building)"\s*:'
 )
 SUGGESTS_FOOTPRINTS = re.compile(r"(building|footprint|shp|json|gpkg).*\.(zip|gz)$|\.[ct]sv\.gz$")
 UNPACKING_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, csv.Error)

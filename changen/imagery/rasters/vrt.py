@@ -1,5 +1,6 @@
 """Checks a GDAL virtual raster before GDAL opens it, as one can name URLs and run code."""
 
+import os
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -54,7 +55,9 @@ def _parsed(path: Path) -> ElementTree.Element:
         if b"<!DOCTYPE" in text or b"xmlns" in text:
             raise _refusal(path, "it holds XML that GDAL does not write")
         return ElementTree.fromstring(text)
-    except (OSError, ElementTree.ParseError) as error:
+    except UnreadableScene:
+        raise
+    except (OSError, ElementTree.ParseError, LookupError, ValueError) as error:  # or its encoding
         raise UnreadableScene(f"{path} is truncated, damaged or not a VRT: {error}.") from error
 
 
@@ -67,7 +70,7 @@ def _source(vrt: Path, element: ElementTree.Element) -> Path:
 
 
 def _check_source(vrt: Path, source: Path, depth: int) -> None:
-    if not source.is_file():
+    if not os.path.isfile(source):  # which, unlike Path's, takes a name of any length
         raise UnreadableScene(f"{vrt} is made of {source}, which does not exist.")
     if is_vrt(source):
         if depth == MAX_DEPTH:

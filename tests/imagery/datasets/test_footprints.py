@@ -82,6 +82,8 @@ DOWNLOADS = {
     "wkb.tsv": table(("id", "geom"), *((1, one.wkb_hex) for one in TWO), delimiter="\t"),
     "ewkt.csv": table(*((1, f"SRID=3857;{on_map(one, 0, 'EPSG:3857')}") for one in (HOUSE, SHED))),
     "engine.csv": table(("id", ".geo"), *((1, shapely.to_geojson(one)) for one in TWO)),
+    "sorted.json": json.dumps({"elements": WAYS}, sort_keys=True),
+    "fenced.jsonl": f"```json\n{LINES}```\n",
     "overpass.json": json.dumps({"elements": WAYS}, indent=1),
 }
 
@@ -144,6 +146,7 @@ PER_IMAGE = table(("ImageId", "PolygonWKT_Pix"), ("ortho", shapely.box(*HOUSE).w
         ("a.csv.gz", gzip.compress(LINES.encode())[:-20], "truncated"),
         ("buildings.zip", b"PK\3\4", "truncated"),
         ("a.csv", OPEN_BUILDINGS[:-9].encode(), "not valid"),
+        ("a.csv", OPEN_BUILDINGS.replace("POLYGON", "POLY", 1).encode(), "has no polygon"),
         ("a.geojsonl", LINES[:-9].encode(), "not valid"),
         ("a.csv", PER_IMAGE.encode(), "looks like"),
         ("a.csv.gz", gzip.compress(PER_IMAGE.encode()), "names images"),

@@ -185,6 +185,7 @@ def test_land_cover_sets(tmp_path, legend, image, mask, others):
         ("a.txt", "0 0.5 0.5 0.2 0.2", "boxes alone"),
         ("c.json", coco([(HOUSE, {"bbox": [1, 2, 3, 4]})]), "boxes alone"),
         ("c.json", coco([(HOUSE, polygon(HOUSE))], width=500), "500 x 96 px"),
+        ("a.json", {"shapes": [{"shape_type": "mask", "mask": "", "points": []}]}, "not an image"),
         ("a.txt", "0 10 20 40 20 40 36", "corners from 0 to 1"),
         ("truth/a.png", BUILDINGS * 255, r"truth/a\.png looks like a mask"),
     ],

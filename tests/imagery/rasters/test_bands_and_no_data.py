@@ -117,6 +117,8 @@ def test_a_stacking_vrt_stands_in_for_its_bands_and_a_mosaic_for_nothing(tmp_pat
         (vrt_of("a.vrt"), "VRTs deep"),
         (vrt_of("b.tif").replace("band=", 'subClass="VRTRawRasterBand" band='), "VRTRawRasterBand"),
         (vrt_of("b.tif")[:-9], "damaged"),
+        (f'<?xml version="1.0" encoding="u9tf-8"?>{vrt_of("b.tif")}', "unknown encoding"),
+        (vrt_of("b" * 300), "does not exist"),
     ],
 )
 def test_a_vrt_of_anything_but_local_images_is_refused(tmp_path, text, message):
