@@ -39,6 +39,24 @@ def colour_bands(
     return [0, 1, 2] if raster.count >= len(RGB) else [0]
 
 
+def bands_of_dates(dates: Sequence[Raster], wanted: Sequence[str] | None) -> list[list[int]]:
+    """A date that is plain RGB keeps its colours if `wanted` fits only the other's stack."""
+    stacks = [
+        raster
+        for raster in dates
+        if raster.count > len(RGB) + len(raster.bands([ColorInterp.alpha]))
+    ]
+    found = []
+    for raster in dates:
+        try:
+            found.append(colour_bands(raster, wanted))
+        except UnreadableScene:
+            if raster in stacks or not stacks:
+                raise
+            found.append(colour_bands(raster))
+    return found
+
+
 def describe_bands(raster: Raster, bands: Sequence[int]) -> str:
     numbers = ", ".join(str(band + 1) for band in bands)
     return f"{numbers} of {raster.count} as {'grey' if len(bands) == 1 else 'red, green and blue'}"

@@ -22,7 +22,7 @@ from changen.imagery.rasters.alignment import (
 )
 from changen.imagery.rasters.alignment import require_same_size as require_same_size
 from changen.imagery.rasters.arrays import raster_of_array
-from changen.imagery.rasters.bands import colour_bands
+from changen.imagery.rasters.bands import bands_of_dates
 from changen.imagery.rasters.conversion import convert_alike
 from changen.imagery.rasters.georeferencing import subgrid
 from changen.imagery.rasters.photo import Photo
@@ -75,7 +75,8 @@ class TwoDates:
         self.georeferencing: dict[str, Any] = placed.georeferencing
         if "transform" in self.georeferencing or grid != own_grid(placed):
             self.georeferencing = {"crs": grid.crs, "transform": grid.transform}
-        photos = (Photo(one, colour_bands(one, bands), thin_black=True) for one in self.rasters)
+        chosen = zip(self.rasters, bands_of_dates(self.rasters, bands), strict=True)
+        photos = (Photo(raster, colours, thin_black=True) for raster, colours in chosen)
         self._dates = [Regridded(*pair, grid) for pair in zip(photos, own, strict=True)]
 
     def read(self, window: Window) -> tuple[Image, Image, Region]:

@@ -198,3 +198,12 @@ def test_a_masked_arrays_mask_is_no_data(axes):
 def test_a_bfloat16_tensor_is_read():
     dates = TwoDates(*(torch.from_numpy(one).bfloat16() for one in (BEFORE, AFTER)))
     assert np.array_equal(dates.read(dates.grid.whole)[:2], [BEFORE, AFTER])
+
+
+def test_bands_that_only_one_dates_stack_has():
+    stack = np.dstack([AFTER, BEFORE[..., ::-1]])
+    dates = TwoDates(stack, AFTER, ("6", "5", "4"))
+    assert np.array_equal(dates.read(dates.grid.whole)[:2], [BEFORE, AFTER])
+    for first in (stack, BEFORE):
+        with pytest.raises(ChangenError, match="no band '7'"):
+            TwoDates(first, AFTER, ("7", "2", "1"))
