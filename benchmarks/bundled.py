@@ -13,7 +13,7 @@ import numpy as np
 
 from changen.shards.sample import Sample
 from changen.shards.tar import read_shard, shard_name
-from changen.synthesis.plan import make_plan
+from changen.synthesis.planning import make_plan
 from changen.synthesis.run import open_method, synthesise
 from changen.synthesis.settings import SynthSettings
 
@@ -50,14 +50,6 @@ def drift(samples: list[Sample]) -> tuple[float, float]:
     return spread[-1] / spread[1], detail[-1] / detail[1]
 
 
-def speed_ups(source: Path) -> str:
-    """Whole pairs of the buildings model, in interleaved rounds."""
-    rows: list[dict[str, Any]] = [{"steps": 10}, {}, {"fast": True}]
-    rounds = [[make(source, n=16, size=128, **row)[1] for row in rows] for _ in range(3)]
-    slow, usual, fast = np.median(rounds, axis=0)
-    return f"Speed over 10 steps: {slow / usual:.2f} by default, {slow / fast:.2f} with --fast"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -68,7 +60,7 @@ def main() -> None:
     for name in names:
         source = arguments.data / SOURCES[name]
         _, seconds = make(source, n=6, size=256, batch_size=1)
-        pairs, _ = make(source, n=40, size=128, batch_size=4, guidance_ratio=1.0)
+        pairs, _ = make(source, n=40, size=128, batch_size=4)
         spread, detail = drift(make(source, n=8, size=128, batch_size=4, frames=8)[0])
         idle = sum(not sample.facts["changed_share"] for sample in pairs)
         print(
@@ -76,8 +68,6 @@ def main() -> None:
             f"{idle} of {len(pairs)} | {spread:.2f} | {detail:.2f}",
             flush=True,
         )
-    if "buildings" in names:
-        print(speed_ups(arguments.data / SOURCES["buildings"]))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from commands import changen
 from changen import EventSimulator, load_model
 from changen.common.devices import pick_device
 from changen.generator.engine import Engine
-from changen.synthesis.plan import make_plan
+from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 
 RECIPE = Path(__file__).parents[1] / "configs/small-noise.yaml"

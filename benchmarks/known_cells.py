@@ -44,8 +44,8 @@ def main() -> None:
     window = token * model.transformer.config["window"]
 
     def paint(condition: torch.Tensor, noise: torch.Tensor, *guide: torch.Tensor) -> torch.Tensor:
-        plain, steered = model.denoisers(condition, noise.shape[-2:], defaults["condition_scale"])
-        return sample(plain, objective, noise, defaults["steps"], guide[0], guide[1], 1, steered)
+        plain, with_cfg = model.denoisers(condition, noise.shape[-2:], defaults["condition_scale"])
+        return sample(plain, objective, noise, defaults["steps"], guide[0], guide[1], 1, with_cfg)
 
     rows = []
     torch.manual_seed(0)

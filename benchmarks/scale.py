@@ -20,7 +20,7 @@ import numpy as np
 
 from changen.imagery.drawn_masks import draw_mask
 from changen.shards.writer import ShardWriter
-from changen.synthesis.plan import make_plan
+from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 from changen.synthesis.storyline import Storyteller
 from changen.synthesis.tile_order import tiles_in_order

@@ -19,7 +19,7 @@ from scipy.stats import mannwhitneyu
 
 from changen import EventSimulator, load_model
 from changen.common.randomness import stream
-from changen.synthesis.plan import make_plan
+from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 from changen.training.detector.augment import jitter
 

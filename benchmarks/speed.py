@@ -52,8 +52,10 @@ class Contest:
         self.peer = authors_network(2).to(DEVICE).eval()
         self.peer.load_state_dict(pipeline.transformer.state_dict())
         self.peer_codec = Codec(copy.deepcopy(pipeline.vae).to(DEVICE))
+        quick = our_student(pipeline)
+        self.peer_small_codec = Codec(copy.deepcopy(quick.fast_vae).to(DEVICE))
         twin = pipeline.replace(transformer=copy.deepcopy(pipeline.transformer))
-        self.student = Engine(our_student(pipeline), DEVICE, "auto", compiled=compiled)
+        self.student = Engine(quick, DEVICE, "auto", compiled=compiled)
         self.few = Engine(twin, DEVICE, "auto", compiled=compiled)
         self.exact = Engine(pipeline, DEVICE, "fp32", compiled=compiled)
 
@@ -73,15 +75,16 @@ class Contest:
             )
 
     @torch.no_grad()
-    def peer_vae(self, images: Any) -> float:
-        codec, pixels = self.peer_codec, to_pixels(torch.from_numpy(images).to(DEVICE)).contiguous()
+    def peer_vae(self, images: Any, small: bool = False) -> float:
+        codec = self.peer_small_codec if small else self.peer_codec
+        pixels = to_pixels(torch.from_numpy(images).to(DEVICE)).contiguous()
         return seconds(lambda: to_images(codec.decode(codec.encode(pixels))).cpu())
 
     def race(self, rounds: int) -> dict[str, float]:
         """Mean seconds for a pair. The peer's step is timed before and after each of our runs."""
         times = defaultdict(list)
         small = [one[:, :64, :64].copy() if DEVICE.type == "cpu" else one for one in self.batch(0)]
-        self.peer_step(small[1]), self.peer_vae(small[0])
+        self.peer_step(small[1]), self.peer_vae(small[0]), self.peer_vae(small[0], True)
         self.exact.paint(*small, steps=1), self.few.paint(*small, steps=1)
         self.student.paint(*small, fast=True)
         for number in range(rounds):
@@ -95,6 +98,7 @@ class Contest:
                 times["peer_step"].append(self.peer_step(masks))
                 times[name].append(seconds(run))
             times["peer_vae"].append(self.peer_vae(images))
+            times["peer_small_codec"].append(self.peer_vae(images, small=True))
             if NATIVE_BF16:
                 times["peer_step_bf16"].append(self.peer_step(masks, bf16=True))
         return {name: float(np.mean(values)) / BATCH for name, values in times.items()}
@@ -180,10 +184,10 @@ def measure_sampling(data: Path, rounds: int, compiled: bool) -> dict[str, Any]:
         "whole_exact": peer / times["exact"],
         "whole_fast": peer / times["student"],
         "whole_few_steps": peer / times["few_steps"],
-        # The peer at its best takes as few steps as we do, in the same precision.
+        # The peer at its best takes as few steps as we do, with our codec and precision.
         "whole_few_steps_over_peer_at_best": (FAST_STEPS * best_step + times["peer_vae"])
         / times["few_steps"],
-        "whole_fast_over_peer_at_best": (STUDENT_STEPS * best_step + times["peer_vae"])
+        "whole_fast_over_peer_at_best": (STUDENT_STEPS * best_step + times["peer_small_codec"])
         / times["student"],
         "whole_exact_by_saved_work": saved,
         "whole_exact_by_kernels": peer / times["exact"] / saved,
@@ -216,6 +220,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="?", default=usual_data)
     parser.add_argument("--rounds", type=int, default=3, help="batches of masks")
     parser.add_argument("--compile", action="store_true")
+    parser.add_argument("--sampling-only", action="store_true", help="no training or memory")
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--memory-of", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -224,7 +229,8 @@ def main() -> None:
         print(own_peak_memory(options.memory_of, options.data))
         return
     keep_freed_memory()  # as every changen command does; the peer gains from it too
-    results = measure(options.data, options.rounds, options.compile)
+    chosen = measure_sampling if options.sampling_only else measure
+    results = chosen(options.data, options.rounds, options.compile)
     print(json.dumps(results, indent=None if options.json else 2))
 
 

@@ -15,12 +15,12 @@ from changen.common.tiles import BUILDING_CLASSES
 from changen.generator.network.growth import grown
 from changen.generator.network.rsdit import PRESETS
 from changen.generator.sampling.objectives import NoisePrediction
-from changen.synthesis.plan import make_plan
+from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 from changen.training.codec.settings import CodecSettings
 from changen.training.codec.task import new_codec
 from changen.training.distillation.settings import DistillSettings
-from changen.training.distillation.task import as_student
+from changen.training.distillation.task import as_few_step
 
 DEVICE = pick_device()
 VAE_BLOCKS = {"down": "DownEncoderBlock", "up": "UpDecoderBlock"}
@@ -60,7 +60,7 @@ def our_pipeline(vae: Any) -> ChangenPipeline:
 def our_student(teacher: ChangenPipeline) -> ChangenPipeline:
     """Of the shape that `changen train-codec` and `changen distill` give it by default."""
     small = new_codec(teacher.vae, CodecSettings.model_fields["width"].default).eval()
-    student = as_student(
+    student = as_few_step(
         teacher, grown(teacher.transformer, takes_guide=True).eval(), STUDENT_STEPS, 1.0
     )
     return student.replace(fast_vae=small)

@@ -25,18 +25,18 @@ from changen.common.tiles import Image
 from changen.detectors.encoders.dinov2 import PATCH, Dinov2
 from changen.evaluation.distances import Features, frechet_distance, kernel_distance
 from changen.shards.tar import read_shard
-from changen.synthesis.plan import make_plan
+from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 
 ROWS: dict[str, dict[str, Any]] = {
     "diffusion": {},
+    "inpaint": {"method": "inpaint"},
     "pseudo-pair": {"method": "pseudo-pair"},
     "copy-paste": {"method": "copy-paste"},
     "no-redevelopment": {"redevelopment": 0},
     "fast": {"fast": True},
-    "ratio-0": {"guidance_ratio": 0},
-    "ratio-0.5": {"guidance_ratio": 0.5},
-    "ratio-1": {"guidance_ratio": 1},
+    "ratio-0": {"guidance_ratio": 0, "redevelopment": 0},
+    "ratio-0.5": {"guidance_ratio": 0.5, "redevelopment": 0},
     "self-supervised": {"segmenter": "student"},
 }
 USUAL_ROWS, USUAL_SOURCE = ["diffusion", "pseudo-pair"], "buildings-open"

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from changen.api.detecting import detect, evaluate, pseudo_label
     from changen.api.fetching import fetch
+    from changen.api.inspecting import inspect
     from changen.api.learning import (
         convert,
         distill,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from changen.api.making import clean_masks, segment, synthesize
     from changen.api.sets import export, preview, verify
     from changen.common.errors import ChangenError
+    from changen.events.event import Effect, Event, Guide, Site
     from changen.events.simulator import EventSimulator
     from changen.generator.folder import load_model
     from changen.generator.network.rsdit import RSDiT
@@ -32,8 +34,12 @@ __all__ = [
     "ChangeSample",
     "ChangenError",
     "ChangenPipeline",
+    "Effect",
+    "Event",
     "EventSimulator",
+    "Guide",
     "RSDiT",
+    "Site",
     "clean_masks",
     "convert",
     "detect",
@@ -41,6 +47,7 @@ __all__ = [
     "evaluate",
     "export",
     "fetch",
+    "inspect",
     "load_model",
     "load_shards",
     "preview",
@@ -58,6 +65,10 @@ _HOMES = {
     "ChangeSample": "shards.reading.loader",
     "ChangenError": "common.errors",
     "ChangenPipeline": "generator.pipeline",
+    "Effect": "events.event",
+    "Event": "events.event",
+    "Guide": "events.event",
+    "Site": "events.event",
     "EventSimulator": "events.simulator",
     "RSDiT": "generator.network.rsdit",
     "load_model": "generator.folder",
@@ -65,6 +76,7 @@ _HOMES = {
     "synthesize": "api.making",
     "clean_masks": "api.making",
     "segment": "api.making",
+    "inspect": "api.inspecting",
     "verify": "api.sets",
     "preview": "api.sets",
     "export": "api.sets",

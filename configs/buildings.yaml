@@ -1,5 +1,4 @@
-# The bundled buildings model. All but the length of the run and the cache are the defaults of
-# the tiny preset.
+# The bundled buildings model. The first block holds the defaults of the tiny preset.
 preset: tiny
 codec: fitted
 objective: flow
@@ -15,6 +14,9 @@ object_weight: 2
 redraw_plain: 0.75
 zoom_out: 2
 
+latent_channels: 8
+fills_holes: false
+detail_width: 0
 steps: 9000
 cooldown_start: 6000
 cooldown_steps: 3000

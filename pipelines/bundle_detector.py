@@ -29,20 +29,20 @@ def main() -> None:
     parser.add_argument("name", choices=FACTS)
     parser.add_argument("--into", type=Path, default=BUNDLED_DETECTORS)
     arguments = parser.parse_args()
-    cards, members = zip(*map(load_network, arguments.trained), strict=True)
-    if len(set(cards)) > 1 or cards[0].arch != "changestar":
+    configs, members = zip(*map(load_network, arguments.trained), strict=True)
+    if len(set(configs)) > 1 or configs[0].arch != "changestar":
         parser.error("The detectors must be ChangeStars of one recipe.")
     for member in members[1:]:
         torch.testing.assert_close(member.backbone.state_dict(), members[0].backbone.state_dict())
-    card = replace(cards[0], members=len(members))
+    config = replace(configs[0], members=len(members))
     network = Ensemble(list(members)) if len(members) > 1 else members[0]
-    # The card holds the checksum of the hub's weights, which a moving average may have rounded.
-    published = fetched_weights(cards[0].build(PRETRAINED))
+    # The config holds the checksum of the hub's weights, which a moving average may have rounded.
+    published = fetched_weights(configs[0].build(PRETRAINED))
     torch.testing.assert_close(fetched_weights(network), published)  # so it has not learned
     network.load_state_dict(published, strict=False)
     folder = arguments.into / arguments.name
     folder.mkdir(parents=True, exist_ok=True)
-    save_detector(replace(card, fetches_backbone=True, **FACTS[arguments.name]), network, folder)
+    save_detector(replace(config, fetches_backbone=True, **FACTS[arguments.name]), network, folder)
     load_network(folder)
 
 

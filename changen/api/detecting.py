@@ -45,7 +45,7 @@ def detect(settings: DetectSettings) -> DetectResult:
     from changen.imagery.rasters.two_dates import TwoDates
 
     points = [Point.parse(one) for one in settings.point or ()]
-    dates = TwoDates(settings.before, settings.after, settings.bands, align=True, gsd=settings.gsd)
+    dates = TwoDates(settings.before, settings.after, settings.bands, gsd=settings.gsd)
     points = [point.placed_on(dates) for point in points]
 
     from changen.detectors.mapping.change_map import write_change_map

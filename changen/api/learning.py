@@ -58,7 +58,7 @@ def train_codec(settings: CodecSettings) -> TrainingResult:
 
 @job(DistillSettings)
 def distill(settings: DistillSettings) -> TrainingResult:
-    """Distil a model into a student that paints in 1 to 4 steps. Run it again to resume."""
+    """Distil a model into one that paints in 1 to 4 steps. Run it again to resume."""
     from changen.training.distillation.run import prepare_training
 
     _claim(settings.out, settings.model)

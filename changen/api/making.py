@@ -61,7 +61,7 @@ def clean_masks(settings: CleaningSettings) -> CleaningResult:
 def synthesize(settings: SynthSettings) -> SynthesisResult:
     """Make change pairs or series, and write them as WebDataset shards. Run it again to resume."""
     from changen.synthesis.estimate import forecast, require_space
-    from changen.synthesis.plan import make_plan
+    from changen.synthesis.planning import make_plan
     from changen.synthesis.run import open_method, shards_to_make, synthesise
 
     plan = make_plan(settings)

@@ -1,18 +1,18 @@
 """The commands. Each is a function of the API, two examples, and a way to print its result."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import typer
 from rich.filesize import decimal
 
-from changen.api import detecting, fetching, learning, making, sets
+from changen.api import detecting, fetching, inspecting, learning, making, sets
 from changen.cli.console import as_text, say
 from changen.common.progress import counted
 from changen.evaluation.scores import Scores
 
-FAULTY = 1  # the exit code of `verify` for a set with a fault
+FAULTY = 1  # the exit code of `verify` and `inspect` for a set with a fault
 PRINTED_SERIES = 20
 DURATIONS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 
@@ -32,6 +32,7 @@ def show_synthesis(made: making.SynthesisResult) -> None:
             "source": plan.source,
             "images": f"{plan.images:,} ({len(made.skipped):,} left out)" if plan.images else "0",
             "model": plan.model,
+            "recipe": plan.recipe or "as the set was begun",
             "events": ", ".join(plan.events) or "none",
             "samples": f"{made.wanted:,} of {plan.frames} dates at {plan.size} px "
             f"({plan.lacking:,} still to make)",
@@ -87,6 +88,24 @@ def show_verdict(found: sets.VerifyResult, as_json: bool) -> None:
         raise typer.Exit(FAULTY)
 
 
+def show_inspection(found: inspecting.InspectResult, as_json: bool) -> None:
+    from changen.inspection.wording import class_table, summary
+
+    for kind, findings in (("Fault", found.faults), ("Warning", found.warnings)):
+        for finding in findings.values():
+            say(f"{kind}: {finding}")
+    if found.advice:
+        say(found.advice)
+    if as_json:
+        print(json.dumps(found.as_dict()))
+    else:
+        _print_table(summary(found.figures, len(found.marked)), 26)
+        _print_columns(class_table(found.figures))
+        print(f"{'Fit' if found.ok else 'Unfit'} to train on: {found.page}")
+    if not found.ok:
+        raise typer.Exit(FAULTY)
+
+
 def show_export(made: sets.ExportResult) -> None:
     counts = (counted(count, f"{split} pair") for split, count in made.pairs.items())
     print(f"{', '.join(counts)}: {made.out}")
@@ -101,10 +120,7 @@ def show_ranking(ranking: learning.RankingResult) -> None:
     if not ranking.series:
         return
     table = [ranking.series[0]._fields, *(one.cells() for one in ranking.series[:PRINTED_SERIES])]
-    rows = [[as_text(cell).replace("\n", "\\n") for cell in row] for row in table]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    _print_columns(table)
     say(f"All {len(ranking.series):,} series, their patches and a plot: {ranking.out}")
 
 
@@ -136,6 +152,13 @@ def show_path(made: sets.PreviewResult | learning.ConvertResult) -> None:
     print(made.out)
 
 
+def _print_columns(table: Iterable[Iterable[str]]) -> None:
+    rows = [[as_text(cell).replace("\n", "\\n") for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
 def _print_table(lines: dict[str, Any], width: int) -> None:
     for name, value in lines.items():
         print(f"{name + ':':{width}}{value}")
@@ -149,6 +172,12 @@ COMMANDS = {
     ),
     "preview": Command(sets.preview, show_path, ("pairs", "pairs --n 16 --out sheet.jpg")),
     "verify": Command(sets.verify, show_verdict, ("pairs", "pairs --quick --json"), has_json=True),
+    "inspect": Command(
+        inspecting.inspect,
+        show_inspection,
+        ("pairs", "pairs --n 15k --out judged/pairs.html --json"),
+        has_json=True,
+    ),
     "export": Command(
         sets.export,
         show_export,

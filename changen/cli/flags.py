@@ -67,8 +67,8 @@ def _help(declared: Declaration, value_type: Any, note: str | None) -> str:
     notes = [declared.range] if declared.range and (declared.most or 0) < 10**6 else []
     if declared.default is NEEDED:
         notes.append("required")
-    elif declared.follows_model and value_type is not bool:
-        notes.append("default: the model's")
+    elif declared.default_from and value_type is not bool:
+        notes.append(f"default: the {declared.default_from}'s")
     elif declared.default is not None and value_type is not bool:
         notes.append(f"default: {f'{note}, else ' if note else ''}{declared.default}")
     return f"{declared.help} [{'; '.join(notes)}]" if notes else declared.help

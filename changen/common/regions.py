@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from changen.common.tiles import Mask, Region, Window
 
+MIN_OBJECT_PIXELS = 24  # a codec cannot show anything smaller
 PATCH_SIDE = 48
 
 

@@ -54,8 +54,7 @@ class Declaration:
     above: float | None = None
     below: float | None = None
     recorded: bool = True  # results depend on it, so a run resumes only with the same value
-    follows_model: bool = False  # if it is left out, the model's default stands in
-    unstated: Any = None  # its value in runs that were recorded before it existed
+    default_from: str = ""  # what decides its value if it is left out: the recipe or the model
     positional: bool = False
     aliases: tuple[str, ...] = ()
 
@@ -144,10 +143,10 @@ class Settings(BaseModel):
         return kind, False
 
     @classmethod
-    def unstated(cls) -> dict[str, Any]:
-        """What a run was made with, for each setting that its record may lack."""
+    def recorded_defaults(cls) -> dict[str, Any]:
+        """A record leaves out some defaults, and lacks the settings that came after it."""
         return {
-            name: one.default if one.unstated is None else one.unstated
+            name: one.default
             for name, one in cls.declarations().items()
             if one.recorded and one.default is not NEEDED
         }

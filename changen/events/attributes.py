@@ -4,11 +4,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.regions import find_instances
+from changen.common.sampling import pick_some
 from changen.common.tiles import IGNORE, Mask
-from changen.events.objects import pick_some
+from changen.events.event import Effect, Event, Setup, Site
 
 EDIT_RATE = 0.3
 MIN_REGION_PIXELS = 65
+
+
+class Edit(Event):
+    """Keeps to the first date's borders, or in a series one class would come to fill the tile."""
+
+    name, counter = "edit", "edited"
+
+    def __init__(self, setup: Setup) -> None:
+        self._odds = setup.transitions
+
+    def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
+        return Effect(*edit_attributes(site.mask, self._odds, generator, site.first))
 
 
 def edit_attributes(

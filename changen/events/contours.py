@@ -3,14 +3,25 @@
 import cv2
 import numpy as np
 
+from changen.common.sampling import pick_some
 from changen.common.tiles import IGNORE, Image, Instances, Mask, Region
-from changen.events.objects import pick_some
-from changen.events.outcome import Outcome
+from changen.events.event import Effect, Event, Setup, Site
 
 MIN_OBJECT_PIXELS = 64
 MAX_OBJECT_SHARE = 0.2  # anything larger is the ground that objects stand on
 REMOVAL_RATES = (0.05, 0.3)
 RIM = 5
+
+
+class EraseContours(Event):
+    name, counter, on_contours = "remove", "removed", True
+
+    def __init__(self, setup: Setup) -> None:
+        self._salience: float = setup.settings["salience"]
+
+    def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
+        assert site.instances is not None
+        return erase_objects(site.mask, site.instances, generator, site.image, self._salience)
 
 
 def erase_objects(
@@ -19,12 +30,8 @@ def erase_objects(
     generator: np.random.Generator,
     image: Image | None = None,
     salience: float = 0.0,
-) -> tuple[Outcome, Instances]:
-    """Returns the next date, and the instances that are left.
-
-    Args:
-        salience: The power of how much an object stands out in `image`, by which its odds grow.
-    """
+) -> Effect:
+    """An object's odds grow with how much it stands out in `image`, to the power `salience`."""
     valid = contours != IGNORE
     areas = np.bincount(instances[valid], minlength=1)
     areas[0] = 0
@@ -40,8 +47,7 @@ def erase_objects(
     # Neighbours outline a removed object too, so its surroundings are erased with it (Fig. 7).
     erased = cv2.dilate(gone.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
     after = np.where(erased & valid, 0, contours).astype(np.uint8)
-    change = np.where(valid, gone, IGNORE).astype(np.uint8)
-    return Outcome(after, change, removed=len(picked)), np.where(gone, 0, instances)
+    return Effect(after, len(picked), changed=gone, instances=np.where(gone, 0, instances))
 
 
 def _standing_out(image: Image, region: Region) -> float:
@@ -56,5 +62,5 @@ def _standing_out(image: Image, region: Region) -> float:
     compactness = min(1.0, 18 * int(inside.sum()) / max(length, 1) ** 2)  # 1 for a rectangle
     # What is darker than its ground is often a shadow, and what the tile cuts is no whole object.
     is_cut = 0 in (x, y) or x + width == region.shape[1] or y + height == region.shape[0]
-    doubt = (1.5 if difference.mean() < 0 else 1) * (1.5 if is_cut else 1)
-    return (1 + float(np.linalg.norm(difference))) * compactness / doubt
+    penalty = (1.5 if difference.mean() < 0 else 1) * (1.5 if is_cut else 1)
+    return (1 + float(np.linalg.norm(difference))) * compactness / penalty

@@ -1,19 +1,36 @@
-"""What an event leaves behind."""
+"""What the events between two dates leave behind."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from changen.common.tiles import IGNORE, Mask
+from changen.common.tiles import IGNORE, Instances, Mask, Region
+from changen.events.event import Guide
+
+USUAL_COUNTERS = ("created", "removed", "edited")  # every sample has these
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     mask: Mask  # the condition of the next date
     change: Mask  # 0 unchanged, 1 changed, 255 ignore
-    created: int = 0
-    removed: int = 0
-    edited: int = 0
+    counts: Mapping[str, int] = field(default_factory=dict)  # by each event's counter
+    guides: tuple[Guide, ...] = ()  # to lay over the earlier date, in this order
+    unguided: Region | None = None  # what is painted from nothing, if that is not just the change
+    instances: Instances | None = None
+
+    @property
+    def created(self) -> int:
+        return self.counts.get("created", 0)
+
+    @property
+    def removed(self) -> int:
+        return self.counts.get("removed", 0)
+
+    @property
+    def edited(self) -> int:
+        return self.counts.get("edited", 0)
 
 
 def change_between(before: Mask, after: Mask) -> Mask:

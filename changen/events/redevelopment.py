@@ -4,16 +4,12 @@ Between real dates, fields are cleared and paved, and a house comes with its dri
 A detector that has only seen ground stay takes all of that for a building.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import cv2
 import numpy as np
 
-from changen.common.regions import distance_to, find_instances, random_patches
-from changen.common.tiles import Image, Region, Tile
-from changen.events.objects import MIN_OBJECT_PIXELS
-from changen.events.outcome import Outcome, change_between
+from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instances, random_patches
+from changen.common.tiles import Image, Tile
+from changen.events.event import Effect, Event, Guide, Setup, Site
 
 # In pixels. An object's shadow, and the error of its mask, lie within its surroundings.
 SURROUNDINGS = 5
@@ -21,24 +17,27 @@ LOT_REACH = (4, 24)  # how far the ground changes around an object that comes or
 FEATHER = 1.5
 
 
-class Guide(NamedTuple):
-    """What the later date follows in place of the earlier. It is never written to a shard."""
+class Redevelop(Event):
+    """Follows the other events, in the share of the samples that `redevelopment` gives."""
 
-    image: Image
-    unguided: Region  # what the model paints from nothing
+    name, counter, donors = "redevelopment", "created", 1
+
+    def __init__(self, setup: Setup) -> None:
+        self.share, self._adopts = setup.settings["redevelopment"], "create" in setup.events
+
+    def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
+        return redevelop(site, site.donors[0], self._adopts, generator)
 
 
-def redevelop(
-    tile: Tile, outcome: Outcome, donor: Tile, adopts: bool, generator: np.random.Generator
-) -> tuple[Outcome, Guide]:
-    """Lays the donor's ground around what `outcome` changed, and in random patches.
+def redevelop(site: Site, donor: Tile, adopts: bool, generator: np.random.Generator) -> Effect:
+    """Lays the donor's ground around what has changed so far, and in random patches.
 
     Objects that stand on both dates keep their surroundings. If it `adopts`, the donor's objects
     that fall on new ground are created too. In the masks, 0 is ground and 1 an object.
     """
-    assert tile.image is not None
+    assert site.image is not None
     assert donor.image is not None
-    before, after = tile.mask, outcome.mask.copy()
+    before, after = site.before, site.so_far.copy()
     created, kept = (before == 0) & (after == 1), (before == after) & (before != 0)
     lots = distance_to(before != after) <= generator.uniform(*LOT_REACH)
     renewed = (lots | random_patches(after.shape, generator)) & (distance_to(kept) > SURROUNDINGS)
@@ -54,18 +53,10 @@ def redevelop(
     # Grown first, so that no trace of a removed object is blended back in.
     cover = cv2.GaussianBlur((distance_to(renewed) <= 2).astype(np.float32), (0, 0), FEATHER)
     cover[kept], cover[changed] = 0, 1
-    ground = _in_the_light_of(donor.image, tile.image, generator.random())
+    ground = _in_the_light_of(donor.image, site.image, generator.random())
     left_behind = distance_to((donor.mask != 0) & ~adopted) <= SURROUNDINGS / 2
     unguided = (left_behind & (cover > 0.25) & ~adopted) | created
-    return (
-        replace(
-            outcome,
-            mask=after,
-            change=change_between(before, after),
-            created=outcome.created + count,
-        ),
-        Guide(cv2.blendLinear(ground, tile.image, cover, 1 - cover), unguided),
-    )
+    return Effect(after, count, Guide(ground, cover, unguided))
 
 
 def _in_the_light_of(image: Image, other: Image, strength: float) -> Image:

@@ -5,19 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-# The first name of each family stands for it.
-FAMILIES = (
-    ("unlabelled", "unlabeled", "unknown", "no_data", "nodata", "void", "ignore", "clutter"),
-    ("building", "house", "roof", "footprint"),
-    ("land", "bareland", "bare_land", "barren", "ground", "soil", "sand", "developed"),
-    ("road", "street"),
-    (
-        *("vegetation", "low_vegetation", "rangeland", "grass", "tree", "forest", "woodland"),
-        *("agriculture", "agricultural", "cropland", "farmland"),
-    ),
-    ("water", "river", "lake"),
-)
-FAMILY_OF = {name: family[0] for family in FAMILIES for name in family}
+from changen.common.class_names import family
 
 # The paper's rules for OpenEarthMap: each row turns into its classes with equal odds.
 OPENEARTHMAP_RULES = {
@@ -30,12 +18,6 @@ OPENEARTHMAP_RULES = {
     "agriculture": ("bareland", "rangeland", "developed", "tree", "water", "agriculture"),
     "building": ("developed", "tree", "water"),
 }
-
-
-def family(name: str) -> str:
-    if name.startswith("unused_"):
-        return "unlabelled"
-    return FAMILY_OF.get(name) or FAMILY_OF.get(name.removesuffix("s"), name)
 
 
 def object_classes(classes: Sequence[str]) -> list[int]:

@@ -3,17 +3,21 @@
 import hashlib
 import json
 import re
-from dataclasses import dataclass
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt
+
 from changen.common.errors import ChangenError, require
-from changen.common.files.storage import read_json, sha256_of
+from changen.common.files.storage import checked, read_json, sha256_of
 
 BUNDLED = Path(__file__).parent.parent / "models"
 INDEX_NAME = "model_index.json"
 PARTS = ("transformer", "vae", "scheduler")
-ALL_PARTS = (*PARTS, "fast_vae")  # a model need not have the last
+ALL_PARTS = (*PARTS, "fast_vae", "fast_transformer")  # a model need not have the last two
 PAPER_CODEC = "stabilityai/sd-vae-ft-ema"
 PAPER_SAMPLING: dict[str, Any] = {
     "steps": 50,
@@ -21,20 +25,49 @@ PAPER_SAMPLING: dict[str, Any] = {
     "condition_scale": 1.0,
     "margin": 0,
 }
-FAST_STEPS = 7
+FAST_STEPS, TUNING_STEPS = 7, 300
+BY_SOURCE = "auto"  # as a model's recipe: whichever suits the source
 
 
 def fast_steps(usual_steps: int) -> int:
     return min(FAST_STEPS, -(-usual_steps // 2))
 
 
+def few_step_index(index: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that differ when a model paints with its `fast_transformer`."""
+    student = dict(index["fast_student"])
+    fixed = {"steps": student.pop("steps"), "condition_scale": student["condition_scale"]}
+    return {"student": student, "defaults": index["defaults"] | fixed}
+
+
 def require_as_distilled(defaults: dict[str, Any], settings: dict[str, Any]) -> None:
     for name in ("steps", "condition_scale"):
         require(
             settings[name] == defaults[name],
-            f"This student was distilled for {name} {defaults[name]}, and cannot paint with "
+            f"This few-step model was distilled for {name} {defaults[name]}, and cannot paint with "
             f"{settings[name]}. Use its teacher, or distill another.",
         )
+
+
+class _Defaults(BaseModel, defer_build=True, extra="allow"):
+    __pydantic_extra__: dict[str, float | bool | list[str] | None]
+    steps: PositiveInt = 1
+    margin: NonNegativeInt = 0
+
+
+class _Index(BaseModel, defer_build=True):
+    """What is read of an index before the model is loaded."""
+
+    format_version: int = 1
+    classes: list[str] = Field(min_length=1)
+    segmenter: dict[str, Any] | None
+    defaults: _Defaults
+    training_steps: NonNegativeInt
+    planned_steps: NonNegativeInt
+    codec_steps: dict[str, int] | None
+    student: dict[str, float] | None
+    fast_student: dict[str, float] | None
+    recipe: str
 
 
 @dataclass(frozen=True)
@@ -49,16 +82,20 @@ class ModelEntry:
 
     @property
     def segmenter(self) -> dict[str, Any] | None:
-        return self.index.get("segmenter")
+        return self.index["segmenter"]
 
     @property
-    def student(self) -> dict[str, Any] | None:
-        """If it is distilled: the steps and the condition scale of the teacher that it imitates."""
-        return self.index.get("student")
+    def distillation(self) -> dict[str, Any] | None:
+        """For a few-step model, the steps and the condition scale of its teacher."""
+        return self.index["student"]
 
     @property
     def defaults(self) -> dict[str, Any]:
-        return PAPER_SAMPLING | self.index.get("defaults", {})
+        return PAPER_SAMPLING | self.index["defaults"]
+
+    @property
+    def recipe(self) -> str:
+        return self.index["recipe"]
 
     @property
     def unfinished(self) -> dict[str, int] | None:
@@ -66,9 +103,18 @@ class ModelEntry:
 
         A folder from before `planned_steps` shows this only if its run has saved no step at all.
         """
-        steps, planned = self.index.get("training_steps", 0), self.index.get("planned_steps", 0)
-        begun = not steps and (self.folder / "training.json").is_file()
+        steps, planned = self.index["training_steps"], self.index["planned_steps"]
+        codec = self.index["codec_steps"]
+        if codec and codec["steps"] < codec["planned"]:
+            return codec
+        begun = not (steps or codec) and (self.folder / "training.json").is_file()
         return {"steps": steps, "planned": planned} if steps < planned or begun else None
+
+    def for_fast(self) -> "ModelEntry":
+        """As it paints under `--fast`."""
+        if self.index["fast_student"] is None:
+            return self
+        return replace(self, index=self.index | few_step_index(self.index))
 
     def fingerprint(self) -> str:
         """Of the weights and what they mean, not of the library versions that saved them."""
@@ -77,6 +123,16 @@ class ModelEntry:
             for path in sorted((self.folder / part).glob("*.safetensors")):
                 digest.update(sha256_of(path).encode())
         return digest.hexdigest()
+
+    def behaviour(self) -> dict[str, Any]:
+        """What else decides its pixels. It is compared key by key, as later releases add keys."""
+        found = {key: self.index[key] for key in ("condition_encoding", "student")}
+        for path in sorted(
+            path for part in ALL_PARTS for path in self.folder.glob(f"{part}/*config.json")
+        ):
+            own = {key: one for key, one in read_json(path).items() if not key.startswith("_")}
+            found |= {f"{path.parent.name}.{key}": one for key, one in own.items()}
+        return found
 
 
 def bundled_names() -> list[str]:
@@ -90,6 +146,15 @@ def bundled_version(name: str | None, fingerprint: str | None) -> str | None:
         one for one in bundled_names() if (name or one).lower() in (one, without_version(one))
     ]
     return next((one for one in versions if find_model(one).fingerprint() == fingerprint), None)
+
+
+def tuning_advice(source: str, start: str) -> str:
+    flags = shlex.join(["--source", source, "--init", start, "--steps", str(TUNING_STEPS)])
+    return (
+        "That takes minutes, even without a GPU. Run this, with any flags that say how the source "
+        "is read, and then give synth --model runs/tuned:\n"
+        f"  changen train {flags} --out runs/tuned"
+    )
 
 
 def without_version(name: str) -> str:
@@ -114,7 +179,24 @@ def find_model(name: str | Path) -> ModelEntry:
         index.get("_class_name") == "ChangenPipeline" and "classes" in index,
         f"{name} holds a {index.get('_class_name')}, not a changen model.",
     )
+    index = upgrade(index)
+    checked(_Index, index, folder / INDEX_NAME)
     return ModelEntry(str(name), folder, index)
+
+
+def upgrade(index: dict[str, Any]) -> dict[str, Any]:
+    """An index of any earlier release, with what it meant by the keys that it lacks."""
+    return {
+        "segmenter": None,
+        "condition_encoding": "one-hot",
+        "defaults": {},
+        "training_steps": 0,
+        "planned_steps": 0,
+        "student": None,
+        "recipe": "paper",
+        "codec_steps": None,
+        "fast_student": None,
+    } | index
 
 
 def download_model(name: str, **hub_options: Any) -> Path:

@@ -85,7 +85,8 @@ def _require_all_tensors(pipeline: ChangenPipeline, folder: Path) -> None:
 
 def _forget_origins(pipeline: ChangenPipeline) -> None:
     """diffusers notes the path that each part came from, which a shared model should not tell."""
-    for part in (pipeline, pipeline.transformer, pipeline.vae, pipeline.fast_vae):
+    networks = pipeline.transformer, pipeline.fast_transformer
+    for part in (pipeline, *networks, pipeline.vae, pipeline.fast_vae):
         if part is not None:
             part.register_to_config(_name_or_path="")
 

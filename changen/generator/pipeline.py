@@ -12,12 +12,14 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from changen.common.errors import ChangenError, require, require_choice
+from changen.common.processes.building import BUILDING
 from changen.common.tiles import IGNORE
 from changen.generator import patch_autoencoder, rsdit
 from changen.generator.catalog import (
     PAPER_SAMPLING,
     download_model,
     fast_steps,
+    few_step_index,
     require_as_distilled,
 )
 from changen.generator.codecs.codec import Codec, to_images, to_pixels
@@ -49,7 +51,11 @@ class ChangenPipeline(DiffusionPipeline):
         training_steps: How long the transformer has been trained.
         planned_steps: How long its run was to go on; 0 where that is not known.
         fast_vae: A cheap autoencoder of the same latent, which `fast` uses.
-        student: If it is distilled, the `teacher_steps` and `condition_scale` that it imitates.
+        student: For a few-step model, the `teacher_steps` and `condition_scale` that it imitates.
+        recipe: The recipe of `changen synth` that `defaults` amend; `auto` goes by the source.
+        codec_steps: For a learned codec, the `steps` that it has had, and those `planned`.
+        fast_transformer: A few-step version of the transformer, which `fast` uses.
+        fast_student: What `student` would be for that one, and its own `steps`.
     """
 
     model_cpu_offload_seq = "transformer->vae"
@@ -57,7 +63,8 @@ class ChangenPipeline(DiffusionPipeline):
     vae: Any
     scheduler: Any
     fast_vae: Any
-    _optional_components = ["fast_vae"]  # noqa: RUF012 (diffusers declares it so)
+    fast_transformer: RSDiT | None
+    _optional_components = ["fast_vae", "fast_transformer"]  # noqa: RUF012 (diffusers declares it so)
 
     def __init__(
         self,
@@ -73,6 +80,10 @@ class ChangenPipeline(DiffusionPipeline):
         planned_steps: int = 0,
         fast_vae: Any = None,
         student: dict[str, Any] | None = None,
+        recipe: str = "paper",
+        codec_steps: dict[str, int] | None = None,
+        fast_transformer: RSDiT | None = None,
+        fast_student: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         require(
@@ -81,10 +92,9 @@ class ChangenPipeline(DiffusionPipeline):
             f"{MODEL_FORMAT}. Upgrade changen.",
         )
         require_choice("condition encoding", condition_encoding, ("one-hot", "ids"))
-        self.register_modules(
-            transformer=transformer, vae=vae, scheduler=scheduler, fast_vae=fast_vae
-        )
-        for part, module in (("transformer", transformer), ("vae", vae)):
+        own = {"transformer": transformer, "vae": vae, "fast_transformer": fast_transformer}
+        self.register_modules(**own, scheduler=scheduler, fast_vae=fast_vae)
+        for part, module in own.items():
             if (kind := type(module).__name__) in STORED_MODULES:
                 self.register_to_config(**{part: (STORED_MODULES[kind], kind)})
         self.register_to_config(
@@ -96,6 +106,9 @@ class ChangenPipeline(DiffusionPipeline):
             format_version=max(format_version, _least_format(transformer)),
             planned_steps=planned_steps,
             student=student,
+            recipe=recipe,
+            codec_steps=codec_steps,
+            fast_student=fast_student,
         )
 
     @classmethod
@@ -105,7 +118,8 @@ class ChangenPipeline(DiffusionPipeline):
             # diffusers' own download would take our two classes for code in the repository.
             hub = {name: options.pop(name) for name in HUB_OPTIONS if name in options}
             location = download_model(str(location), **hub)
-        return super().from_pretrained(location, **options | {"use_safetensors": True})
+        with BUILDING:
+            return super().from_pretrained(location, **options | {"use_safetensors": True})
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -123,6 +137,11 @@ class ChangenPipeline(DiffusionPipeline):
         """A pipeline that shares this one's parts, but for the given arguments."""
         arguments = {key: value for key, value in self.config.items() if not key.startswith("_")}
         return ChangenPipeline(**arguments | self.components | changes)
+
+    def few_step(self) -> "ChangenPipeline":
+        """Internal. The pipeline that paints with `fast_transformer`."""
+        network, unset = self.fast_transformer, {"fast_transformer": None, "fast_student": None}
+        return self.replace(transformer=network, **few_step_index(self.config) | unset)
 
     def encode_condition(self, masks: Tensor) -> Tensor:
         """(batch, height, width) ids to the network's input. Ignored pixels are all zero."""
@@ -150,7 +169,7 @@ class ChangenPipeline(DiffusionPipeline):
         Args:
             image: 8-bit RGB, (height, width, 3), of any size. `None` paints from nothing.
             mask: Its class ids, (height, width); `None` if `image` is. 255 is ignore, but for a
-                model of two classes, masks of 0 and 255 alone are read as 0 and 1.
+                model of two classes, a sample's masks of 0 and 255 alone are read as 0 and 1.
             next_mask: The class ids of the date to paint.
             change: Where to repaint; by default, where the masks differ.
             steps: Denoising steps.
@@ -158,7 +177,8 @@ class ChangenPipeline(DiffusionPipeline):
             condition_scale: Above 1, classifier-free guidance toward `next_mask`.
             generator: The source of noise; one for each image makes it independent of the batch.
             output_type: `pil`, `uint8` (an array), or diffusers' 0..1 floats, `np` and `pt`.
-            fast: Take few steps, with the solver that suits them, and any `fast_vae`.
+            fast: Take few steps, with the solver that suits them, and any `fast_vae` and
+                `fast_transformer`.
         """
         require_choice("output type", output_type, ("pil", "uint8", "np", "pt"))
         after = _as_batch(next_mask, 2, "next_mask", None)
@@ -196,6 +216,8 @@ class ChangenPipeline(DiffusionPipeline):
         **given: Any,
     ) -> Tensor:
         """Internal. Batches of 8-bit images in and out; here 255 in a mask is always ignore."""
+        if fast and self.fast_transformer is not None:
+            return self.few_step().paint_batch(images, changed, masks, generator, fast, **given)
         student, defaults = self.config["student"], self.defaults
         if fast and not student:
             defaults |= {"steps": fast_steps(defaults["steps"])}
@@ -222,15 +244,16 @@ class ChangenPipeline(DiffusionPipeline):
                 before = codec.encode(pad(to_pixels(images.to(device, non_blocking=True))))
             change = self.changed_cells(pad(changed.to(device, non_blocking=True)[:, None].float()))
         objective, steps = objective_of(self.scheduler), settings["steps"]
-        denoise, steered = self.denoisers(
+        denoise, with_cfg = self.denoisers(
             condition, size, 1 if student else settings["condition_scale"]
         )
+        fills_holes = self.transformer.fills_holes
         if student:
             schedule = objective.schedule(student["teacher_steps"])
             guidance = guidance_for(schedule, before, change, ratios)
-            latent = Leaps(schedule, steps, device).sample(denoise, noise, guidance)
+            latent = Leaps(schedule, steps, device, fills_holes).sample(denoise, noise, guidance)
         else:
-            manner = steered, fast, self.transformer.fills_holes
+            manner = with_cfg, fast, fills_holes
             latent = sample(denoise, objective, noise, steps, before, change, ratios, *manner)
         with torch.autocast(device.type, enabled=False):
             pixels = codec.decode(latent)[..., :height, :width]
@@ -270,9 +293,11 @@ class ChangenPipeline(DiffusionPipeline):
             if len(unknown):
                 known = ", ".join(f"{value} {label}" for value, label in enumerate(self.classes))
                 raise ChangenError(f"{name} holds {int(unknown[0])}; the model knows {known}.")
-        if len(self.classes) == 2 and not any((batch == 1).any() for batch in batches):
-            return [batch.clamp(max=1) for batch in batches]
-        return batches
+        if len(self.classes) != 2:
+            return batches
+        # Sample by sample, so that what a mask means does not depend on the rest of its batch.
+        has_ids = torch.stack([(batch == 1).flatten(1).any(1) for batch in batches]).any(0)
+        return [torch.where(has_ids[:, None, None], one, one.clamp(max=1)) for one in batches]
 
 
 def _least_format(network: RSDiT) -> int:
@@ -286,6 +311,8 @@ def _as_batch(value: Any, rank: int, name: str, shape: tuple[int, ...] | None) -
         value = np.stack([_as_batch(item, rank, name, None)[0].numpy() for item in value])
     elif isinstance(value, PIL.Image.Image) and rank == 3:
         value = value.convert("RGB")
+    elif isinstance(value, np.ma.MaskedArray) and name.endswith("mask"):
+        value = value.astype(np.int64).filled(IGNORE)
     tensor = value.cpu() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
     batch = tensor[None] if tensor.ndim == rank else tensor
     require(batch.ndim == rank + 1, f"{name} needs {rank} axes, not shape {tuple(tensor.shape)}.")

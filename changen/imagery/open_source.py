@@ -74,12 +74,8 @@ TOOL_EXPORTS = (coco, labelme, yolo)
 NAMED_AT_MOST, PEEKED_SCENES = 5, 8
 
 
-def open_source(settings: SourceSettings, ask_for_bands: bool = True) -> Source:
-    """With a segmenter among the settings, any labels are set aside.
-
-    Args:
-        ask_for_bands: False for a run that was begun when a stack's first three bands were taken.
-    """
+def open_source(settings: SourceSettings) -> Source:
+    """With a segmenter among the settings, any labels are set aside."""
     require(
         settings.source.lower() != LAYOUTS,
         "The source 'layouts' draws masks and has no images. Give a folder of images.",
@@ -95,7 +91,7 @@ def open_source(settings: SourceSettings, ask_for_bands: bool = True) -> Source:
     _report_unpaired(source)
     beside = [file for file in listing.files if file.suffix in SIDE_SUFFIXES]
     bands = settings.bands or source.reading.bands
-    reading = Reading(bands, settings.gsd, bool(beside), ask_for_bands)
+    reading = Reading(bands, settings.gsd, bool(beside))
     # A viewer rewrites an image's .aux.xml whenever it shows it.
     placing = tuple(file.path for file in beside if file.suffix != ".xml")
     source = replace(source, reading=reading, placing_files=placing)
@@ -198,7 +194,7 @@ def _summary(source: Source, labels_aside: bool) -> str:
     for scene in source.scenes[:PEEKED_SCENES]:
         with suppress(UnreadableScene):  # reported when its turn comes
             raster, reading = source.open_image(scene), source.reading
-            bands = colour_bands(raster, reading.bands, reading.ask_for_bands)
+            bands = colour_bands(raster, reading.bands)
             lines.append(f"bands: {describe_bands(raster, bands)}")
             break
     return "\n  ".join(lines)

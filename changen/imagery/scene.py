@@ -39,7 +39,7 @@ class OpenScene:
         self.width = max(1, int(raster.width * self._factors[0] + spare))
         self.height = max(1, int(raster.height * self._factors[1] + spare))
         self.held_bytes = raster.held_bytes
-        self._photo = Photo(raster, colour_bands(raster, reading.bands, reading.ask_for_bands))
+        self._photo = Photo(raster, colour_bands(raster, reading.bands))
         self._labels = None if scene.labels is None else self._open_labels(scene.labels)
 
     def read(self, window: Window) -> Tile:

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, model_validator
 
 from changen.common.errors import require
 from changen.common.settings import NEEDED, Settings, setting
+from changen.common.tiles import FIRST_BANDS
 
 READING, CONTOURS = "Reading the source", "Sources without labels"
 RESCALE_LIMITS = (0.02, 8)
@@ -34,7 +35,7 @@ def gsd_setting(group: str) -> Any:
 
 def tiles_per_scene_setting(group: str) -> Any:
     text = "Cut this many samples in a row from each scene, to decode large ones less often."
-    return setting(None, f"{text} By default 1.", group, least=1, most=10_000, unstated=1)
+    return setting(None, f"{text} By default 1.", group, least=1, most=10_000)
 
 
 class SourceSettings(Settings):
@@ -154,6 +155,10 @@ class SourceSettings(Settings):
         require(self.gsd is None or self.rescale == 1, "Give --gsd or --rescale, not both.")
         return self
 
-    def resuming(self, segmenter: dict[str, Any] | None) -> Self:
-        """A run that was begun on a segmenter's contours goes on without labels."""
-        return self.replace(segmenter=self.segmenter or (segmenter or {}).get("name"))
+    def resuming(self, segmenter: dict[str, Any] | None, recorded: dict[str, Any]) -> Self:
+        """A run goes on with what it did where it was not told: its segmenter, and first bands."""
+        took_first = recorded.get("bands") == list(FIRST_BANDS)
+        return self.replace(
+            segmenter=self.segmenter or (segmenter or {}).get("name"),
+            bands=self.bands or (FIRST_BANDS if took_first else None),
+        )

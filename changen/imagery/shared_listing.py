@@ -27,16 +27,14 @@ from changen.imagery.source import Reading, Scene, Source
 LONGEST_WAIT_SECONDS = 3600
 
 
-def open_shared_source(
-    settings: SourceSettings, processes: int, ask_for_bands: bool = True
-) -> Source:
+def open_shared_source(settings: SourceSettings, processes: int) -> Source:
     def list_it() -> Source:
-        return open_source(settings, ask_for_bands)
+        return open_source(settings)
 
     if processes == 1:
         return list_it()
     chosen = settings.model_dump(mode="json", include=set(SourceSettings.model_fields))
-    key = json.dumps([__version__, str(source_root(settings).absolute()), chosen, ask_for_bands])
+    key = json.dumps([__version__, str(source_root(settings).absolute()), chosen])
     name = hashlib.sha256(key.encode()).hexdigest()[:24]
     path = (settings.cache_dir or default_cache_folder()) / "listings" / f"{name}.json"
     return _through(path, list_it) or list_it()

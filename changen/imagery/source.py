@@ -26,7 +26,6 @@ class Reading(NamedTuple):
     bands: tuple[str, ...] | None = None
     gsd: float | None = None
     side_files: bool = True  # whether any world file or the like lies among them
-    ask_for_bands: bool = True
 
 
 @dataclass(frozen=True)

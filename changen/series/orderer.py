@@ -1,6 +1,7 @@
 """The network that tells which of two anchors an image is nearer to in time."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from einops import rearrange
@@ -61,6 +62,13 @@ def save_orderer(network: Orderer, folder: Path) -> None:
         partial.write_bytes(save(weights, facts))
 
 
+def upgrade(record: dict[str, str]) -> dict[str, Any]:
+    """The metadata of any release, with what its format and its missing keys mean."""
+    version = int(record["orderer_format"])
+    crop = int(record["crop"]) if "crop" in record else None
+    return record | {"orderer_format": version, "standardises": version > 1, "crop": crop}
+
+
 def load_orderer(folder: Path) -> Orderer:
     path = folder / WEIGHTS_NAME
     require(
@@ -68,13 +76,13 @@ def load_orderer(folder: Path) -> Orderer:
     )
     try:
         with safe_open(path, "pt") as file:
-            facts = file.metadata() or {}
+            facts = upgrade(file.metadata() or {})
         require(
-            int(facts["orderer_format"]) <= ORDERER_FORMAT,
+            facts["orderer_format"] <= ORDERER_FORMAT,
             f"{path} was written by a newer changen. Upgrade changen.",
         )
-        network = Orderer(facts["backbone"], standardises=int(facts["orderer_format"]) > 1)
-        network.crop = int(facts["crop"]) if "crop" in facts else None
+        network = Orderer(facts["backbone"], standardises=facts["standardises"])
+        network.crop = facts["crop"]
         network.load_state_dict(load_file(path))
     except (SafetensorError, KeyError, RuntimeError, ValueError) as error:
         raise ChangenError(f"{path} is damaged, or not from rank-series.") from error

@@ -10,10 +10,12 @@ from typing import NamedTuple, Protocol
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.tiles import Image, Window
 from changen.imagery.listing import File, list_files
+from changen.imagery.rasters.alignment import grids_of, overlap, own_grid
 from changen.imagery.rasters.bands import colour_bands
+from changen.imagery.rasters.georeferencing import subgrid
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.two_dates import require_same_size
+from changen.imagery.rasters.warping import Grid, Regridded
 from changen.imagery.source import Scene, Source
 from changen.series.date_names import in_time_order, is_a_date, is_dated
 from changen.shards.manifest import MANIFEST_NAME
@@ -40,6 +42,7 @@ class Series(NamedTuple):
 class Collection(Protocol):
     series: list[Series]
     fingerprint: str
+    content_fingerprint: str
 
     def read(self, number: int, frames: Sequence[int]) -> list[Image]: ...
 
@@ -67,11 +70,17 @@ class ShardSeries:
         self.series = [
             Series(f"{firsts[n] + place:09d}", length, whole) for n, place in self._places
         ]
-        self.fingerprint = self._samples.fingerprint
+        self.fingerprint = self.content_fingerprint = self._samples.fingerprint
 
     def read(self, number: int, frames: Sequence[int]) -> list[Image]:
         images = self._samples.read(*self._places[number]).images
         return [images[frame] for frame in frames]
+
+
+class Frame(NamedTuple):
+    path: Path
+    own: Grid
+    shared: Grid  # the ground that all frames of its series cover
 
 
 class FolderSeries:
@@ -83,32 +92,35 @@ class FolderSeries:
         self.series, self._files, faults = [], [], []
         for name, files in groups.items():
             try:
-                series, paths = _survey(root, name or root.resolve().name, files)
+                series, frames = _survey(root, name or root.resolve().name, files)
             except UnreadableScene as error:
                 faults.append(str(error))
                 continue
             self.series.append(series)
-            self._files.append(paths)
+            self._files.append(frames)
         if len(faults) >= len(self.series):
             raise ChangenError(
                 "\n".join([*faults[:3], f"Usable series: {len(self.series)} of {len(groups)}."])
             )
         for fault in faults:
             log.warning("Skipped: %s", fault)
-        scenes = [Scene(str(path.relative_to(root))) for paths in self._files for path in paths]
-        self.fingerprint = Source("series", root, scenes).fingerprint()
+        scenes = [Scene(str(one.path.relative_to(root))) for each in self._files for one in each]
+        source = Source("series", root, scenes)
+        self.fingerprint, self.content_fingerprint = (
+            source.fingerprint(),
+            source.content_fingerprint(),
+        )
         largest = max(3 * series.whole.width * series.whole.height for series in self.series)
-        self._frame = lru_cache(cache_bytes // largest)(partial(_decode, bands=bands))
+        self._frame = lru_cache(cache_bytes // largest)(partial(self._decode, bands=bands))
 
     def read(self, number: int, frames: Sequence[int]) -> list[Image]:
-        return [self._frame(self._files[number][frame]) for frame in frames]
+        return [self._frame(number, frame) for frame in frames]
 
-
-def _decode(path: Path, bands: Sequence[str] | None) -> Image:
-    raster = Raster(path)
-    return Photo(raster, colour_bands(raster, bands)).read(
-        Window(0, 0, raster.width, raster.height)
-    )[0]
+    def _decode(self, number: int, frame: int, bands: Sequence[str] | None) -> Image:
+        path, own, shared = self._files[number][frame]
+        raster = Raster(path)
+        photo = Photo(raster, colour_bands(raster, bands))
+        return Regridded(photo, own, shared).read(shared.whole)[0]
 
 
 def _group(files: Sequence[File]) -> dict[str, dict[str, str]]:
@@ -125,7 +137,7 @@ def _group(files: Sequence[File]) -> dict[str, dict[str, str]]:
     return groups
 
 
-def _survey(root: Path, name: str, files: dict[str, str]) -> tuple[Series, list[Path]]:
+def _survey(root: Path, name: str, files: dict[str, str]) -> tuple[Series, list[Frame]]:
     """From the files' names and headers alone."""
     if len(files) < LEAST_FRAMES:
         raise UnreadableScene(
@@ -133,13 +145,26 @@ def _survey(root: Path, name: str, files: dict[str, str]) -> tuple[Series, list[
         )
     order, dates = in_time_order(list(files.values()), f"the series '{name}'")
     unordered = [root / path for path in files]
-    first = Raster(unordered[0])
-    if not all(SIDE_LIMITS[0] <= side <= SIDE_LIMITS[1] for side in (first.width, first.height)):
+    frames = _aligned([unordered[place] for place in order])
+    whole = frames[0].shared.whole
+    if not all(SIDE_LIMITS[0] <= side <= SIDE_LIMITS[1] for side in whole[2:]):
         raise UnreadableScene(
-            f"{first.name} is {first.width} x {first.height} px. A frame's sides must be from "
-            f"{SIDE_LIMITS[0]} to {SIDE_LIMITS[1]:,} px; cut larger scenes into tiles."
+            f"What the frames beside {frames[0].path} all cover is {whole.width} x {whole.height} "
+            f"px. Its sides must be from {SIDE_LIMITS[0]} to {SIDE_LIMITS[1]:,} px; cut larger "
+            "scenes into tiles."
         )
-    for path in unordered[1:]:
-        require_same_size(Raster(path), first)
-    series = Series(name, len(files), Window(0, 0, first.width, first.height), dates)
-    return series, [unordered[place] for place in order]
+    return Series(name, len(files), whole, dates), frames
+
+
+def _aligned(paths: list[Path]) -> list[Frame]:
+    """On the first frame's grid. One that does not say where it lies matches pixel for pixel."""
+    first = Raster(paths[0])
+    shared = whole = own_grid(first)
+    grids = [whole]
+    for other in map(Raster, paths[1:]):
+        own, theirs = grids_of(first, other)
+        grids.append(whole if theirs == own else theirs)
+        if theirs != own:
+            part = overlap(shared, theirs, f"{first.name} and {other.name}")
+            shared = Grid(shared.crs, subgrid(shared.transform, part.x, part.y), *part[2:])
+    return [Frame(path, own, shared) for path, own in zip(paths, grids, strict=True)]

@@ -9,7 +9,7 @@ from accelerate import Accelerator
 
 from changen.common.errors import require
 from changen.common.files.ownership import require_own_record
-from changen.common.files.storage import await_files, holds_files, read_json
+from changen.common.files.storage import await_files, holds_files
 from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection, open_series
@@ -19,7 +19,7 @@ from changen.series.settings import SeriesSettings
 from changen.series.task import OrderingTask, Patch, Triplets
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.run_record import RECORD_NAME, check_folder, record_run
+from changen.training.run_record import RECORD_NAME, check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)
 
@@ -76,10 +76,9 @@ def _trained_network(
     out = _round(settings.out, number)
     # A round depends on those before it, and so on their length, but not on those after it.
     identity = {"data_fingerprint": data.fingerprint, "steps_a_round": settings.steps}
-    # A run that was begun without standardising goes on without.
-    record = out / RECORD_NAME
-    require_own_record(record, "data_fingerprint")
-    standardises = not record.is_file() or read_json(record).get("standardises", False)
+    identity["data_contents"] = data.content_fingerprint
+    require_own_record(out / RECORD_NAME, "data_fingerprint")
+    standardises = read_record(out).get("standardises", True)
     own = settings.replace(localise=0)
     check_folder(out, own, identity)
     torch.manual_seed(settings.seed)

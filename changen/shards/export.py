@@ -24,6 +24,7 @@ from changen.common.files.storage import (
 from changen.common.tiles import Mask
 from changen.imagery.datasets.paired.second import SECOND, class_map
 from changen.shards.manifest import read_with_records
+from changen.shards.marks import read_marks
 from changen.shards.sample import Sample, encode_image, encode_mask
 from changen.shards.settings import ExportSettings
 from changen.shards.tar import read_facts, read_shard
@@ -65,6 +66,12 @@ class Export:
             "val_share": settings.val_share,
             "class_map": self.class_map,
         }
+        self._left_out: frozenset[int] = frozenset()
+        if settings.leave_out:
+            marks = read_marks(settings.leave_out)
+            require(marks.fit(manifest), marks.misfit)
+            self._left_out = marks.indices
+            origin["left_out"] = hashlib.sha256(str(sorted(marks.indices)).encode()).hexdigest()
         self.splits = (settings.split, "val") if settings.val_share else (settings.split,)
         self._record: dict[str, Any] = {"layout": settings.layout}
         self._record |= dict.fromkeys(self.splits, origin)
@@ -86,6 +93,7 @@ class Export:
         """Those of the lowest lots: as near to the share as can be."""
         share = self.settings.val_share
         facts = (one for path in self._paths() for one in read_facts(path))
+        facts = (one for one in facts if one["index"] not in self._left_out)
         places = sorted(set(map(_place_of, facts)), key=lambda place: (_lot(place), str(place)))
         require(
             len(places) > 1,
@@ -114,7 +122,9 @@ class Export:
         for sample in self._samples():
             split: str = "val" if _place_of(sample.facts) in self._held_out else self.settings.split
             series = len(sample.changes) > 1
-            for date in range(len(sample.changes)):
+            for date in range(
+                0 if sample.facts["index"] in self._left_out else len(sample.changes)
+            ):
                 name = f"{split}_{sample.facts['index']:09d}{f'_{date + 1:03d}' * series}.png"
                 names[split].append(name)
                 if all((out / folder / name).exists() for folder in folders):

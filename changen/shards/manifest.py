@@ -10,6 +10,7 @@ from changen.common.files.reading import is_dir, is_file
 from changen.common.files.storage import checked, read_json
 from changen.shards.records import Entry, Records
 from changen.shards.tar import SHARD_NAME
+from changen.shards.upgrade import upgrade
 
 MANIFEST_NAME = "manifest.json"
 SHARD_FORMAT = 1
@@ -27,6 +28,11 @@ class _Origin(BaseModel, defer_build=True):
     fingerprint: str | None
 
 
+class _Recipe(BaseModel, defer_build=True):
+    name: str | None
+    defaults: dict[str, Any]
+
+
 class _Skipped(BaseModel, defer_build=True):
     file: str
     reason: str
@@ -37,6 +43,7 @@ class _Manifest(BaseModel, defer_build=True):
 
     format_version: int
     settings: _Settings
+    recipe: _Recipe | None = None
     model: _Origin
     source: _Origin
     condition: str
@@ -66,7 +73,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         all(SHARD_NAME.fullmatch(str(entry.get("name"))) for entry in content["shards"]),
         f"{path} lists a file that is no shard. Restore it from a copy.",
     )
-    return content
+    return upgrade(content)
 
 
 def read_with_records(folder: Path) -> dict[str, Any]:
@@ -79,12 +86,12 @@ def read_with_records(folder: Path) -> dict[str, Any]:
 
 def identity(description: dict[str, Any]) -> dict[str, Any]:
     """All that a sample depends on. `n` is not among it, so a set can be extended."""
-    return {key: value for key, value in description["settings"].items() if key != "n"} | {
-        "model": description["model"]["fingerprint"],
-        "source": description["source"]["fingerprint"],
-        "classes": description["classes"],
-        "segmenter": description["segmenter"],
-    }
+    model, source = description["model"], description["source"]
+    found = {key: value for key, value in description["settings"].items() if key != "n"}
+    found |= {"model": model["fingerprint"], "source": source["fingerprint"]}
+    found |= {"source contents": source["contents"]} if "contents" in source else {}
+    found |= {key: description[key] for key in ("classes", "segmenter")}
+    return found | model.get("behaviour", {})
 
 
 def shard_indices(settings: dict[str, Any], number: int) -> range:

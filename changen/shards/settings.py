@@ -14,6 +14,11 @@ def _folder() -> Any:
     return setting(NEEDED, "A folder of shards, or its URL.", metavar="DIR", positional=True)
 
 
+def leave_out_setting() -> Any:
+    text = "The .json file of 'changen inspect'. The samples that it marks are left out."
+    return setting(None, text, metavar="FILE", recorded=False)
+
+
 class VerifySettings(Settings):
     folder: Folder = _folder()
     quick: bool = setting(False, "Check sums and gaps alone.")
@@ -42,6 +47,7 @@ class ExportSettings(Settings):
     class_map: Path | None = setting(
         None, "YAML that maps the set's classes to SECOND's.", metavar="FILE"
     )
+    leave_out: Path | None = leave_out_setting()
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -34,11 +34,11 @@ class ShardSet:
 
     Args:
         description: The manifest's `settings`, `model`, `source`, `classes` and `segmenter`.
-        unstated: The value of each setting that a manifest may lack.
+        defaults: The value of each setting that a manifest may leave out.
     """
 
-    def __init__(self, folder: Path, description: dict[str, Any], unstated: dict[str, Any]) -> None:
-        self.folder, self.description, self._unstated = folder, description, unstated
+    def __init__(self, folder: Path, description: dict[str, Any], defaults: dict[str, Any]) -> None:
+        self.folder, self.description, self._defaults = folder, description, defaults
         self.settings = description["settings"]
         self.shard_count = shard_count(self.settings)
         self.records, self.was_complete = Records(folder), False
@@ -176,7 +176,7 @@ class ShardSet:
 
     def _resume(self) -> None:
         stored = read_manifest(self.folder)
-        there, here = (self._unstated | identity(one) for one in (stored, self.description))
+        there, here = (self._defaults | identity(one) for one in (stored, self.description))
         refuse_other_settings(self.folder, there, here)
         self.was_complete = stored["complete"]
         self.records.adopt(stored)

@@ -2,16 +2,18 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import cv2
 import numpy as np
 
 from changen.common.randomness import derived_seed, stream
-from changen.common.regions import find_instances
+from changen.common.regions import MIN_OBJECT_PIXELS, find_instances
+from changen.common.sampling import pick_some
 from changen.common.tiles import IGNORE, Image, Mask, Tile
-from changen.events.objects import MIN_OBJECT_PIXELS, pick_some
 from changen.events.outcome import Outcome, change_between
+from changen.events.pseudo_change import pseudo_dates
 from changen.events.roles import object_classes
 from changen.imagery.tiling import TileReader
 from changen.shards.sample import Sample
@@ -54,18 +56,14 @@ class Baseline:
 
 
 class PseudoPairs(Baseline):
-    """STAR (Zheng et al., 2021): unrelated tiles, changed where their masks differ."""
-
     def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
-        ignored = np.any([tile.mask == IGNORE for tile in tiles], axis=0)
-        masks = [np.where(ignored, IGNORE, tile.mask) for tile in tiles]
+        images, masks, changes = pseudo_dates(tiles)
         counts = [len(find_instances(mask, self.objects, MIN_OBJECT_PIXELS)) for mask in masks]
         outcomes = [
-            Outcome(mask, change_between(masks[date], mask), counts[date + 1], counts[date])
-            for date, mask in enumerate(masks[1:])
+            Outcome(mask, change, {"created": come, "removed": gone})
+            for mask, change, (gone, come) in zip(masks[1:], changes, pairwise(counts), strict=True)
         ]
-        story = Storyline(index, replace(tiles[0], mask=masks[0]), outcomes)
-        return [_pixels(tile) for tile in tiles], story
+        return images, Storyline(index, replace(tiles[0], mask=masks[0]), outcomes)
 
 
 class CopyPaste(Baseline):
@@ -103,7 +101,7 @@ class CopyPaste(Baseline):
             donor = reader.framed(int(generator.integers(len(reader.source.scenes))), generator)
         alpha = cv2.GaussianBlur(pasted.astype(np.float32), (0, 0), FEATHER) * (mask != IGNORE)
         blended = cv2.blendLinear(pixels, image, alpha, 1 - alpha)
-        return blended, Outcome(after, change_between(mask, after), created=len(picked))
+        return blended, Outcome(after, change_between(mask, after), {"created": len(picked)})
 
 
 def _jittered(tile: Tile, generator: np.random.Generator) -> tuple[Image, Mask]:

@@ -16,7 +16,9 @@ from changen.common.files.remote import is_remote
 from changen.common.tiles import Image, Tile
 from changen.segmenters.cache import TrialCache
 from changen.shards.sample import Sample, to_members
+from changen.synthesis.painters.open_painter import open_painter
 from changen.synthesis.plan import Plan
+from changen.synthesis.settings import BASELINES
 
 TRIAL_TILES, TRIAL_SECONDS = 8, 2.0
 
@@ -44,6 +46,7 @@ class Forecast:
     size_bytes: int
     seconds: float
     basis: str  # what the time was measured on, and each stage's share of it
+    recipe: str | None = None
 
 
 def forecast(plan: Plan, shards: int, lacking: int) -> Forecast:
@@ -54,7 +57,7 @@ def forecast(plan: Plan, shards: int, lacking: int) -> Forecast:
         f"{source.kind} at {source.root}" if source else "drawn layouts",
         len(source.scenes) if source else 0,
         plan.match.model.name if plan.match else f"none ({settings.method})",
-        plan.events,
+        plan.event_names,
         settings.frames,
         settings.size,
         shards,
@@ -62,6 +65,7 @@ def forecast(plan: Plan, shards: int, lacking: int) -> Forecast:
         round(each.size_bytes * lacking),
         total * lacking,
         f"{each.device}; {shares}",
+        plan.recipe.name,
     )
 
 
@@ -95,31 +99,20 @@ def _trial_tiles(plan: Plan) -> tuple[list[Tile], float]:
 
 def estimate(plan: Plan) -> Estimate:
     settings, (tiles, reading) = plan.settings, _trial_tiles(plan)
-    if plan.match is None:
+    if settings.method in BASELINES:
         return Estimate(_size(plan, tiles), {"reading": reading * settings.frames}, "cpu")
-
-    from changen.synthesis.diffusion import GPU_WORKERS
-    from changen.synthesis.painter import Painter
-
-    painter = Painter(plan)
-    masks = np.stack([tiles[0].mask] * painter.batch_size)
-    elapsed = []
-    # The first call warms up. A student takes only its own few steps.
-    own = plan.settled["steps"] if plan.match.model.student else None
-    for steps in (own, own) if own else (1, 1, 3):
-        start = time.perf_counter()
-        painted = painter.paint(None, masks, None, steps=steps)
-        elapsed.append(time.perf_counter() - start)
-    per_step = 0.0 if own else max(elapsed[2] - elapsed[1], elapsed[2] / 4) / 2
-    per_image = (elapsed[1] + per_step * (plan.settled["steps"] - 1)) / painter.batch_size
-
+    painter, first = open_painter(plan), tiles[0]
+    masks = np.stack([first.mask] * painter.batch_size)
+    guides = None if first.image is None else np.stack([first.image] * painter.batch_size)
+    per_image, painted = painter.seconds_an_image(masks, guides)
     tiles = [replace(tile, image=painted[0]) if tile.image is None else tile for tile in tiles]
     images = settings.frames - (plan.source is not None)
-    device = f"{painter.device}, {painter.engine.precision}"
     seconds = {"reading": reading * _decodes_per_sample(plan), "segmenting": _segmenting(plan)}
-    if painter.device.type != "cpu":  # threads read side by side
-        seconds["reading"] /= settings.workers or GPU_WORKERS
-    return Estimate(_size(plan, tiles), seconds | {"painting": images * per_image}, device)
+    if painter.usual_readers > 1:  # beside a GPU, threads read side by side
+        seconds["reading"] /= settings.workers or painter.usual_readers
+    return Estimate(
+        _size(plan, tiles), seconds | {"painting": images * per_image}, painter.hardware
+    )
 
 
 def _decodes_per_sample(plan: Plan) -> float:

@@ -3,10 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from changen.common.class_names import family
 from changen.common.errors import ChangenError
 from changen.common.tiles import BUILDING_CLASSES, IGNORE
-from changen.events.roles import family
-from changen.generator.catalog import ModelEntry, bundled_names, find_model, without_version
+from changen.events.roles import is_land_cover
+from changen.generator.catalog import (
+    ModelEntry,
+    bundled_names,
+    find_model,
+    tuning_advice,
+    without_version,
+)
 from changen.imagery.labels.legend import Legend
 
 # For classes that a model lacks, and that have no family.
@@ -14,6 +21,13 @@ PAINTED_LIKE = {
     **dict.fromkeys((BUILDING_CLASSES[0], "impervious_surface", "impervious_surfaces"), "land"),
     **dict.fromkeys(("urban", "urban_land"), "building"),
     "car": "road",
+    # FLAIR's
+    **dict.fromkeys(("pervious_surface", "plowed_land", "clear_cut", "snow"), "land"),
+    **dict.fromkeys(("coniferous", "deciduous", "brushwood", "vineyard"), "vegetation"),
+    **dict.fromkeys(("herbaceous_vegetation", "mixed", "ligneous"), "vegetation"),
+    "swimming_pool": "water",
+    "greenhouse": "building",
+    "other": "unlabelled",
 }
 
 
@@ -41,9 +55,11 @@ def match_model(
         except ChangenError as error:
             if bool(model.segmenter) == (legend is None):
                 reasons.append(f"\n  {error}")
+    start = "landcover" if legend and is_land_cover(legend.names) else "buildings"
     raise ChangenError(
         f"No bundled model fits {source}.{''.join(reasons)}\n"
-        "Name the source's classes with --classes, or make a model for it with 'changen train'."
+        "If its classes are known under other names, give those with --classes. Otherwise teach "
+        f"a model your classes. {tuning_advice(source, start)}"
     )
 
 

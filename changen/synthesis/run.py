@@ -14,6 +14,7 @@ from changen.shards.sample import Sample
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.baselines import BASELINES
 from changen.synthesis.plan import Plan
+from changen.synthesis.simulation import Simulation
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +33,7 @@ class Method(Protocol):
 def open_method(plan: Plan) -> Method:
     if plan.settings.method in BASELINES:
         return BASELINES[plan.settings.method](plan)
-    from changen.synthesis.diffusion import Diffusion
-
-    return Diffusion(plan)
+    return Simulation(plan)
 
 
 def shards_to_make(plan: Plan, shards: ShardSet) -> list[int]:

@@ -1,17 +1,20 @@
 """Settings of `changen synth`."""
 
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
-from changen.common.errors import require
+from changen.common.errors import require, require_choice
 from changen.common.files.remote import Folder
+from changen.common.files.typed_text import split_list
 from changen.common.processes.ranks import WorkShare, own_share, part_setting
 from changen.common.settings import (
     MACHINE,
     NEEDED,
+    NOTHING,
     Attention,
     LowerCase,
     attention_setting,
@@ -20,20 +23,23 @@ from changen.common.settings import (
     setting,
 )
 from changen.imagery.settings import SourceSettings, tiles_per_scene_setting
+from changen.synthesis.recipes import RECIPES
 
 DIFFUSION = "diffusion"
+BASELINES = ("copy-paste", "pseudo-pair")  # they simulate no event
+FRAMING = ("object_focus", "zoom_out")
 MAX_SHARDS = 1_000_000  # their names have six digits
 SAMPLES, PAINTING, EVENTS = "Samples", "Painting the later date", "Events"
 RESUMING = "Many processes, and resuming"
 
 
-def _share(help: str, group: str, unstated: float | None) -> Any:
-    """A number from 0 to 1 whose default is the model's."""
-    return setting(None, help, group, least=0, most=1, follows_model=True, unstated=unstated)
+def _share(help: str, group: str) -> Any:
+    """A number from 0 to 1 whose default is the recipe's."""
+    return setting(None, help, group, least=0, most=1, default_from="recipe")
 
 
 class SynthSettings(SourceSettings):
-    """What is `None` follows the model, the source or the machine."""
+    """What is `None` is decided by the recipe, the model, the source or the machine."""
 
     n: int = setting(
         NEEDED,
@@ -56,12 +62,18 @@ class SynthSettings(SourceSettings):
         metavar="NAME|DIR|HUB_ID",
         recorded=False,
     )
+    recipe: LowerCase | None = setting(
+        None,
+        "Settings that were tuned together. By default those for the source's kind of change.",
+        metavar="|".join(RECIPES),
+        recorded=False,
+    )
     dry_run: bool = setting(
         False, "Print the plan, with its disk and time, and write nothing.", recorded=False
     )
 
-    method: Literal["diffusion", "copy-paste", "pseudo-pair"] = setting(
-        DIFFUSION, "How the later date is made. The last two are baselines.", SAMPLES
+    method: Literal["diffusion", "inpaint", "copy-paste", "pseudo-pair"] = setting(
+        DIFFUSION, "How the later date is made. All but the first are baselines.", SAMPLES
     )
     frames: int = setting(2, "The dates in a sample.", SAMPLES, least=2, most=1000)
     seed: int = setting(0, "Another seed gives other samples.", SAMPLES, least=0, most=2**63)
@@ -69,7 +81,7 @@ class SynthSettings(SourceSettings):
     image_format: Literal["png", "jpg", "webp"] = setting("png", "How dates are stored.", SAMPLES)
     tiles_per_scene: int | None = tiles_per_scene_setting(SAMPLES)
     object_focus: float | None = _share(
-        "The share of tiles that are cut where their scene has most objects.", SAMPLES, 0.0
+        "The share of tiles that are cut where their scene has most objects.", SAMPLES
     )
     zoom_out: float | None = setting(
         None,
@@ -77,55 +89,51 @@ class SynthSettings(SourceSettings):
         SAMPLES,
         least=1,
         most=4,
-        follows_model=True,
-        unstated=1.0,
+        default_from="recipe",
     )
 
     steps: int | None = setting(
-        None, "Denoising steps.", PAINTING, least=1, most=1000, follows_model=True
+        None, "Denoising steps.", PAINTING, least=1, most=1000, default_from="model"
     )
     fast: bool | None = setting(
         None,
         "Take few steps, with the solver that suits them, and any small codec that the model has.",
         PAINTING,
-        follows_model=True,
-        unstated=False,
+        default_from="model",
     )
     guidance_ratio: float | None = _share(
         "The share of the steps in which unchanged ground follows the earlier date. 1 keeps that "
         "ground, and 0 paints it anew.",
         PAINTING,
-        None,
     )
     guidance_spread: float | None = _share(
-        "Each sample draws its guidance ratio from this far below to this far above.", PAINTING, 0.0
+        "Each sample draws its guidance ratio from this far below to this far above.", PAINTING
     )
     condition_scale: float | None = setting(
         None,
-        "Above 1, images follow their masks more closely.",
+        "Classifier-free guidance. Above 1, images keep more closely to their masks.",
         PAINTING,
         least=0,
         most=20,
-        follows_model=True,
+        default_from="model",
     )
 
-    events: tuple[str, ...] | None = setting(
+    events: Any = setting(
         None,
-        "Which events may happen. By default those that suit the source's classes.",
+        "Which events may happen. In Python, the list may hold events of your own.",
         EVENTS,
         metavar="create,remove,edit",
+        default_from="recipe",
+        recorded=False,
     )
     transitions: Path | None = setting(
         None, "The odds of each edit, in YAML or CSV.", EVENTS, metavar="FILE"
     )
-    removal_limit: float | None = _share(
-        "The largest share of a tile's objects to remove.", EVENTS, 0.6
-    )
-    creation_weight: float | None = _share("Below 1, 'create' runs less often.", EVENTS, 1.0)
+    removal_limit: float | None = _share("The largest share of a tile's objects to remove.", EVENTS)
+    creation_weight: float | None = _share("Below 1, 'create' runs less often.", EVENTS)
     redevelopment: float | None = _share(
-        "The share of pairs in which part of the tile takes on another tile's ground and objects.",
+        "The share of samples in which part of a tile takes another tile's ground and objects.",
         EVENTS,
-        0.0,
     )
     salience: float | None = setting(
         None,
@@ -134,8 +142,18 @@ class SynthSettings(SourceSettings):
         EVENTS,
         least=0,
         most=8,
-        follows_model=True,
-        unstated=0.0,
+        default_from="recipe",
+    )
+
+    shadow_reach: int | None = setting(
+        None,
+        "How far from a removed object its shadow is repainted with it. Every change also gets a "
+        "rim of three tenths of this.",
+        EVENTS,
+        metavar="PX",
+        least=0,
+        most=128,
+        default_from="recipe",
     )
 
     batch_size: int | None = setting(
@@ -179,8 +197,20 @@ class SynthSettings(SourceSettings):
         False, "Start even if the disk seems too small.", RESUMING, recorded=False
     )
 
+    @field_validator("events")
+    @classmethod
+    def _as_list(cls, events: Any) -> tuple[Any, ...] | None:
+        """Names as people type them, among any objects."""
+        if events is None or (isinstance(events, str) and events.strip().lower() in NOTHING):
+            return None
+        listed = events if isinstance(events, list | tuple | set) else [events]
+        parts = (split_list(one.lower()) if isinstance(one, str) else [one] for one in listed)
+        return tuple(chain.from_iterable(parts))
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.recipe is not None:
+            require_choice("recipe", self.recipe, RECIPES)
         require(
             self.n <= MAX_SHARDS * self.shard_size,
             f"That would be more than {MAX_SHARDS:,} shards. Raise --shard-size.",
@@ -193,10 +223,11 @@ class SynthSettings(SourceSettings):
         return self
 
     @property
-    def given_for_diffusion(self) -> list[str]:
-        """The settings that were given, and that a baseline has no use for."""
+    def given_in_vain(self) -> list[str]:
+        """The settings that were given, and that a method without a model has no use for."""
         declared = self.declarations()
-        names = ["model", *(one for one in declared if declared[one].group in (PAINTING, EVENTS))]
+        groups = (PAINTING, EVENTS) if self.method in BASELINES else (PAINTING,)
+        names = ["model", *(one for one in declared if declared[one].group in groups)]
         return [name for name in names if getattr(self, name) != declared[name].default]
 
     @property

@@ -1,5 +1,6 @@
 """The masks of every date of a sample. No model takes part, so they never depend on hardware."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,12 @@ import numpy as np
 
 from changen.common.randomness import stream
 from changen.common.tiles import Image, Mask, Tile
-from changen.events.contours import erase_objects
-from changen.events.outcome import Outcome
-from changen.events.redevelopment import Guide, redevelop
+from changen.events.built_in import build_events
+from changen.events.event import Event, Setup, Site
+from changen.events.outcome import USUAL_COUNTERS, Outcome
 from changen.events.roles import object_classes
-from changen.events.simulator import EventSimulator
+from changen.events.simulator import checked_odds
+from changen.events.step import take_step
 from changen.imagery.drawn_masks import DrawnMasks, draw_mask
 from changen.imagery.tiling import TileReader
 from changen.shards.sample import Sample
@@ -25,7 +27,7 @@ class Storyline:
     index: int
     tile: Tile
     outcomes: list[Outcome]  # one for each date after the first
-    guide: Guide | None = None  # of a redeveloped pair
+    counters: Sequence[str] = USUAL_COUNTERS  # the same in every sample of a set
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -35,10 +37,7 @@ class Storyline:
             "window": list(self.tile.window),
             "conversion": self.tile.conversion,
             "changed_share": float(np.mean([outcome.change == 1 for outcome in self.outcomes])),
-            "created": sum(outcome.created for outcome in self.outcomes),
-            "removed": sum(outcome.removed for outcome in self.outcomes),
-            "edited": sum(outcome.edited for outcome in self.outcomes),
-        }
+        } | {key: sum(one.counts.get(key, 0) for one in self.outcomes) for key in self.counters}
 
     def sample(self, images: list[Image]) -> Sample:
         masks = [self.tile.mask, *(outcome.mask for outcome in self.outcomes)]
@@ -47,39 +46,41 @@ class Storyline:
 
 class Storyteller:
     def __init__(self, plan: Plan, reader: TileReader | DrawnMasks) -> None:
-        self.seed, self.frames = plan.settings.seed, plan.settings.frames
-        self.salience: float = plan.settled["salience"]
-        self.redevelopment: float = plan.settled["redevelopment"]
-        examples = _example_masks(plan, reader) if "create" in plan.events else []
-        self.simulate = EventSimulator(
-            plan.classes,
-            plan.events,
-            plan.transitions,
-            examples,
-            plan.settled["removal_limit"],
-            plan.settled["creation_weight"],
+        self.seed, self.steps = plan.settings.seed, plan.settings.frames - 1
+        self.classes = plan.classes
+        odds = checked_odds(plan.transitions, plan.classes)
+        setup = Setup(
+            plan.classes, plan.event_names, plan.settled, odds, lambda: _example_masks(plan, reader)
         )
+        self.events = build_events(plan.events, setup, contours=bool(plan.segments))
+        self.donors_a_step = max(event.donors for event in self.events)
+        own = (event.counter or event.name for event in self.events)
+        self._counters = list(dict.fromkeys([*USUAL_COUNTERS, *own]))
+        self._drawn = [event for event in self.events if event.share is None]
 
-    def needs_donor(self, index: int) -> bool:
-        return stream(self.seed, "redevelopment", index).random() < self.redevelopment
+    def donor_indices(self, index: int) -> range:
+        """The tiles of the donors' reader that this sample needs."""
+        count = self.steps * self.donors_a_step
+        needs = any(event.donors for event in (*self._drawn, *self._following(index)))
+        return range(index * count, (index + needs) * count)
 
-    def __call__(self, index: int, tile: Tile, donor: Tile | None = None) -> Storyline:
-        generator = stream(self.seed, "events", index)
+    def __call__(self, index: int, tile: Tile, donors: Sequence[Tile] = ()) -> Storyline:
+        generator, following = stream(self.seed, "events", index), self._following(index)
         mask, instances, outcomes = tile.mask, tile.instances, []
-        for _ in range(self.frames - 1):
-            if instances is None:
-                outcome = self.simulate(mask, generator, tile.mask)
-            else:
-                outcome, instances = erase_objects(
-                    mask, instances, generator, tile.image, self.salience
-                )
-            outcomes.append(outcome)
-            mask = outcome.mask
-        if donor is None:
-            return Storyline(index, tile, outcomes)
-        adopts = "create" in self.simulate.events
-        outcome, guide = redevelop(tile, outcomes[0], donor, adopts, generator)
-        return Storyline(index, tile, [outcome], guide)
+        for step in range(self.steps):
+            own = donors[step * self.donors_a_step :][: self.donors_a_step]
+            site = Site.at(self.classes, tile.mask, mask, tile.image, instances, own)
+            outcomes.append(take_step(site, self._drawn, following, generator))
+            mask, instances = outcomes[-1].mask, outcomes[-1].instances
+        return Storyline(index, tile, outcomes, self._counters)
+
+    def _following(self, index: int) -> list[Event]:
+        """Drawn apart from the events, so that donors can be read ahead."""
+        return [
+            event
+            for event in self.events
+            if event.share and stream(self.seed, event.name, index).random() < event.share
+        ]
 
 
 def _example_masks(plan: Plan, reader: TileReader | DrawnMasks) -> list[Mask]:

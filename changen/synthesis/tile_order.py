@@ -1,5 +1,6 @@
 """A shard's tiles in the order of their samples, with each scene decoded once."""
 
+import io
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -41,7 +42,9 @@ def _put(spool: IO[bytes], tile: Tile) -> tuple[Tile, dict[str, int]]:
     for name in ARRAYS:
         if (array := getattr(tile, name)) is not None:
             offsets[name] = spool.seek(0, 2)
-            np.save(spool, array)
+            packed = io.BytesIO()  # NumPy's own writing to a file does not notice a full disk
+            np.save(packed, array)
+            spool.write(packed.getbuffer())
     emptied: dict[str, Any] = dict.fromkeys(offsets)
     return replace(tile, **emptied), offsets
 

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from changen.detectors.encoders.features import Features
-from changen.detectors.networks.trained import Card, TrainedDetector, save_detector
+from changen.detectors.networks.trained import DetectorConfig, TrainedDetector, save_detector
 from changen.generator.engine import Engine
 from changen.generator.folder import save_model
 from changen.segmenters.sam.checkpoints import find_checkpoint
@@ -138,8 +138,10 @@ def test_painting_waits_no_more_for_more_steps(objective, fast):
 
 @pytest.mark.parametrize("arch", ["changestar", "sam-cd", "sa-cdnet"])
 def test_detecting(tmp_path, arch):
-    card = Card(arch=arch, backbone="test_resnet", width=8, classes=(), tile=64, overlap=8, views=4)
-    save_detector(card, card.build(), tmp_path)
+    config = DetectorConfig(
+        arch=arch, backbone="test_resnet", width=8, classes=(), tile=64, overlap=8, views=4
+    )
+    save_detector(config, config.build(), tmp_path)
     detector, (before, after, truth) = TrainedDetector(tmp_path, "meta"), change_pair(0)
     with Strict():
         assert detector.predict(before, after).change.shape == truth.shape

@@ -13,9 +13,9 @@ import changen as api
 from changen.detectors.encoders import encoder, pinned
 from changen.detectors.networks.trained import (
     BUNDLED_DETECTORS,
-    Card,
+    DetectorConfig,
     load_network,
-    read_card,
+    read_config,
     save_detector,
 )
 
@@ -49,7 +49,7 @@ def test_fetch_fills_the_cache_for_a_machine_without_a_network(hub, changen, tmp
     hub["online"] = True
     assert str(tmp_path) in changen("fetch").out
     hub["online"] = False
-    needed = read_card(BUNDLED_DETECTORS / "buildings").backbone.split("+")
+    needed = read_config(BUNDLED_DETECTORS / "buildings").backbone.split("+")
     assert api.fetch().encoders == needed
     assert all(pinned.pinned_weights(name).is_relative_to(tmp_path) for name in needed)
 
@@ -73,12 +73,14 @@ def test_a_detector_notices_one_other_weight_in_its_second_encoder(monkeypatch, 
 
     monkeypatch.setattr(encoder, "_create", fetched)
     names = "test_vit+test_resnet"
-    card = Card(arch="changestar", backbone=names, width=8, classes=(), tile=64, overlap=8)
-    network = card.build("pretrained")
-    card = replace(card, backbone_scale=network.backbone.scale(), fetches_backbone=True)
-    save_detector(card, network, tmp_path)
+    config = DetectorConfig(
+        arch="changestar", backbone=names, width=8, classes=(), tile=64, overlap=8
+    )
+    network = config.build("pretrained")
+    config = replace(config, backbone_scale=network.backbone.scale(), fetches_backbone=True)
+    save_detector(config, network, tmp_path)
     load_network(tmp_path)
     shift[0] = 0.001
     with pytest.raises(api.ChangenError, match="not those"):
         load_network(tmp_path)
-    assert read_card(BUNDLED_DETECTORS / "buildings").backbone_sha256
+    assert read_config(BUNDLED_DETECTORS / "buildings").backbone_sha256

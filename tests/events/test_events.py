@@ -6,7 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from changen import ChangenError, EventSimulator
-from changen.events.contours import erase_objects
+from changen.common.tiles import CONTOUR_CLASSES
+from changen.events.contours import EraseContours, erase_objects
+from changen.events.event import Setup, Site
+from changen.events.step import take_step
 from changen.imagery.drawn_masks import draw_mask
 from changen.imagery.labels.legend import DUBAI, OPENEARTHMAP
 from changen.segmenters.instances import contours_of
@@ -99,14 +102,16 @@ def test_no_contour_is_left_in_or_around_a_change(seed):
     instances = np.kron(np.arange(1, 37).reshape(6, 6), np.ones((12, 12))).astype(np.uint16)
     contours = contours_of(instances)
     contours[:5] = 255
-    outcome, left = erase_objects(contours, instances, rng(seed))
+    erase = EraseContours(Setup((), (), {"salience": 0}, np.empty(0), list))
+    site = Site.at(CONTOUR_CLASSES, contours, contours, None, instances)
+    outcome = take_step(site, [erase], [], rng(seed))
     gone = outcome.change == 1
     near = cv2.dilate(gone.astype(np.uint8), np.ones((3, 3))) > 0
     assert len(np.unique(instances[gone])) == outcome.removed > 0
     assert not (outcome.mask[near] == 1).any()
     assert np.array_equal(outcome.mask[~near], contours[~near])
     assert np.array_equal(outcome.change == 255, contours == 255)
-    assert np.array_equal(left == 0, gone)
+    assert np.array_equal(outcome.instances == 0, gone)
 
 
 def test_unknown_events_and_classes_are_named():
@@ -158,7 +163,7 @@ def test_salience_removes_the_roof_and_not_the_lawn():
             erase_objects(contours_of(instances), instances, rng(seed), image, salience)
             for seed in range(40)
         )
-        return sum(int(outcome.change[20, 20]) for outcome, _ in events)
+        return sum(int(effect.changed[20, 20]) for effect in events)
 
     assert roofs_removed(0) < 30
     assert roofs_removed(4) == 40

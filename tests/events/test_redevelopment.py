@@ -1,11 +1,16 @@
+from dataclasses import replace
+
+import cv2
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from changen import EventSimulator
 from changen.common.regions import distance_to
-from changen.common.tiles import IGNORE, Tile, Window
-from changen.events.redevelopment import redevelop
+from changen.common.tiles import BUILDING_CLASSES, IGNORE, Tile, Window
+from changen.events.event import Guide, Setup, Site
+from changen.events.redevelopment import Redevelop
+from changen.events.step import take_step
 from changen.imagery.drawn_masks import draw_mask
 
 SIDE, ROOF = 96, 250
@@ -26,7 +31,14 @@ def redeveloped(seed, adopts=True):
     )
     donor.image[donor.mask == 1] = (0, 0, ROOF)
     plain = EventSimulator(events=["remove"])(own.mask, generator)
-    return own, donor, plain, *redevelop(own, plain, donor, adopts, generator)
+    events = ("create",) if adopts else ()
+    event = Redevelop(Setup(BUILDING_CLASSES, events, {"redevelopment": 1}, np.empty(0), list))
+    site = Site.at(BUILDING_CLASSES, own.mask, own.mask, own.image, None, [donor])
+    site = replace(site, so_far=plain.mask, changed=plain.change == 1)
+    outcome = take_step(site, [], [event], generator)
+    [(ground, cover, unguided)] = outcome.guides
+    laid = Guide(cv2.blendLinear(ground, own.image, cover, 1 - cover), cover, unguided)
+    return own, donor, plain, outcome, laid
 
 
 @given(st.integers(0, 10_000))

@@ -9,7 +9,7 @@ from builders import pair_folder
 from safetensors.torch import load_file, save_file
 
 from changen import ChangenError, load_model, verify
-from changen.detectors.networks.trained import read_card
+from changen.detectors.networks.trained import read_config
 
 STORED = Path(__file__).parent / "v1"
 
@@ -25,7 +25,7 @@ def edited(stored, name, folder, **changes):
 )
 def test_a_detectors_card(tmp_path, key, value):
     with pytest.raises(ChangenError, match=f"detector.json is damaged .'{key}"):
-        read_card(edited(STORED / "detector", "detector.json", tmp_path, **{key: value}))
+        read_config(edited(STORED / "detector", "detector.json", tmp_path, **{key: value}))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import torch
 from builders import assert_exact_labels, read_samples
 from safetensors.torch import load_file
 
-from changen.detectors.networks.trained import load_network, read_card
+from changen.detectors.networks.trained import load_network, read_config
 from changen.series.orderer import load_orderer
 
 DETECTOR_SPREAD, ORDERER_LOGIT = 0.3992, -0.001182
@@ -56,7 +56,7 @@ def test_a_detector_finds_what_it_found(stored):
     network = load_network(stored / "detector")[1].eval()
     pair = torch.from_numpy(np.stack([before, after]))[None]
     assert network(pair).change.std().item() == pytest.approx(DETECTOR_SPREAD, rel=1e-2)
-    assert read_card(stored / "detector").views == 1
+    assert read_config(stored / "detector").views == 1
 
 
 def test_an_orderer_gives_what_it_gave(stored):

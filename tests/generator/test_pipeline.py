@@ -84,3 +84,14 @@ def test_nan_never_becomes_pixels():
     pipeline.transformer.final_layer.linear.bias.data[0] = torch.nan
     with pytest.raises(ChangenError, match="NaN"):
         paint(pipeline, None, None, scene()[1])
+
+
+def test_what_255_means_in_a_sample_does_not_depend_on_its_batch():
+    pipeline, mask = small_pipeline(), scene(0, 32, 32)[1]
+
+    def painted(*masks):
+        noise = [torch.Generator().manual_seed(0) for _ in masks]
+        return pipeline(None, None, np.stack(masks), generator=noise, output_type="np").images
+
+    ids, bright = painted(mask, mask * 255)
+    assert np.array_equal(ids, bright)

@@ -5,6 +5,7 @@ import PIL.Image
 import pytest
 import torch
 from builders import save, scene, snapshot
+from gis import geotiff, grid
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logit
@@ -178,3 +179,11 @@ def test_a_frames_light_does_not_move_the_logit():
         logits = [network(first, second, query[:, 0] + light) for light in (0, 100)]
         gaps.append((logits[0] - logits[1]).abs().item())
     assert gaps[0] < gaps[1] / 100
+
+
+def test_georeferenced_frames_are_cut_to_the_ground_that_all_cover(tmp_path):
+    ground = scene(0, 96, 96)[0]
+    for frame in range(7):
+        geotiff(tmp_path / f"2020-0{frame + 1}.tif", ground[:80, frame:][:, :80], grid(x=frame))
+    for frame in open_series(tmp_path, 2**20).read(0, range(7)):
+        assert np.array_equal(frame, ground[:80, 6:80])

@@ -29,6 +29,15 @@ def test_change_shows_where_the_label_says(changen, tmp_path, source):
 
 
 @needs_shared
+def test_change_shows_in_default_pairs_whose_ground_changes_too(changen, tmp_path):
+    changen(
+        "synth", "--source", DATA / "buildings-open", "--out", tmp_path, "--n", 8, "--size", 128
+    )
+    assert manifest(tmp_path)["settings"]["redevelopment"] == 0.6
+    assert contrast(read_samples(tmp_path)) > 1.5
+
+
+@needs_shared
 @pytest.mark.parametrize(("source", "kinds"), [("buildings-open", 2), ("landcover-dubai", 4)])
 def test_a_series_neither_greys_nor_turns_to_noise(changen, tmp_path, source, kinds):
     flags = ("--n", 4, "--size", 128, "--frames", 8)

@@ -26,7 +26,7 @@ from changen.common.processes.ranks import WorkShare, own_share
 from changen.common.processes.threads import ahead, behind
 from changen.shards import shard_set, writer
 from changen.shards.shard_set import ShardSet
-from changen.synthesis.painter import Painter
+from changen.synthesis import simulation
 from changen.training.loop import Loop
 
 
@@ -42,15 +42,15 @@ def whole(synth, tmp_path):
 
 
 def before_sample(monkeypatch, index, action):
-    paint = Painter.__call__
+    paint = simulation.paint_dates
 
-    def hooked(self, stories):
+    def hooked(stories, *others):
         if stories[0].index == index:
-            monkeypatch.setattr(Painter, "__call__", paint)
+            monkeypatch.setattr(simulation, "paint_dates", paint)
             action()
-        return paint(self, stories)
+        return paint(stories, *others)
 
-    monkeypatch.setattr(Painter, "__call__", hooked)
+    monkeypatch.setattr(simulation, "paint_dates", hooked)
 
 
 def test_parts_out_of_order_give_the_same_folder(synth, out, whole):

@@ -18,7 +18,7 @@ def test_a_redeveloped_set_is_exact_and_the_same_however_it_is_split(synth, tmp_
     assert 0 < sum(same) < 8
 
 
-@pytest.mark.parametrize("flags", [("--frames", 3), ("--source", "layouts"), ("--events", "edit")])
+@pytest.mark.parametrize("flags", [("--source", "layouts"), ("--events", "edit")])
 def test_where_it_cannot_be_it_is_refused(synth, tmp_path, flags):
     assert "--redevelopment" in synth(tmp_path / "out", "--redevelopment", 1, *flags, code=2).err
     assert not (tmp_path / "out").exists()
@@ -28,6 +28,21 @@ def test_where_it_cannot_be_it_is_refused(synth, tmp_path, flags):
 def test_the_models_default_yields_to_a_series_and_to_a_given_ratio(synth, tmp_path, flags):
     synth(tmp_path / "out", "--model", "buildings", "--n", 1, *flags)
     assert bool(manifest(tmp_path / "out")["settings"]["redevelopment"]) == (not flags)
+
+
+def test_a_series_is_redeveloped_at_every_step(synth, tmp_path):
+    synth(tmp_path / "plain", "--frames", 3, "--guidance-ratio", 1)
+    synth(tmp_path / "renewed", "--frames", 3, "--redevelopment", 1)
+    differences = []
+    for name in ("plain", "renewed"):
+        samples = read_samples(tmp_path / name)
+        for sample in samples:
+            assert_exact_labels(sample)
+        kept = [
+            np.abs(s["t3.png"].astype(int) - s["t2.png"])[s["change3.png"] == 0] for s in samples
+        ]
+        differences.append(np.concatenate(kept).mean())
+    assert differences[1] > differences[0]
 
 
 def test_a_set_begun_with_the_first_buildings_model_goes_on_with_it(changen, source, tmp_path):

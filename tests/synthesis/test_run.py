@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from builders import assert_exact_labels, manifest, read_samples, save, scene, snapshot
 
-from changen.synthesis.painter import Painter
+from changen.synthesis import simulation
 
 
 @pytest.fixture
@@ -62,15 +62,15 @@ def test_a_sample_does_not_depend_on_how_the_work_is_split(synth, tmp_path):
 )
 def test_a_broken_run_resumes_to_the_same_bytes(synth, tmp_path, out, monkeypatch, fault, code):
     synth(tmp_path / "unbroken", "--n", 8)
-    paint = Painter.__call__
+    paint = simulation.paint_dates
 
-    def failing(self, stories):
+    def failing(stories, *others):
         if stories[0].index == 6:
             raise fault
-        return paint(self, stories)
+        return paint(stories, *others)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Painter, "__call__", failing)
+        patch.setattr(simulation, "paint_dates", failing)
         synth(out, "--n", 8, code=code)
     assert [path.name for path in out.glob("*.tar*")] == ["000000.tar"]
     assert not manifest(out)["complete"]

@@ -21,7 +21,7 @@ from changen.common.tiles import Image
 from changen.detectors.detector import Prediction
 from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
-from changen.detectors.mapping.doubt import without_doubted
+from changen.detectors.mapping.sure_areas import only_sure_areas
 from changen.detectors.networks.changestar import ChangeStar
 from changen.detectors.networks.ensemble import Ensemble
 from changen.detectors.networks.network import ChangeNetwork
@@ -29,18 +29,10 @@ from changen.detectors.networks.sa_cdnet import SACDNet
 from changen.detectors.networks.sam_cd import SamCD
 from changen.detectors.networks.views import mean_over_views, require_views
 
-CARD_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
+CONFIG_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
 DETECTOR_FORMAT = 2  # a folder of one member that holds its backbone keeps format 1
 BUNDLED_DETECTORS = Path(__file__).parents[2] / "models" / "detectors"
 FETCHED = ("backbone.body.", "backbone.detail.body.")
-WHERE_ABSENT: dict[str, Any] = {
-    "views": 1,
-    "sure_pixels": 0,
-    "members": 1,
-    "gsd": None,
-    "fetches_backbone": False,
-    "backbone_sha256": None,
-}
 ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
     "changestar": ChangeStar,
     "sam-cd": SamCD,
@@ -49,7 +41,7 @@ ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Card:
+class DetectorConfig:
     arch: str
     backbone: str
     width: Annotated[int, Field(gt=0, le=8192)]
@@ -77,15 +69,17 @@ class Card:
         return network.to(memory_format=torch.channels_last)
 
 
-def save_detector(card: Card, network: nn.Module, folder: Path) -> None:
+def save_detector(config: DetectorConfig, network: nn.Module, folder: Path) -> None:
     weights = {name: tensor.contiguous() for name, tensor in network.state_dict().items()}
-    card = replace(card, backbone_sha256=fetched_sha256(network) if card.fetches_backbone else None)
-    if card.fetches_backbone:
+    config = replace(
+        config, backbone_sha256=fetched_sha256(network) if config.fetches_backbone else None
+    )
+    if config.fetches_backbone:
         weights = {name: one for name, one in weights.items() if not name.startswith(FETCHED)}
     with atomic_path(folder / WEIGHTS_NAME) as partial:
         partial.write_bytes(save(weights))
-    version = DETECTOR_FORMAT if card.fetches_backbone or card.members > 1 else 1
-    write_json(folder / CARD_NAME, {"format_version": version} | asdict(card))
+    version = DETECTOR_FORMAT if config.fetches_backbone or config.members > 1 else 1
+    write_json(folder / CONFIG_NAME, {"format_version": version} | asdict(config))
 
 
 def fetched_weights(network: nn.Module) -> dict[str, Tensor]:
@@ -103,40 +97,52 @@ def fetched_sha256(network: nn.Module) -> str:
 def find_detector(name: str) -> Path:
     """A detector folder of that name comes before a bundled detector."""
     folder, bundled = Path(name).expanduser(), BUNDLED_DETECTORS / name.lower()
-    is_bundled = name.isalnum() and bundled.is_dir() and not (folder / CARD_NAME).is_file()
+    is_bundled = name.isalnum() and bundled.is_dir() and not (folder / CONFIG_NAME).is_file()
     return bundled if is_bundled else folder
 
 
-def read_card(folder: Path) -> Card:
-    path = folder / CARD_NAME
+def upgrade(record: dict[str, Any]) -> dict[str, Any]:
+    """A config of any earlier release, with what it meant by the keys that it lacks."""
+    return {
+        "views": 1,
+        "sure_pixels": 0,
+        "members": 1,
+        "gsd": None,
+        "fetches_backbone": False,
+        "backbone_sha256": None,
+    } | record
+
+
+def read_config(folder: Path) -> DetectorConfig:
+    path = folder / CONFIG_NAME
     require(folder.is_dir(), f"The detector {folder} does not exist, or is not a folder.")
-    require(path.is_file(), f"{folder} has no {CARD_NAME}. 'changen train-detector' makes one.")
-    content = WHERE_ABSENT | read_json(path)
+    require(path.is_file(), f"{folder} has no {CONFIG_NAME}. 'changen train-detector' makes one.")
+    content = upgrade(read_json(path))
     try:
         require(
             content["format_version"] <= DETECTOR_FORMAT,
             f"{path} was written by a newer changen. Upgrade changen.",
         )
-        known = {field.name: content[field.name] for field in fields(Card)}
-        return checked(Card, known, path)
+        known = {field.name: content[field.name] for field in fields(DetectorConfig)}
+        return checked(DetectorConfig, known, path)
     except (KeyError, TypeError) as error:
         raise ChangenError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
 
 
-def rebuild(card: Card, folder: Path) -> ChangeNetwork:
+def rebuild(config: DetectorConfig, folder: Path) -> ChangeNetwork:
     """A network that the weights in `folder` fit. SAM's size shows in its weights alone."""
-    return card.build(str(folder / WEIGHTS_NAME) if card.backbone == SAM else RANDOM)
+    return config.build(str(folder / WEIGHTS_NAME) if config.backbone == SAM else RANDOM)
 
 
-def load_network(folder: Path) -> tuple[Card, ChangeNetwork]:
-    card = read_card(folder)
-    network = card.build(PRETRAINED) if card.fetches_backbone else rebuild(card, folder)
-    fetched = fetched_weights(network) if card.fetches_backbone else {}
-    if card.fetches_backbone:
+def load_network(folder: Path) -> tuple[DetectorConfig, ChangeNetwork]:
+    config = read_config(folder)
+    network = config.build(PRETRAINED) if config.fetches_backbone else rebuild(config, folder)
+    fetched = fetched_weights(network) if config.fetches_backbone else {}
+    if config.fetches_backbone:
         require(
-            math.isclose(network.backbone.scale(), card.backbone_scale, rel_tol=1e-4)
-            and card.backbone_sha256 in (None, fetched_sha256(network)),
-            f"The hub's weights of {card.backbone} are not those that {folder} was trained over.",
+            math.isclose(network.backbone.scale(), config.backbone_scale, rel_tol=1e-4)
+            and config.backbone_sha256 in (None, fetched_sha256(network)),
+            f"The hub's weights of {config.backbone} are not those that {folder} was trained over.",
         )
     try:
         network.load_state_dict(fetched | load_file(folder / WEIGHTS_NAME))
@@ -145,7 +151,7 @@ def load_network(folder: Path) -> tuple[Card, ChangeNetwork]:
             f"{folder / WEIGHTS_NAME} is missing, damaged or of another detector: "
             f"{str(error).splitlines()[0]}"
         ) from error
-    return card, network
+    return config, network
 
 
 def class_ids(logits: Tensor) -> Tensor:
@@ -162,12 +168,12 @@ class TrainedDetector:
         views: int | None = None,
         sure_pixels: int | None = None,
     ) -> None:
-        card, network = load_network(folder)
-        self.views = card.views if views is None else views
+        config, network = load_network(folder)
+        self.views = config.views if views is None else views
         require_views(self.views)
-        self.sure_pixels = card.sure_pixels if sure_pixels is None else sure_pixels
-        self.folder, self.classes = folder, card.classes
-        self.tile, self.overlap, self.gsd = card.tile, card.overlap, card.gsd
+        self.sure_pixels = config.sure_pixels if sure_pixels is None else sure_pixels
+        self.folder, self.classes = folder, config.classes
+        self.tile, self.overlap, self.gsd = config.tile, config.overlap, config.gsd
         self.device = pick_device(device)
         self.precision = pick_precision(precision, self.device)
         self.network = network.to(self.device).eval()
@@ -188,4 +194,4 @@ class TrainedDetector:
             None if classes is None else class_ids(classes)[0].byte().cpu().numpy(),
             change[0, 0].float().sigmoid().cpu().numpy(),
         )
-        return without_doubted(found, self.sure_pixels) if self.sure_pixels else found
+        return only_sure_areas(found, self.sure_pixels) if self.sure_pixels else found

@@ -8,6 +8,7 @@ from diffusers import AutoencoderKL, AutoencoderTiny
 from torch import Tensor
 
 from changen.common.errors import ChangenError
+from changen.common.processes.building import BUILDING
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 
 AUTOENCODERS: dict[str, Any] = {
@@ -65,7 +66,10 @@ def load_autoencoder(location: str | Path) -> Any:
     try:
         name = AutoencoderKL.load_config(location).get("_class_name")
         if name in AUTOENCODERS:
-            return AUTOENCODERS[name].from_pretrained(location, use_safetensors=True)
+            with BUILDING:
+                return AUTOENCODERS[name].from_pretrained(
+                    location, use_safetensors=True, low_cpu_mem_usage=False
+                )
     except (OSError, ValueError) as error:
         raise ChangenError(
             f"The codec '{location}' cannot be loaded: {str(error).splitlines()[0]}\n"

@@ -20,7 +20,7 @@ def spread_into_holes(guide: Tensor, known: Tensor, levels: int = LEVELS) -> Ten
     """
     if not levels:
         return guide / known.clamp(min=1e-3)
-    halved = (F.avg_pool2d(one, 2, ceil_mode=True) for one in (guide, known))
-    coarse = spread_into_holes(*halved, levels=levels - 1)
+    coarse, cover = (F.avg_pool2d(one, 2, ceil_mode=True) for one in (guide, known))
+    coarse = spread_into_holes(coarse, cover, levels - 1)
     coarse = F.interpolate(coarse, scale_factor=2.0, mode="bilinear")
     return guide + (1 - known) * coarse[..., : guide.shape[-2], : guide.shape[-1]]

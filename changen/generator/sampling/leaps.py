@@ -1,7 +1,7 @@
-"""Masked change diffusion for a distilled student, whose every step leaps over several.
+"""Masked change diffusion for a few-step model, whose every step leaps over several.
 
 A cell may stop following the earlier date in the middle of a leap. Up to there its path is known,
-so the student only paints the rest. That keeps every guidance ratio, even in a single leap.
+so the model only paints the rest. That keeps every guidance ratio, even in a single leap.
 """
 
 from itertools import pairwise
@@ -18,10 +18,14 @@ class Leaps:
     """The teacher's schedule, cut into `count` spans of steps.
 
     Divided by the sum of its two weights, a latent of either objective lies on the straight line
-    from noise to signal. The student predicts the mean velocity along that line.
+    from noise to signal. The model predicts the mean velocity along that line.
     """
 
-    def __init__(self, schedule: Schedule, count: int, device: torch.device) -> None:
+    def __init__(
+        self, schedule: Schedule, count: int, device: torch.device, fills_holes: bool = False
+    ) -> None:
+        # A teacher that fills holes keeps a cell on its guide through the last guided step.
+        self._free_steps = 0 if fills_holes else 1
         levels, steps = [*schedule.levels, (1.0, 0.0)], len(schedule.levels)
         self.spans = list(pairwise(steps * leap // count for leap in range(count + 1)))
         self.scales = [signal + noise for signal, noise in levels]
@@ -46,7 +50,7 @@ class Leaps:
         """From the teacher's latent at step `first` to that at step `end`."""
         before, steps = guidance or (noise * 0, torch.zeros_like(noise[:, :1], dtype=torch.long))
         start, stop, guided = self.sigmas[first], self.sigmas[end], steps > first
-        released = self._sigmas[(steps - 1).clamp(first, end)]
+        released = self._sigmas[(steps - self._free_steps).clamp(first, end)]
         known = (start - released) / (start - stop)  # the share of the leap
         state = torch.where(guided, before.lerp(noise, start), latent / self.scales[first])
         shown = with_guide(state * self.scales[first], before, known)

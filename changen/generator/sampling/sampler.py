@@ -13,7 +13,7 @@ from changen.generator.network.holes import with_guide
 from changen.generator.sampling.objectives import Denoiser, Objective, Schedule
 
 # Shapes are settled while noise is above this share of the latent; steering later only costs time.
-STEERED_NOISE_SHARE = 0.45
+CFG_NOISE_SHARE = 0.45
 
 
 class Guidance(NamedTuple):
@@ -40,13 +40,13 @@ def sample(
     before: Tensor | None = None,
     change: Tensor | None = None,
     guidance_ratio: ArrayLike = 0.0,
-    steered: Denoiser | None = None,
+    with_cfg: Denoiser | None = None,
     fast: bool = False,
     fills_holes: bool = False,
 ) -> Tensor:
     schedule = objective.schedule(steps, fast)
     guidance = guidance_for(schedule, before, change, guidance_ratio)
-    path = trajectory(denoise, objective, schedule, noise, guidance, steered, fills_holes)
+    path = trajectory(denoise, objective, schedule, noise, guidance, with_cfg, fills_holes)
     return deque(path, 1).pop()
 
 
@@ -56,13 +56,13 @@ def trajectory(
     schedule: Schedule,
     noise: Tensor,
     guidance: Guidance | None,
-    steered: Denoiser | None = None,
+    with_cfg: Denoiser | None = None,
     fills_holes: bool = False,
 ) -> Iterator[Tensor]:
     """What the network is shown at each step, and then the result.
 
     The guide is perturbed with the starting noise at every step, so that kept and painted cells
-    lie on one trajectory of the deterministic solver. `steered` takes over the noisy steps.
+    lie on one trajectory of the deterministic solver. `with_cfg` takes over the noisy steps.
     A network that `fills_holes` sees the guided cells clean, and predicts only the others.
     """
     scheduler, times, levels, _ = schedule
@@ -74,8 +74,8 @@ def trajectory(
             guided = guidance.steps > step
             latent = torch.where(guided, signal * guidance.before + noise_level * noise, latent)
         yield latent
-        early = noise_level > STEERED_NOISE_SHARE * (signal + noise_level)
-        network = steered if steered and early else denoise
+        early = noise_level > CFG_NOISE_SHARE * (signal + noise_level)
+        network = with_cfg if with_cfg and early else denoise
         time = on_device[step].expand(len(latent))
         if fills_holes and guidance is not None:
             output = network(with_guide(latent, guidance.before, guided), time)

@@ -7,6 +7,7 @@ from rasterio.enums import ColorInterp
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.files.typed_text import plain_name
+from changen.common.tiles import FIRST_BANDS
 from changen.imagery.rasters.raster import Raster
 
 RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
@@ -15,21 +16,18 @@ NUMBERED = re.compile(r"(?:^|_)(sr_)?b(0?)(\d{1,2}a?)(?![a-z\d])")
 LANDSAT_4_TO_7 = {"1", "2", "3", "4", "5", "7"}
 
 
-def colour_bands(
-    raster: Raster, wanted: Sequence[str] | None = None, ask: bool = True
-) -> list[int]:
+def colour_bands(raster: Raster, wanted: Sequence[str] | None = None) -> list[int]:
     """Three indices from 0, or one for grey. `wanted` holds numbers from 1, or names.
 
-    Args:
-        ask: Whether to refuse a stack of unnamed bands. Otherwise its first three are taken.
+    A stack of unnamed bands is refused, unless `wanted` is `FIRST_BANDS`.
     """
     names = [plain_name(name or "") for name in raster.band_names]
-    if wanted:
+    if wanted and tuple(wanted) != FIRST_BANDS:
         return [_given(raster, names, band) for band in wanted]
     found = _by_colour_word(names) or _by_sensor_number(names) or raster.bands(RGB)
     if len(found) == len(RGB):
         return found
-    if ask and raster.count - len(raster.bands([ColorInterp.alpha])) > MOST_UNNAMED:
+    if not wanted and raster.count - len(raster.bands([ColorInterp.alpha])) > MOST_UNNAMED:
         listed = f" ({', '.join(names)})" if any(names) else ""
         raise ChangenError(
             f"{raster.name} has {raster.count} bands{listed}, and does not say which are red, "

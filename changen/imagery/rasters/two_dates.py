@@ -20,7 +20,6 @@ from changen.imagery.rasters.alignment import (
     own_grid,
     placed_one,
 )
-from changen.imagery.rasters.alignment import require_same_size as require_same_size
 from changen.imagery.rasters.arrays import raster_of_array
 from changen.imagery.rasters.bands import bands_of_dates
 from changen.imagery.rasters.conversion import convert_alike
@@ -40,7 +39,6 @@ class TwoDates:
     Georeferenced dates are brought onto the earlier one's grid, over their overlap.
 
     Args:
-        align: False to take them pixel for pixel, wherever they say that they lie.
         gsd: The metres a pixel at which to read them.
         quiet: Whether to keep how they were aligned from the log, as for one pair of many.
     """
@@ -50,7 +48,6 @@ class TwoDates:
         before: Any,
         after: Any,
         bands: Sequence[str] | None = None,
-        align: bool = True,
         gsd: float | None = None,
         quiet: bool = False,
     ) -> None:
@@ -60,9 +57,7 @@ class TwoDates:
         self.name = f"{first.name} and {second.name}"
         self.held_bytes = first.held_bytes + second.held_bytes
         placed = placed_one(first, second)
-        if not align:
-            require_same_size(first, second)
-        self._own = own = grids_of(first, second) if align else (own_grid(placed),) * 2
+        self._own = own = grids_of(first, second)
         self.grid = grid = self._overlap(*own) if own[0] != own[1] else own[0]
         self.on_two_grids = own[0] != own[1] and not own[1].is_close_to(own[0])
         if not quiet:

@@ -1,5 +1,6 @@
 """Shards as a PyTorch data set, shared correctly among ranks and workers."""
 
+import os
 import tarfile
 from collections.abc import Iterator
 from itertools import islice
@@ -13,7 +14,15 @@ from torch.utils.data import IterableDataset, get_worker_info
 from changen.common.errors import require
 from changen.common.processes.ranks import launched_share
 from changen.common.randomness import stream
-from changen.shards.reading.locations import Location, Shard, find_shards, is_remote, open_url
+from changen.shards.marks import read_marks
+from changen.shards.reading.locations import (
+    Location,
+    Shard,
+    find_shards,
+    is_remote,
+    open_url,
+    without_marked,
+)
 from changen.shards.sample import from_members
 from changen.shards.tar import read_members, reporting_damage, sample_headers
 
@@ -40,6 +49,7 @@ def load_shards(
     buffer: int = 256,
     rank: int | None = None,
     world_size: int | None = None,
+    leave_out: Location = (),
 ) -> "ShardDataset":
     """A data set of `ChangeSample`s. Over all ranks and workers, an epoch holds each one once.
 
@@ -51,6 +61,8 @@ def load_shards(
         seed: The same on every rank.
         pad: Give every rank as many samples, with at most one repeat, so that none waits for ever.
         rank: With `world_size`; by default, those of `torch.distributed` or the launcher.
+        leave_out: The .json file of `changen inspect`, whose marked samples are passed over; or
+            one for each of several sets.
     """
     require((rank is None) == (world_size is None), "rank and world_size go together.")
     if rank is None or world_size is None:
@@ -59,9 +71,11 @@ def load_shards(
             rank, world_size = torch.distributed.get_rank(), torch.distributed.get_world_size()
     require(0 <= rank < world_size, f"rank must be from 0 to {world_size - 1}, not {rank}.")
     require(buffer > 0 and seed >= 0, "buffer must be above 0, and seed cannot be negative.")
-    return ShardDataset(
-        find_shards(location), buffer if shuffle else 0, seed, pad, rank, world_size
-    )
+    shards = find_shards(location)
+    if files := [leave_out] if isinstance(leave_out, str | os.PathLike) else leave_out:
+        shards = without_marked(shards, [read_marks(file) for file in files])
+        require(any(shard.kept for shard in shards), f"Every sample of {location} is marked.")
+    return ShardDataset(shards, buffer if shuffle else 0, seed, pad, rank, world_size)
 
 
 class ShardDataset(IterableDataset[ChangeSample]):
@@ -71,7 +85,7 @@ class ShardDataset(IterableDataset[ChangeSample]):
         self, shards: list[Shard], buffer: int, seed: int, pad: bool, rank: int, ranks: int
     ) -> None:
         self.shards, self.buffer, self.seed, self.rank = shards, buffer, seed, rank
-        self.total = sum(shard.samples for shard in shards)
+        self.total = sum(shard.kept for shard in shards)
         self._own = _stretch(range(self.total), rank, ranks)
         self._length = -(-self.total // ranks) if pad else len(self._own)
         self._epoch = torch.zeros((), dtype=torch.int64).share_memory_()  # for persistent workers
@@ -105,7 +119,8 @@ def _stretch(whole: range, number: int, parts: int) -> range:
 
 def _read(shards: list[Shard], wanted: range) -> Iterator[tuple[str, Members]]:
     start = 0
-    for url, count in shards:
+    for shard in shards:
+        url, count = shard.url, shard.kept
         first, last = max(0, wanted.start - start), min(count, wanted.stop - start)
         start += count
         if first >= last:
@@ -113,7 +128,9 @@ def _read(shards: list[Shard], wanted: range) -> Iterator[tuple[str, Members]]:
         with reporting_damage(url), open_url(url) as file:
             with tarfile.open(fileobj=file, mode="r|" if is_remote(url) else "r:") as tar:
                 fields = None
-                for _, headers in islice(sample_headers(tar), first, last):
+                places = enumerate(sample_headers(tar))
+                kept = (headers for at, (_, headers) in places if at not in shard.left_out)
+                for headers in islice(kept, first, last):
                     members = read_members(tar, headers)
                     if members.keys() != (fields := fields or members.keys()):
                         break

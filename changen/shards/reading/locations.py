@@ -9,7 +9,7 @@ import tarfile
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 from urllib.error import HTTPError
 from urllib.request import urlopen
 
@@ -19,7 +19,9 @@ from changen.common.errors import ChangenError, require
 from changen.common.files import remote
 from changen.common.files.reading import open_remote
 from changen.shards.manifest import MANIFEST_NAME
+from changen.shards.marks import Marks
 from changen.shards.tar import reporting_damage, sample_headers
+from changen.shards.upgrade import upgrade
 
 Location = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 TIMEOUT_SECONDS = 60
@@ -29,6 +31,11 @@ WEB = ("http://", "https://")
 class Shard(NamedTuple):
     url: str
     samples: int
+    left_out: frozenset[int] = frozenset()  # places in it
+
+    @property
+    def kept(self) -> int:
+        return self.samples - len(self.left_out)
 
 
 def is_remote(url: str) -> bool:
@@ -95,9 +102,36 @@ def find_shards(location: Location) -> list[Shard]:
             folder, name = os.path.split(url)
             shards.append(Shard(url, (listed(folder or ".") or {}).get(name) or _count(url)))
     require(bool(shards), f"{location} holds no finished shard.")
-    for url, _ in shards:
+    for url, *_ in shards:
         require(is_remote(url) or Path(url).is_file(), f"{url} does not exist.")
     return shards
+
+
+def without_marked(shards: list[Shard], marks: Sequence[Marks]) -> list[Shard]:
+    """Each of `marks` applies to the shards of its own set, among any others."""
+    left_out: dict[tuple[str, str], frozenset[int]] = {}
+    folders = {os.path.dirname(shard.url) for shard in shards}
+    manifests = {folder: _manifest_in(folder or ".") for folder in folders}
+    for one in marks:
+        fitting = [folder for folder in folders if manifests[folder] and one.fit(manifests[folder])]
+        require(bool(fitting), one.misfit)
+        for folder in fitting:
+            for name, places in one.by_shard(manifests[folder]).items():
+                left_out[folder, name] = places | left_out.get((folder, name), places)
+    found = ((shard, left_out.get(os.path.split(shard.url), ())) for shard in shards)
+    return [
+        shard._replace(left_out=frozenset(place for place in places if place < shard.samples))
+        for shard, places in found
+    ]
+
+
+def _manifest_in(folder: str) -> dict[str, Any]:
+    try:
+        return upgrade(json.loads(_read_whole(f"{folder}/{MANIFEST_NAME}")))
+    except remote.Unreachable:
+        raise
+    except OSError:
+        return {}
 
 
 def _expand(place: str) -> list[str]:

@@ -6,9 +6,12 @@ from bisect import bisect_right
 from itertools import accumulate
 from pathlib import Path
 
+import numpy as np
+
 from changen.common.errors import require
 from changen.common.randomness import derived_seed, shuffled_index
 from changen.shards.manifest import read_manifest
+from changen.shards.marks import read_marks
 from changen.shards.sample import Sample
 from changen.shards.tar import read_shard, reporting_damage, sample_headers
 
@@ -19,7 +22,7 @@ SHARDS_MIXED = 8
 class ShuffledSamples:
     """Each epoch holds every sample once. Only shards that the manifest lists are read."""
 
-    def __init__(self, folder: Path, seed: int) -> None:
+    def __init__(self, folder: Path, seed: int, leave_out: Path | None = None) -> None:
         self.folder, self.seed, self.manifest = folder, seed, read_manifest(folder)
         self.entries = self.manifest["shards"]
         require(bool(self.entries), f"{folder} holds no finished shard yet.")
@@ -30,8 +33,17 @@ class ShuffledSamples:
                 f"{path} is missing or incomplete. Put it back, or run the command that made it "
                 "again.",
             )
-        self.count: int = sum(entry["count"] for entry in self.entries)
+        marked = read_marks(leave_out).by_shard(self.manifest) if leave_out else {}
+        self._left_out = [
+            sorted(place for place in marked.get(entry["name"], ()) if place < entry["count"])
+            for entry in self.entries
+        ]
+        pairs = zip(self.entries, self._left_out, strict=True)
+        self._counts: list[int] = [entry["count"] - len(places) for entry, places in pairs]
+        self.count = sum(self._counts)
+        require(self.count > 0, f"Every sample of {folder} is marked.")
         digests = "".join(entry["sha256"] for entry in self.entries)
+        digests += str(self._left_out) if any(self._left_out) else ""
         self.fingerprint = hashlib.sha256(digests.encode()).hexdigest()
         self._offsets: dict[int, list[int]] = {}
         self._epoch: tuple[int, list[int], list[int]] = (-1, [], [])
@@ -42,7 +54,8 @@ class ShuffledSamples:
     def read(self, shard: int, place: int) -> Sample:
         path = self.folder / self.entries[shard]["name"]
         if shard not in self._offsets:
-            self._offsets[shard] = _sample_offsets(path, self.entries[shard]["count"])
+            offsets = _sample_offsets(path, self.entries[shard]["count"])
+            self._offsets[shard] = np.delete(offsets, self._left_out[shard]).tolist()
         return next(read_shard(path, self._offsets[shard][place]))
 
     def locate(self, position: int) -> tuple[int, int]:
@@ -60,7 +73,7 @@ class ShuffledSamples:
         if self._epoch[0] != epoch:
             shards = len(self.entries)
             order = [shuffled_index(self.seed, epoch * shards + n, shards) for n in range(shards)]
-            starts = list(accumulate((self.entries[n]["count"] for n in order), initial=0))
+            starts = list(accumulate((self._counts[n] for n in order), initial=0))
             self._epoch = (epoch, order, starts)
         return self._epoch[1:]
 

@@ -1,15 +1,15 @@
 """Settings of `changen train-codec`."""
 
 from changen.common.settings import setting
-from changen.training.generator.settings import CropSettings, FollowerSettings
+from changen.training.generator.settings import AddOnSettings, CropSettings
 from changen.training.settings import NETWORK, LoopSettings
 
 
-class CodecSettings(FollowerSettings):
+class CodecSettings(AddOnSettings):
     width: int = setting(64, "The channels of the new codec's layers.", NETWORK, least=8, most=512)
     backbone: str = setting(
         "resnet18",
-        "The timm model in whose features the decoded image is judged.",
+        "The timm model whose features the perceptual and adversarial losses compare.",
         NETWORK,
         metavar="NAME",
     )
@@ -25,6 +25,7 @@ class CodecSettings(FollowerSettings):
         NETWORK,
         least=0,
         most=10,
+        aliases=("--adversarial-weight",),
     )
     repainted: float = setting(
         0.5,

@@ -15,7 +15,7 @@ from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import save_model
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import objective_of
-from changen.training.codec.judge import Judge
+from changen.training.codec.feature_losses import FeatureLosses
 from changen.training.codec.settings import CodecSettings
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
@@ -48,10 +48,10 @@ def new_codec(own: Any, width: int) -> nn.Module:
     )
 
 
-class CodecAndJudge(nn.Module):
-    def __init__(self, autoencoder: nn.Module, judge: Judge) -> None:
+class CodecWithLosses(nn.Module):
+    def __init__(self, autoencoder: nn.Module, losses: FeatureLosses) -> None:
         super().__init__()
-        self.autoencoder, self.judge = autoencoder, judge
+        self.autoencoder, self.judge = autoencoder, losses  # checkpoints hold these names
 
     def forward(self, pixels: Tensor, latent: Tensor, shown: Tensor, critic: float) -> Tensor:
         """The encoder is to give `latent`, and the decoder to turn `shown` into `pixels`."""
@@ -68,9 +68,9 @@ class CodecTask:
         self.pipeline, self.examples, self.settings = pipeline, examples, settings
         self.own = Codec(copy.deepcopy(pipeline.vae))
         self.part = "vae" if isinstance(pipeline.vae, PatchAutoencoder) else "fast_vae"
-        judge = Judge(settings.backbone, settings.backbone_weights)
-        judge.critics.requires_grad_(bool(settings.critic_weight))
-        parts = CodecAndJudge(new_codec(pipeline.vae, settings.width), judge)
+        losses = FeatureLosses(settings.backbone, settings.backbone_weights)
+        losses.critics.requires_grad_(bool(settings.critic_weight))
+        parts = CodecWithLosses(new_codec(pipeline.vae, settings.width), losses)
         self.model: nn.Module = parts.to(memory_format=torch.channels_last)
         self.objective = objective_of(pipeline.scheduler)
         schedule = self.objective.schedule(REPAINTING_STEPS)
@@ -106,10 +106,9 @@ class CodecTask:
 
     def export(self, average: nn.Module, step: int) -> None:
         autoencoder = copy.deepcopy(average.autoencoder).to(memory_format=torch.contiguous_format)
-        changes = {self.part: autoencoder, "training_steps": step}
-        save_model(
-            self.pipeline.replace(**changes, planned_steps=self.settings.steps), self.settings.out
-        )
+        steps = {"steps": step, "planned": self.settings.steps}
+        changes = {self.part: autoencoder, "codec_steps": steps}
+        save_model(self.pipeline.replace(**changes), self.settings.out)
 
     def _repainted(self, latent: Tensor, masks: Tensor, generator: torch.Generator) -> Tensor:
         draw: dict[str, Any] = {"generator": generator, "device": latent.device}

@@ -23,7 +23,7 @@ class PairCrops(Dataset[Example]):
         # Real pairs have classes on changed pixels alone, so shade would give the change away.
         labelled = pairs.classes and not isinstance(pairs, RealPairs)
         self._objects = object_classes(pairs.classes) if labelled else []
-        self._has_houses = bool(self._objects) and not is_land_cover(pairs.classes)
+        self._may_draw = bool(self._objects) and not is_land_cover(pairs.classes)
 
     def __getitem__(self, index: int) -> Example:
         settings, generator = self.settings, stream(self.settings.seed, "pair", index)
@@ -31,7 +31,7 @@ class PairCrops(Dataset[Example]):
         cover = closest * (settings.zoom / closest) ** generator.random()
         images, labels = self.pairs.draw(index, int(np.ceil(self.size * cover)), generator)
         for draw, share in ((add_yards, settings.yards), (pitch_roofs, settings.pitched_roofs)):
-            if self._has_houses and share and generator.random() < share:
+            if self._may_draw and share and generator.random() < share:
                 images = draw(images, np.isin(labels[1:], self._objects), generator)
         if self._objects and settings.object_shade:
             dates = zip(images, labels[1:], strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 from changen.common.errors import ChangenError, require
 from changen.common.randomness import shuffled_index, stream
 from changen.common.tiles import IGNORE, Image, Mask, Window
-from changen.events.outcome import change_between
+from changen.events.pseudo_change import pseudo_dates
 from changen.imagery.datasets.paired.folders import holds_dates
 from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.second import LAND_COVERS
@@ -53,7 +53,7 @@ class Pairs(Protocol):
 class ShardPairs:
     def __init__(self, settings: DetectorSettings) -> None:
         require(settings.split is None, f"{settings.data} holds shards, which have no --split.")
-        self._samples = ShuffledSamples(settings.data, settings.seed)
+        self._samples = ShuffledSamples(settings.data, settings.seed, settings.leave_out)
         manifest = self._samples.manifest
         contours = manifest["condition"] == "contours"
         self.classes = () if contours else tuple(manifest["classes"])
@@ -138,8 +138,8 @@ def _cut(pair: OpenPair, side: int, tries: int, generator: np.random.Generator) 
     return np.stack([before, after]), labels
 
 
-class SingleDates:
-    """Pseudo-changes: two unrelated tiles, changed where their masks differ."""
+class PseudoPairSource:
+    """Pseudo-pairs from labelled single dates, drawn anew for each example."""
 
     def __init__(self, source: Source, settings: DetectorSettings) -> None:
         assert source.legend is not None
@@ -156,10 +156,8 @@ class SingleDates:
     def draw(self, index: int, side: int, generator: np.random.Generator) -> Example:
         numbers = self._tiles.scene_number(index), int(generator.integers(self.count))
         tiles = [self._tiles.draw(number, generator, side) for number in numbers]
-        masks = [tile.mask for tile in tiles]
-        change = np.where(np.maximum(*masks) == IGNORE, IGNORE, change_between(*masks))
-        images = [tile.image for tile in tiles if tile.image is not None]
-        return np.stack(images), np.stack([change, *masks])
+        images, _, [change] = pseudo_dates(tiles)
+        return np.stack(images), np.stack([change, *(tile.mask for tile in tiles)])
 
     def close(self) -> None:
         self._tiles.close()
@@ -170,6 +168,7 @@ def open_training_pairs(settings: DetectorSettings) -> Pairs:
     is_shards = (folder / MANIFEST_NAME).is_file() and not any(folder.glob("*/*.*"))
     if is_shards or any(folder.glob("*.tar")):
         return ShardPairs(settings)
+    require(settings.leave_out is None, f"--leave-out is for shards, and {folder} holds none.")
     if folder.is_dir() and not holds_dates(list_files(folder)):
         # Failing that, the error to show is the one that describes a folder of pairs.
         with suppress(ChangenError):
@@ -177,5 +176,5 @@ def open_training_pairs(settings: DetectorSettings) -> Pairs:
                 SourceSettings(source=str(folder.absolute()), bands=settings.bands)
             )
             if source.labelled:
-                return SingleDates(source, settings)
+                return PseudoPairSource(source, settings)
     return RealPairs(settings)

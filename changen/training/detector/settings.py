@@ -1,36 +1,28 @@
-"""Settings of `changen train-detector`. `configs/detector-paper.yaml` holds the paper's."""
+"""Settings of `changen train-detector`."""
 
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
-from changen.common.settings import NEEDED, setting
+from pydantic import model_validator
+
+from changen.common.errors import require_choice
+from changen.common.settings import NEEDED, LowerCase, setting
+from changen.shards.settings import leave_out_setting
+from changen.training.detector.recipes import RECIPES
 from changen.training.settings import (
     CROPS,
     NETWORK,
-    TWO_ENCODERS,
     BackboneLoopSettings,
     LoopSettings,
 )
 
 POLY_POWER = 0.9
 
-# The defaults over two joined encoders. The fields' own defaults are those over a single one.
-JOINED_RECIPE: dict[str, Any] = {
-    "steps": 500,
-    "optimizer": "muon",
-    "learning_rate": 2e-3,
-    "ema_decay": 0.99,
-    "yards": 0.5,
-    "pitched_roofs": 0.5,
-    "object_balance": 1.0,
-    "mosaic": 2,
-}
-
 
 class DetectorSettings(BackboneLoopSettings):
     default_notes: ClassVar = {
-        name: f"{value} over two encoders" for name, value in JOINED_RECIPE.items()
-    } | {"backbone": f"{TWO_ENCODERS} for a frozen, pretrained ChangeStar"}
+        name: "the recipe's" for recipe in RECIPES.values() for name in recipe.settings
+    }
 
     data: Path = setting(
         NEEDED,
@@ -44,6 +36,12 @@ class DetectorSettings(BackboneLoopSettings):
     init: str | None = setting(
         None, "Fine-tune this detector, which fixes the network.", metavar="NAME|DIR"
     )
+    recipe: LowerCase | None = setting(
+        None,
+        "Settings that were tuned together. By default those for the data's kind of change.",
+        metavar="|".join(RECIPES),
+    )
+    leave_out: Path | None = leave_out_setting()
     split: tuple[str, ...] | None = setting(
         None, "Which splits of real pairs to use. By default train.", metavar="NAMES"
     )
@@ -73,11 +71,11 @@ class DetectorSettings(BackboneLoopSettings):
     )
     object_shade: float | None = setting(
         None,
-        "The share of dates whose labelled objects are darkened. By default 0.5.",
+        "The share of dates whose labelled objects are darkened.",
         CROPS,
         least=0,
         most=1,
-        unstated=0.0,
+        default_from="recipe",
     )
     yards: float = setting(
         0.0,
@@ -109,11 +107,11 @@ class DetectorSettings(BackboneLoopSettings):
     )
     change_focus: float | None = setting(
         None,
-        "The share of real pairs' crops that seek change. By default 0.75.",
+        "The share of real pairs' crops that seek change.",
         CROPS,
         least=0,
         most=1,
-        unstated=0.0,
+        default_from="recipe",
     )
     misregistration: float = setting(
         2.0, "The most pixels by which one date is shifted.", CROPS, least=0, most=16
@@ -124,6 +122,12 @@ class DetectorSettings(BackboneLoopSettings):
     warmup_steps: int = LoopSettings.redeclared("warmup_steps", 20)
     ema_decay: float = LoopSettings.redeclared("ema_decay", 0.0)
     preview_every: int = LoopSettings.redeclared("preview_every", 250)
+
+    @model_validator(mode="after")
+    def _check_recipe(self) -> Self:
+        if self.recipe is not None:
+            require_choice("recipe", self.recipe, RECIPES)
+        return self
 
     def learning_rate_at(self, step: int) -> float:
         """The paper's "poly" decay, unless a cooldown is set."""

@@ -12,16 +12,25 @@ from torch.utils.data import Dataset, default_collate
 from changen.common.palette import colour_mask
 from changen.common.tiles import CHANGE_CLASSES, IGNORE, Image
 from changen.detectors.networks.network import ChangeNetwork
-from changen.detectors.networks.trained import Card, class_ids, save_detector
+from changen.detectors.networks.trained import DetectorConfig, class_ids, save_detector
 from changen.training.detector.settings import DetectorSettings
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
 
 class DetectorTask:
     def __init__(
-        self, card: Card, network: ChangeNetwork, examples: Dataset[Any], settings: DetectorSettings
+        self,
+        config: DetectorConfig,
+        network: ChangeNetwork,
+        examples: Dataset[Any],
+        settings: DetectorSettings,
     ) -> None:
-        self.card, self.network, self.examples, self.settings = card, network, examples, settings
+        self.config, self.network, self.examples, self.settings = (
+            config,
+            network,
+            examples,
+            settings,
+        )
         self.model: nn.Module = network
         if settings.backbone_pace == 0:
             network.backbone.freeze()
@@ -35,7 +44,7 @@ class DetectorTask:
         """Adam's steps ignore a weight's size, and backbones differ tenfold in that."""
         if self.settings.backbone_pace is None:
             return {}
-        factor = self.settings.backbone_pace * self.card.backbone_scale
+        factor = self.settings.backbone_pace * self.config.backbone_scale
         return dict.fromkeys(self.network.backbone.matrices(), factor)
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
@@ -55,7 +64,7 @@ class DetectorTask:
         return save_preview([*pairs.transpose(0, 1).numpy(), *changes], self.settings.out, step)
 
     def export(self, average: nn.Module, step: int) -> None:
-        save_detector(replace(self.card, training_steps=step), average, self.settings.out)
+        save_detector(replace(self.config, training_steps=step), average, self.settings.out)
 
 
 def mosaics(pairs: Tensor, labels: Tensor, side: int) -> tuple[Tensor, Tensor]:

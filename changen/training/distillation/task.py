@@ -1,4 +1,4 @@
-"""A student as a task for the training loop. Each leap is to land where its teacher does."""
+"""Step distillation as a task for the training loop. A leap is to land where the teacher does."""
 
 from typing import Any
 
@@ -15,17 +15,20 @@ from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.leaps import Leaps
 from changen.generator.sampling.objectives import objective_of
 from changen.generator.sampling.sampler import Guidance, trajectory
+from changen.training.codec.feature_losses import FeatureLosses
 from changen.training.distillation.settings import DistillSettings
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
-GUIDE_PACE = 8.0  # its weights start from nothing, and all others from the teacher's
+NEW_PARTS_PACE = 8.0  # their weights start from nothing, and all others from the teacher's
 
 
-def as_student(
+def as_few_step(
     teacher: ChangenPipeline, network: nn.Module, steps: int, scale: float
 ) -> ChangenPipeline:
     return teacher.replace(
         transformer=network,
+        fast_transformer=None,
+        fast_student=None,
         student={"teacher_steps": teacher.defaults["steps"], "condition_scale": scale},
         defaults=teacher.config["defaults"] | {"steps": steps, "condition_scale": scale},
     )
@@ -34,9 +37,14 @@ def as_student(
 class AllLeaps(nn.Module):
     """Takes every leap in one call, as DistributedDataParallel wants, and embeds the masks once."""
 
-    def __init__(self, network: RSDiT, leaps: Leaps) -> None:
+    def __init__(
+        self, network: RSDiT, leaps: Leaps, codec: Codec, settings: DistillSettings
+    ) -> None:
         super().__init__()
-        self.network, self.leaps = network, leaps
+        self.network, self.leaps, self.codec = network, leaps, codec
+        self.weight, self.losses = settings.adversarial_weight, None
+        if self.weight:
+            self.losses = FeatureLosses(settings.backbone, settings.backbone_weights)
 
     def forward(
         self, path: list[Tensor], noise: Tensor, guidance: Guidance, condition: Tensor
@@ -46,12 +54,18 @@ class AllLeaps(nn.Module):
         def denoise(latent: Tensor, timestep: Tensor) -> Tensor:
             return self.network.denoise(latent, timestep, embedding)
 
-        errors = [
-            (leaps.leap(denoise, path[first], noise, guidance, first, end) - path[end])
-            / (leaps.scales[end] * (leaps.sigmas[first] - leaps.sigmas[end]))
-            for first, end in leaps.spans
-        ]
-        return torch.stack(errors).square().mean()
+        errors = []
+        for first, end in leaps.spans:
+            landed = leaps.leap(denoise, path[first], noise, guidance, first, end)
+            length = leaps.scales[end] * (leaps.sigmas[first] - leaps.sigmas[end])
+            errors.append((landed - path[end]) / length)
+        loss = torch.stack(errors).square().mean()
+        if self.losses is None:
+            return loss
+        # Both sides pass through the decoder, so that the critic cannot tell them by its marks.
+        painted, real = self.codec.decode(landed), self.codec.decode(guidance.before)
+        free = (guidance.steps < len(path) - 1).float()
+        return loss + self.weight * self.losses.adversarial(painted, real, free)
 
 
 class DistillTask:
@@ -69,18 +83,20 @@ class DistillTask:
         schedule = self.objective.schedule(teacher.defaults["steps"])
         self._guided_from = torch.tensor(schedule.guided_from).to(teacher.device)
         self.network = grown(teacher.transformer, takes_guide=True)
-        self.model: nn.Module = AllLeaps(
-            self.network, Leaps(schedule, settings.student_steps, teacher.device)
-        )
+        leaps = Leaps(schedule, settings.student_steps, teacher.device, self.network.fills_holes)
+        teacher.vae.requires_grad_(False)
+        model = AllLeaps(self.network, leaps, self.codec, settings)
+        self.model: nn.Module = model
+        self._losses = model.losses
         self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
 
     def hidden_matrices(self) -> list[nn.Parameter]:
         return [one for one in self.network.blocks.parameters() if one.ndim == 2]
 
     def rate_factors(self) -> dict[nn.Parameter, float]:
-        if self.network.guide_embedder is None or self.network.fills_holes:
-            return {}
-        return dict.fromkeys(self.network.guide_embedder.parameters(), GUIDE_PACE)
+        new: list[Any] = [] if self.network.fills_holes else [self.network.guide_embedder]
+        new += [self._losses.critics] if self._losses else []
+        return {weights: NEW_PARTS_PACE for part in new for weights in part.parameters()}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
         images, earlier, later, change, ratios = batch
@@ -111,14 +127,25 @@ class DistillTask:
         return save_preview([row.numpy() for row in (images, *rows)], self.settings.out, step)
 
     def export(self, average: nn.Module, step: int) -> None:
-        save_model(self._student(average, step), self.settings.out)
+        model = self._student(average, step)
+        if self.settings.for_fast:
+            fast = model.config["student"] | {"steps": self.settings.student_steps}
+            steps = {key: model.config[key] for key in ("training_steps", "planned_steps")}
+            model = self.teacher.replace(
+                fast_transformer=model.transformer, fast_student=fast, **steps
+            )
+        save_model(model, self.settings.out)
 
     def _student(self, average: Any, step: int) -> ChangenPipeline:
-        student = as_student(self.teacher, average.network, self.settings.student_steps, self.scale)
-        return student.replace(training_steps=step, planned_steps=self.settings.steps)
+        student = as_few_step(
+            self.teacher, average.network, self.settings.student_steps, self.scale
+        )
+        earlier = self.teacher.config["training_steps"]  # it starts from its teacher's weights
+        steps = {"training_steps": earlier + step, "planned_steps": earlier + self.settings.steps}
+        return student.replace(**steps)
 
     def _path(self, condition: Tensor, noise: Tensor, guidance: Guidance | None) -> list[Tensor]:
-        denoise, steered = self.teacher.denoisers(condition, noise.shape[-2:], self.scale)
+        denoise, with_cfg = self.teacher.denoisers(condition, noise.shape[-2:], self.scale)
         schedule = self.objective.schedule(self.teacher.defaults["steps"])
         fills = self.teacher.transformer.fills_holes
-        return list(trajectory(denoise, self.objective, schedule, noise, guidance, steered, fills))
+        return list(trajectory(denoise, self.objective, schedule, noise, guidance, with_cfg, fills))

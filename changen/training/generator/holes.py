@@ -7,9 +7,9 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from changen.common.randomness import stream
-from changen.common.regions import distance_to, find_instances, random_patches
+from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instances, random_patches
+from changen.common.sampling import pick_some
 from changen.common.tiles import IGNORE, Image, Mask, Region
-from changen.events.objects import MIN_OBJECT_PIXELS, pick_some
 
 WHOLE_SHARE = 0.25  # for `layouts`, and for the steps that a guidance ratio below 1 leaves free
 PATCHED_SHARE, RELIT_SHARE = 0.5, 0.6
@@ -70,8 +70,9 @@ def _own_objects(mask: Mask, generator: np.random.Generator) -> Region:
 
 def _footprints(shape: tuple[int, ...], generator: np.random.Generator) -> Region:
     drawn, bearing = np.zeros(shape, np.uint8), generator.uniform(0, 90)
+    least, most = np.log(FOOTPRINT_SIDES)
     for _ in range(1 + generator.integers(drawn.size // PIXELS_PER_FOOTPRINT + 1)):
-        sides = np.exp(generator.uniform(*np.log(FOOTPRINT_SIDES), 2))
+        sides = np.exp(generator.uniform(least, most, 2))
         centre = generator.uniform(0, shape[::-1])
         corners = cv2.boxPoints((centre.tolist(), sides.tolist(), bearing))
         cv2.fillConvexPoly(drawn, np.rint(corners).astype(np.int32), 1)

@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from safetensors.torch import save
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from changen.common.files.storage import atomic_path, await_files
+from changen.common.files.storage import atomic_path, await_files, create_json, read_json
 from changen.common.randomness import shuffled_index
 from changen.common.tiles import Mask
 from changen.generator.codecs.codec import Codec, to_pixels
@@ -39,6 +40,16 @@ class LatentCache(Dataset[tuple[Tensor, Mask]]):
         named = json.dumps(identity | {"format_version": CACHE_FORMAT}, sort_keys=True)
         self.folder = root / "latents" / hashlib.sha256(named.encode()).hexdigest()[:16]
         self.count, self.seed = count, seed
+
+    def claim_for(self, contents: str) -> None:
+        """A source whose files have the same names and sizes, and other contents, gets its own."""
+        note = self.folder.with_suffix(".json")
+        if not note.is_file():
+            with suppress(OSError):  # a cache that is whole may lie on a disk that is read-only
+                note.parent.mkdir(parents=True, exist_ok=True)
+                create_json(note, {"contents": contents})
+        if note.is_file() and read_json(note)["contents"] != contents:
+            self.folder = self.folder.with_name(f"{self.folder.name}-{contents[:16]}")
 
     def __getitem__(self, index: int) -> tuple[Tensor, Mask]:
         number, place = divmod(shuffled_index(self.seed, index, self.count), CROPS_A_FILE)

@@ -9,26 +9,30 @@ from torch.utils.data import Dataset, default_collate
 
 from changen.common.errors import require
 from changen.common.settings import flag
-from changen.generator.catalog import find_model
+from changen.generator.catalog import BY_SOURCE, find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_pixels
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import load_model
 from changen.generator.network.growth import grown
 from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.generator.pipeline import ChangenPipeline
-from changen.generator.sampling.objectives import OBJECTIVES
+from changen.generator.sampling.objectives import OBJECTIVES, objective_of
+from changen.synthesis.recipes import PAPER, RECIPES, kind_of_change
 from changen.training.generator.settings import TrainSettings
 
 log = logging.getLogger(__name__)
 
-CODEC_FITTING_PIXELS = 256 * 128 * 128
-FLOW_SAMPLING = {"steps": 10, "guidance_ratio": 0.8, "margin": 2}
+CODEC_FITTING_PIXELS, FITTED_CHANNELS = 256 * 128 * 128, 16
+FLOW_NETWORK: dict[str, Any] = {"fills_holes": True, "detail_width": 40}
+FLOW_SAMPLING = {"steps": 7, "margin": 2}
+# Below 1, more steps fall at low noise. A network that does not fill holes paints guided ground
+# too, and keeps or loses its detail there.
+GUIDED_SHIFT = 0.4
 CONDITION_SCALE = 2.0
-SALIENCE = 4.0
 
 
 def fit_autoencoder(
-    examples: Dataset[Any], size: int, channels: int = 8, narrower: PatchAutoencoder | None = None
+    examples: Dataset[Any], size: int, channels: int, narrower: PatchAutoencoder | None = None
 ) -> PatchAutoencoder:
     count = min(256, max(8, CODEC_FITTING_PIXELS // size**2))
     images, _ = default_collate([examples[index] for index in range(count)])
@@ -44,13 +48,15 @@ def new_model(
     torch.manual_seed(settings.seed)
     if settings.init:
         require(
-            not find_model(settings.init).student,
-            f"{settings.init} is a distilled student. Train its teacher, and distill that again.",
+            not find_model(settings.init).distillation,
+            f"{settings.init} is a few-step model. Train its teacher, and distill that again.",
         )
         log.info("The network, codec and objective are those of %s.", settings.init)
-        return _grown(_adapted(load_model(settings.init), classes, segmenter), settings, examples)
+        start = _adapted(load_model(settings.init), classes, segmenter)
+        return _with_recipe(_grown(start, settings, examples))
     if settings.codec.lower() == "fitted":
-        autoencoder = fit_autoencoder(examples, settings.size, settings.latent_channels or 8)
+        channels = settings.latent_channels or FITTED_CHANNELS
+        autoencoder = fit_autoencoder(examples, settings.size, channels)
     else:
         require(not settings.latent_channels, "--latent-channels goes with --codec fitted.")
         autoencoder = load_autoencoder(settings.codec)
@@ -60,17 +66,31 @@ def new_model(
         latent_stride=codec.stride,
         condition_channels=len(classes),
         learn_variance=objective.learns_variance,
-        fills_holes=bool(settings.fills_holes),
-        detail_width=settings.detail_width or 0,
         **PRESETS[settings.preset],
+        **(FLOW_NETWORK if settings.objective == "flow" else {})
+        | settings.model_dump(include=set(FLOW_NETWORK), exclude_none=True),
     )
     defaults: dict[str, Any] = dict(FLOW_SAMPLING) if settings.objective == "flow" else {}
     if settings.condition_dropout:
         defaults["condition_scale"] = CONDITION_SCALE
-    if segmenter and segmenter["name"] != "regions":
-        defaults["salience"] = SALIENCE
-    return ChangenPipeline(
-        transformer, autoencoder, objective.scheduler, list(classes), segmenter, defaults=defaults
+    scheduler = objective.scheduler
+    if settings.objective == "flow" and not transformer.fills_holes:
+        scheduler = scheduler.from_config(scheduler.config, shift=GUIDED_SHIFT)
+    model = ChangenPipeline(
+        transformer, autoencoder, scheduler, list(classes), segmenter, defaults=defaults
+    )
+    return _with_recipe(model)
+
+
+def _with_recipe(model: ChangenPipeline) -> ChangenPipeline:
+    """The paper's objective keeps the paper's recipe. Other models take that of their source."""
+    own = {key: one for key, one in model.config["defaults"].items() if key not in PAPER}
+    if objective_of(model.scheduler).learns_variance:
+        return model.replace(recipe="paper", defaults=own)
+    suited = RECIPES[kind_of_change(() if model.segmenter else model.classes)]
+    # A pipeline that is called by itself has no recipe, and needs a ratio.
+    return model.replace(
+        recipe=BY_SOURCE, defaults=own | {"guidance_ratio": suited["guidance_ratio"]}
     )
 
 
@@ -114,4 +134,6 @@ def _adapted(
                     fresh[:, value] += weights[key][:, 0]
         transformer.load_state_dict(weights | {key: fresh})
         start = start.replace(transformer=transformer, condition_encoding="one-hot")
-    return start.replace(classes=list(classes), segmenter=segmenter, training_steps=0)
+    # A few-step version would go on painting as the weights did before.
+    stale = {"fast_transformer": None, "fast_student": None, "codec_steps": None}
+    return start.replace(classes=list(classes), segmenter=segmenter, training_steps=0, **stale)

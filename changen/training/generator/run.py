@@ -4,6 +4,8 @@ import logging
 
 from changen.common.errors import require
 from changen.common.files.storage import await_files, default_cache_folder, sha256_of
+from changen.common.processes.building import BUILDING
+from changen.common.tiles import FIRST_BANDS
 from changen.generator.catalog import INDEX_NAME, PARTS, find_model
 from changen.generator.folder import load_model, save_model
 from changen.segmenters.open_segmenter import record_for_model
@@ -40,7 +42,7 @@ def prepare_training(settings: TrainSettings) -> Loop:
     step = check_folder(out, settings, data)
     started = (out / INDEX_NAME).exists()
     require(
-        bool(step) or not started or not find_model(out).index.get("training_steps"),
+        bool(step) or not started or not find_model(out).index["training_steps"],
         f"{out} holds a trained model but no {CHECKPOINT_NAME}, so it cannot resume. "
         f"Go on from it with --init {out} and another --out.",
     )
@@ -48,7 +50,10 @@ def prepare_training(settings: TrainSettings) -> Loop:
     if accelerator.is_main_process:
         segmenter = record_for_model(crops.segments.segmenter) if crops.segments else None
         examples[0]  # a source that cannot be read leaves no folder behind
-        model = None if started else new_model(settings, examples, data["class_names"], segmenter)
+        with BUILDING:
+            model = (
+                None if started else new_model(settings, examples, data["class_names"], segmenter)
+            )
         record_run(out, settings, data)
         if model:
             save_model(model.replace(planned_steps=settings.steps), out)
@@ -65,9 +70,11 @@ def prepare_training(settings: TrainSettings) -> Loop:
     task = GeneratorTask(pipeline, examples, settings)
     examples.tiles.close()
     if settings.cached_crops:
-        identity = {key: value for key, value in data.items() if key != "asks_for_bands"}
+        identity = {key: value for key, value in data.items() if key != "source_contents"}
         # Settings that are left out do not name the cache, so it outlives releases that add one.
         identity |= settings.model_dump(include=set(CROP_SETTINGS), exclude_none=True)
+        if settings.bands == FIRST_BANDS:  # it reads the same pixels as the default does
+            del identity["bands"]
         if settings.crops_per_scene != 1:
             identity["groups"] = settings.crops_per_scene, settings.batch_size
         legend = examples.tiles.source.legend
@@ -75,6 +82,7 @@ def prepare_training(settings: TrainSettings) -> Loop:
         identity["codec"] = [sha256_of(path) for path in sorted(out.glob("vae/*.*"))]
         root = settings.cache_dir or default_cache_folder()
         task.examples = cache = LatentCache(root, identity, settings.cached_crops, settings.seed)
+        cache.claim_for(data["source_contents"])
         cache.fill(examples, task.codec, accelerator, settings.workers_on(accelerator.device.type))
     if pipeline.transformer.fills_holes:
         task.examples = HoledCrops(task.examples, settings.seed, relit=not settings.cached_crops)

@@ -54,7 +54,6 @@ class CropSettings(LoopSettings, SourceSettings):
         CROPS,
         least=1,
         most=1024,
-        unstated=1,
     )
     cache_mb: int = cache_setting(256)
 
@@ -64,7 +63,7 @@ class CropSettings(LoopSettings, SourceSettings):
         return self
 
 
-class FollowerSettings(CropSettings):
+class AddOnSettings(CropSettings):
     """For a short run that adds to a trained model."""
 
     model: str = setting(
@@ -105,7 +104,7 @@ class TrainSettings(CropSettings):
     latent_channels: int | None = setting(
         None,
         "The channels of a fitted codec, of the 48 values in each patch. By default those of "
-        "--init, which can only gain some, else 8.",
+        "--init, which can only gain some, else 16.",
         NETWORK,
         least=3,
         most=48,
@@ -113,13 +112,13 @@ class TrainSettings(CropSettings):
     fills_holes: bool | None = setting(
         None,
         "Learn to paint holes beside known pixels, which keeps a scene's light. By default as "
-        "--init does.",
+        "--init does, else with the flow objective.",
         NETWORK,
     )
     detail_width: int | None = setting(
         None,
         "Above 0, convolutions of this width correct the transformer's prediction. By default as "
-        "--init has.",
+        "--init has, else 40 with the flow objective.",
         NETWORK,
         least=0,
         most=512,

@@ -6,7 +6,6 @@ from typing import Any, Generic, TypeVar
 
 from accelerate import Accelerator
 
-from changen.common.files.storage import read_json
 from changen.common.progress import counted
 from changen.common.tiles import CONTOUR_CLASSES
 from changen.generator.catalog import INDEX_NAME, find_model
@@ -16,7 +15,7 @@ from changen.segmenters.cache import SegmentCache
 from changen.segmenters.open_segmenter import open_segments
 from changen.training.generator.crops import Crops, GroupedCrops, usual_crops_per_scene
 from changen.training.generator.settings import CropSettings
-from changen.training.run_record import RECORD_NAME
+from changen.training.run_record import read_record
 
 Chosen = TypeVar("Chosen", bound=CropSettings)
 
@@ -43,11 +42,9 @@ def open_crops(
 ) -> SourceCrops[Chosen]:
     """`start` is the model that the run starts from, whose segmenter it inherits."""
     out = settings.out
-    begun = read_json(out / RECORD_NAME) if (out / RECORD_NAME).is_file() else {}
-    asks = not begun or begun.get("asks_for_bands", False)
-    source = open_shared_source(
-        settings.resuming(begun.get("contours")), accelerator.num_processes, asks
-    )
+    begun = read_record(out)
+    settings = settings.resuming(begun.get("contours"), begun)
+    source = open_shared_source(settings, accelerator.num_processes)
     segments = None
     if source.legend is None:
         # A run that has begun holds its own copy of the model that it started from.
@@ -60,12 +57,12 @@ def open_crops(
         source, settings.size, settings.seed, settings.rescale, segments, settings.cache_mb * 2**20
     )
     if settings.crops_per_scene is None:
-        each = begun.get("crops_per_scene", 1) if begun else usual_crops_per_scene(source)
+        each = begun.get("crops_per_scene") or usual_crops_per_scene(source)
         settings = settings.replace(crops_per_scene=each)
     record = {
         "source_fingerprint": source.fingerprint(),
         "class_names": source.legend.names if source.legend else CONTOUR_CLASSES,
-        "asks_for_bands": asks,
+        "source_contents": source.content_fingerprint(),
         "contours": segments.segmenter.record if segments else None,
     }
     return SourceCrops(settings, _crops(tiles, settings), segments, record)

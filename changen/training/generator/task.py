@@ -33,7 +33,8 @@ class GeneratorTask:
         network = self.pipeline.transformer
         hidden = [parameter for parameter in network.blocks.parameters() if parameter.ndim == 2]
         if detail := network.detail:
-            hidden += [one.weight for one in (detail.from_tokens, detail.from_cells, detail.hidden)]
+            layers: list[Any] = [detail.from_tokens, detail.from_cells, detail.hidden]
+            hidden += [layer.weight for layer in layers]
         return hidden
 
     def rate_factors(self) -> dict[nn.Parameter, float]:

@@ -6,9 +6,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from changen.common.regions import distance_to, find_instances
 from changen.common.tiles import IGNORE, Mask
-from changen.events.objects import find_instances
-from changen.events.redevelopment import distance_to
 
 SURELY_GROUND, SURELY_OBJECT = 0.2, 0.8
 # In the segmenter's pixels: it cannot judge a smaller object, nor place an edge more exactly.

@@ -24,7 +24,7 @@ def mapped(tmp_path, metres):
         images = [
             geotiff(tmp_path / f"{n}.tif", one, grid(size=metres)) for n, one in enumerate(images)
         ]
-    dates, detector = TwoDates(*images, align=True), Watching()
+    dates, detector = TwoDates(*images), Watching()
     [piece] = WindowMapper(detector, None, None).suited_to(dates)(dates)
     return detector.seen, piece.prediction.change, truth
 

@@ -20,7 +20,7 @@ def weights(folder):
     return load_file(folder / "detector.safetensors")
 
 
-def card(folder):
+def config(folder):
     return json.loads((folder / "detector.json").read_text())
 
 
@@ -93,9 +93,9 @@ def test_sa_cdnet_pre_trains_on_single_dates_and_is_then_fine_tuned(
     train_detector, source, tmp_path
 ):
     assert "(pseudo-changes)" in train_detector(source, tmp_path / "pre", "--arch", "sa-cdnet").err
-    assert card(tmp_path / "pre")["classes"] == ["background", "building"]
+    assert config(tmp_path / "pre")["classes"] == ["background", "building"]
     train_detector(pair_folder(tmp_path / "real"), tmp_path / "tuned", "--init", tmp_path / "pre")
-    assert (card(tmp_path / "tuned")["arch"], card(tmp_path / "tuned")["classes"]) == (
+    assert (config(tmp_path / "tuned")["arch"], config(tmp_path / "tuned")["classes"]) == (
         "sa-cdnet",
         [],
     )

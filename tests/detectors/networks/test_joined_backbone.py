@@ -15,10 +15,10 @@ from changen.detectors.networks.ensemble import Ensemble
 from changen.detectors.networks.trained import (
     BUNDLED_DETECTORS,
     FETCHED,
-    Card,
+    DetectorConfig,
     find_detector,
     load_network,
-    read_card,
+    read_config,
     save_detector,
 )
 from changen.training.detector.run import _with_defaults
@@ -99,10 +99,12 @@ def hub(monkeypatch):
 
 
 def test_a_detector_without_its_backbone_fetches_the_same_one(hub, train_detector, tmp_path):
-    card = Card(arch="changestar", backbone=JOINED, width=8, classes=(), tile=64, overlap=8)
-    network = card.build("pretrained")
+    config = DetectorConfig(
+        arch="changestar", backbone=JOINED, width=8, classes=(), tile=64, overlap=8
+    )
+    network = config.build("pretrained")
     save_detector(
-        replace(card, backbone_scale=network.backbone.scale(), fetches_backbone=True),
+        replace(config, backbone_scale=network.backbone.scale(), fetches_backbone=True),
         network,
         tmp_path,
     )
@@ -112,7 +114,7 @@ def test_a_detector_without_its_backbone_fetches_the_same_one(hub, train_detecto
     )
     torch.testing.assert_close(load_network(tmp_path)[1].state_dict(), network.state_dict())
     train_detector(pair_folder(tmp_path / "real"), tmp_path / "tuned", "--init", tmp_path)
-    assert not read_card(tmp_path / "tuned").fetches_backbone
+    assert not read_config(tmp_path / "tuned").fetches_backbone
     hub["seed"] = 1
     with pytest.raises(ChangenError, match="not those"):
         load_network(tmp_path)
@@ -149,11 +151,16 @@ def test_detect_needs_no_detector_and_finds_a_painted_removal():
 
 
 def test_an_ensemble_averages_its_members_and_is_fine_tuned_whole(train_detector, tmp_path):
-    card = Card(arch="changestar", backbone=JOINED, width=8, classes=("a", "b"), tile=64, overlap=8)
-    members, pairs = [card.build().eval() for _ in range(2)], torch.randint(256, (1, 2, 64, 64, 3))
+    config = DetectorConfig(
+        arch="changestar", backbone=JOINED, width=8, classes=("a", "b"), tile=64, overlap=8
+    )
+    members, pairs = (
+        [config.build().eval() for _ in range(2)],
+        torch.randint(256, (1, 2, 64, 64, 3)),
+    )
     members[1].backbone = members[0].backbone
     alone = [member(pairs)[:2] for member in members]
-    save_detector(replace(card, members=2), Ensemble(members), tmp_path)
+    save_detector(replace(config, members=2), Ensemble(members), tmp_path)
     joined = load_network(tmp_path)[1].eval()(pairs)[:2]
     torch.testing.assert_close(joined, tuple((a + b) / 2 for a, b in zip(*alone, strict=True)))
     train_detector(pair_folder(tmp_path / "real"), tmp_path / "tuned", "--init", tmp_path)

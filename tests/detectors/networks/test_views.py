@@ -4,7 +4,7 @@ import torch
 
 from changen import ChangenError
 from changen.detectors.networks.network import Logits
-from changen.detectors.networks.trained import Card, TrainedDetector, save_detector
+from changen.detectors.networks.trained import DetectorConfig, TrainedDetector, save_detector
 from changen.detectors.networks.views import mean_over_views
 from changen.detectors.settings import MappingSettings
 
@@ -27,12 +27,12 @@ def test_views_line_up_with_the_pair_and_cancel_a_bias_of_position(views):
 @pytest.fixture
 def folder(tmp_path):
     shape = {"arch": "changestar", "backbone": "test_resnet", "width": 8, "classes": ()}
-    card = Card(**shape, tile=64, overlap=16, views=2)
+    config = DetectorConfig(**shape, tile=64, overlap=16, views=2)
     torch.manual_seed(0)
-    network = card.build().eval()
+    network = config.build().eval()
     with torch.no_grad():  # so that half of the pixels are change
         network.change_head.bias -= network(torch.from_numpy(PAIRS)).change.median()
-    save_detector(card, network, tmp_path)
+    save_detector(config, network, tmp_path)
     return tmp_path
 
 

@@ -93,15 +93,15 @@ def test_extrapolation_keeps_the_variance_that_plain_euler_steps_lose():
     assert kept[1] == pytest.approx(1, abs=0.03)
 
 
-def test_only_the_noisy_steps_are_steered():
-    flow, steered_at = RectifiedFlow(), []
+def test_only_the_noisy_steps_have_classifier_free_guidance():
+    flow, cfg_at = RectifiedFlow(), []
 
-    def steered(latent, timestep):
-        steered_at.append(round(timestep.item()))
+    def with_cfg(latent, timestep):
+        cfg_at.append(round(timestep.item()))
         return latent
 
-    sample(exact_denoiser(flow), flow, normal(1, 1, 2, 2), 10, steered=steered)
-    assert steered_at == [1000, 900, 800, 700, 600, 500]
+    sample(exact_denoiser(flow), flow, normal(1, 1, 2, 2), 10, with_cfg=with_cfg)
+    assert cfg_at == [1000, 900, 800, 700, 600, 500]
 
 
 @both

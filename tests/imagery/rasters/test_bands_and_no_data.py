@@ -58,7 +58,7 @@ def test_a_set_begun_on_a_stacks_first_three_bands_resumes(synth, source, tmp_pa
     stack(source / "images/s0.tif", "rgbxx")
     synth(tmp_path / "out", "--bands", "1,2,3", "--n", 2)
     stored = json.loads((tmp_path / "out/manifest.json").read_text())
-    del stored["settings"]["bands"], stored["source"]["asks_for_bands"]
+    del stored["settings"]["bands"], stored["recipe"]
     write(tmp_path / "out/manifest.json", stored)
     for count in (4, 6):
         synth(tmp_path / "out", "--n", count)

@@ -17,7 +17,7 @@ from changen.training.detector.settings import DetectorSettings
 from changen.training.loop import Loop
 
 
-def card(folder):
+def config(folder):
     return json.loads((folder / "detector.json").read_text())
 
 
@@ -79,7 +79,7 @@ def test_the_kind_of_shards_sets_the_heads(changen, train_detector, source, tmp_
     for kind, flags, classes in [("semantic", cover, 6), ("contour", contours, 0)]:
         changen("synth", *flags, "--n", 2, "--size", 64, "--frames", 3, "--out", tmp_path / kind)
         assert f"({kind})" in train_detector(tmp_path / kind, tmp_path / f"{kind}-out").err
-        assert len(card(tmp_path / f"{kind}-out")["classes"]) == classes
+        assert len(config(tmp_path / f"{kind}-out")["classes"]) == classes
 
 
 def test_fine_tuning_on_real_pairs_starts_from_the_given_detector(train_detector, pasted, tmp_path):
@@ -89,7 +89,7 @@ def test_fine_tuning_on_real_pairs_starts_from_the_given_detector(train_detector
     flags = ("--init", tmp_path / "first", "--learning-rate", 1e-6, "--width", 24, "--seed", 1)
     result = train_detector(tmp_path / "real", tmp_path / "tuned", *flags)
     assert "in val or test too: 1" in result.err
-    assert (card(tmp_path / "tuned")["width"], card(tmp_path / "tuned")["classes"]) == (8, [])
+    assert (config(tmp_path / "tuned")["width"], config(tmp_path / "tuned")["classes"]) == (8, [])
     first, tuned = (
         load_file(tmp_path / name / "detector.safetensors") for name in ("first", "tuned")
     )
@@ -110,7 +110,7 @@ def second_folder(root):
 
 def test_second_trains_six_classes(train_detector, tmp_path):
     train_detector(second_folder(tmp_path / "second"), tmp_path / "out")
-    assert card(tmp_path / "out")["classes"][::5] == ["water", "playground"]
+    assert config(tmp_path / "out")["classes"][::5] == ["water", "playground"]
 
 
 def test_labels_without_change_draw_a_warning(train_detector, tmp_path):

@@ -9,7 +9,7 @@ from changen.detectors.detector import Prediction
 SURE = 0.85
 
 
-def without_doubted(prediction: Prediction, sure_pixels: int) -> Prediction:
+def only_sure_areas(prediction: Prediction, sure_pixels: int) -> Prediction:
     """A dropped area's probabilities are mirrored at 0.5, so that they still match the map."""
     change, classes, probability = prediction
     assert probability is not None

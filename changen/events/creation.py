@@ -1,45 +1,43 @@
-"""Object creation and removal (Changen2, section 3.2)."""
+"""Object creation (Changen2, section 3.2)."""
 
 from collections.abc import Sequence
 
 import cv2
 import numpy as np
 
-from changen.common.regions import Instance, find_instances
-from changen.common.tiles import IGNORE, Mask, Region, Window
+from changen.common.regions import MIN_OBJECT_PIXELS, Instance, find_instances
+from changen.common.tiles import Mask, Region, Window
+from changen.events.event import Effect, Event, Setup, Site
+from changen.events.roles import ground_classes, object_classes
 
-MIN_OBJECT_PIXELS = 24  # a codec cannot show anything smaller
-LEAST_REMOVAL, REMOVAL_LIMIT = 0.1, 0.6  # shares of the objects of a tile
 PIXELS_PER_NEW_OBJECT = 60 * 60  # sets the most objects that a tile can gain
-PLACEMENT_TRIES = 40
+PLACEMENT_TRIES, MAX_MODELS_PER_EXAMPLE = 40, 16
 CLEARANCE = np.ones((7, 7), np.uint8)
 
 
-def pick_some(count: int, rate: float, generator: np.random.Generator) -> list[int]:
-    """Each of `count` numbers with probability `rate`, and one at least."""
-    picked = np.flatnonzero(generator.random(count) < rate).tolist()
-    return picked or ([int(generator.integers(count))] if count else [])
+class Create(Event):
+    name, counter = "create", "created"
 
+    def __init__(self, setup: Setup) -> None:
+        self.weight = setup.settings["creation_weight"]
+        self._objects, self._ground = object_classes(setup.classes), ground_classes(setup.classes)
+        self._models = [
+            model
+            for mask in setup.examples()
+            for model in self._whole(mask)[:MAX_MODELS_PER_EXAMPLE]
+        ]
 
-def remove_objects(
-    mask: Mask,
-    objects: Sequence[int],
-    ground: Sequence[int],
-    generator: np.random.Generator,
-    limit: float = REMOVAL_LIMIT,
-) -> tuple[Mask, int]:
-    """Turns some objects into the ground that most surrounds them. Returns how many."""
-    instances = find_instances(mask, objects, MIN_OBJECT_PIXELS)
-    picked = pick_some(
-        len(instances), generator.uniform(min(LEAST_REMOVAL, limit), limit), generator
-    )
-    after = mask.copy()
-    for instance in (instances[number] for number in picked):
-        x, y, width, height = instance.box
-        around = mask[max(0, y - 4) : y + height + 4, max(0, x - 4) : x + width + 4]
-        shares = np.bincount(around.ravel(), minlength=IGNORE)[list(ground)]
-        after[instance.box.slices][instance.shape] = ground[int(shares.argmax())]
-    return after, len(picked)
+    def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
+        # The tile's own objects suit its scale and street grid, so they make half the choice.
+        mask, models = site.mask, self._models
+        if own := self._whole(mask):
+            models = models + own * max(1, len(models) // len(own))
+        models = models or find_instances(mask, self._objects, MIN_OBJECT_PIXELS)
+        return Effect(*create_objects(mask, np.isin(mask, self._ground), models, generator))
+
+    def _whole(self, mask: Mask) -> list[Instance]:
+        instances = find_instances(np.asarray(mask), self._objects, MIN_OBJECT_PIXELS)
+        return [instance for instance in instances if not instance.cut]
 
 
 def create_objects(

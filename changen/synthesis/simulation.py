@@ -2,41 +2,40 @@
 
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
-from itertools import chain, groupby
+from itertools import chain, groupby, islice
 from pathlib import Path
 
 from changen.common.processes.threads import ahead
 from changen.shards.sample import Sample
-from changen.synthesis.painter import Painter
+from changen.synthesis.dates import paint_dates
+from changen.synthesis.painters.open_painter import open_painter
 from changen.synthesis.plan import Plan
 from changen.synthesis.storyline import Storyline, Storyteller
 from changen.synthesis.tile_order import tiles_in_order
 
-GPU_WORKERS = 4
 
-
-class Diffusion:
+class Simulation:
     def __init__(self, plan: Plan) -> None:
-        self.reader = plan.reader()
+        self.plan, self.reader = plan, plan.reader()
         self.reader.tile(0)  # a source that cannot be read leaves no folder behind
-        self.tell, self.paint = Storyteller(plan, self.reader), Painter(plan)
-        self.donors = plan.donor_reader() if self.tell.redevelopment else None
-        on_cpu = self.paint.device.type == "cpu"
-        self.workers = plan.settings.workers or (1 if on_cpu else GPU_WORKERS)
+        self.tell, self.painter = Storyteller(plan, self.reader), open_painter(plan)
+        self.donors = plan.donor_reader() if self.tell.donors_a_step else None
+        self.workers = plan.settings.workers or self.painter.usual_readers
 
     @property
     def skipped(self) -> dict[str, str]:
         return self.reader.skipped.copy() | (self.donors.skipped.copy() if self.donors else {})
 
     def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
-        size = self.paint.batch_size
+        size = self.painter.batch_size
         with ExitStack() as threads:
             queues = [
                 threads.enter_context(ahead(self._stories(worker, shards, scratch), 2 * size))
                 for worker in range(self.workers)
             ]
             for _, batch in groupby(chain.from_iterable(shards), lambda index: index // size):
-                yield self.paint([next(queues[self._worker_of(index)]) for index in batch])
+                stories = [next(queues[self._worker_of(index)]) for index in batch]
+                yield paint_dates(stories, self.painter, self.plan)
 
     def _worker_of(self, index: int) -> int:
         """By scene, so that no two workers decode the same one."""
@@ -47,7 +46,8 @@ class Diffusion:
         donors = self.donors and self.donors.twin()
         for indices in shards:
             own = [index for index in indices if self._worker_of(index) == worker]
-            needy = [index for index in own if self.tell.needs_donor(index)]
-            given = tiles_in_order(donors, needy, scratch) if donors else iter(())
-            for index, tile in zip(own, tiles_in_order(reader, own, scratch), strict=True):
-                yield self.tell(index, tile, next(given) if self.tell.needs_donor(index) else None)
+            needs = list(map(self.tell.donor_indices, own))
+            given = tiles_in_order(donors, list(chain(*needs)), scratch) if donors else iter(())
+            tiles = tiles_in_order(reader, own, scratch)
+            for index, tile, needed in zip(own, tiles, needs, strict=True):
+                yield self.tell(index, tile, list(islice(given, len(needed))))

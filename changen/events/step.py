@@ -1,0 +1,95 @@
+"""One step from a date to the next: which events run, and what they add up to."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from changen.common.errors import ChangenError, require
+from changen.common.tiles import IGNORE, Mask
+from changen.events.event import Effect, Event, Guide, Site
+from changen.events.outcome import Outcome
+
+
+def take_step(
+    site: Site, drawn: Sequence[Event], then: Sequence[Event], generator: np.random.Generator
+) -> Outcome:
+    """Runs some of `drawn`, the rest too if nothing has changed, and then all of `then`."""
+    order = [drawn[number] for number in generator.permutation(len(drawn))]
+    wanted = int(generator.integers(len(order))) + 1 if order else 0
+    for event in drawn:
+        if event.weight < 1 and generator.random() >= event.weight:
+            order.sort(key=lambda other: other is event)
+            wanted = min(wanted, len(order) - 1)
+    step = _Step(site)
+    for done, event in enumerate(order):
+        if done >= wanted and any(step.counts.values()):
+            break
+        step.run(event, generator)
+    for event in then:
+        step.run(event, generator)
+    return step.outcome()
+
+
+def checked_mask(mask: Any, classes: Sequence[str], what: str = "The mask") -> Mask:
+    ids = np.asarray(mask)
+    require(ids.ndim == 2, f"{what} must have two axes, not shape {ids.shape}.")
+    if ids.dtype == np.uint8:
+        unknown = ids[(ids >= len(classes)) & (ids != IGNORE)]
+    else:
+        unknown = ids[~np.isin(ids, [*range(len(classes)), IGNORE])]
+    if unknown.size:
+        raise ChangenError(f"{what} holds {unknown[0]}, but the classes are {tuple(classes)}.")
+    return np.ascontiguousarray(ids, np.uint8)
+
+
+class _Step:
+    """It derives the change from the masks, so that no event can make a label inexact."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.unguided = site, np.zeros_like(site.changed)
+        self.counts: Counter[str] = Counter()
+        self.guides: list[Guide] = []
+
+    def run(self, event: Event, generator: np.random.Generator) -> None:
+        site = self.site
+        free = site.mask != IGNORE  # first, as an event might write to it after all
+        effect = event(site, generator)
+        mask = _checked(effect, event, site)
+        after = np.where(free & (mask != IGNORE), mask, site.so_far)
+        changed = free & (effect.changed if event.on_contours else after != site.so_far)
+        self.unguided |= changed
+        if guide := effect.guide:
+            self.guides.append(guide)
+            self.unguided = (self.unguided & (guide.cover < 1)) | guide.unguided
+        self.counts[event.counter or event.name] += int(effect.count)
+        instances = site.instances if effect.instances is None else effect.instances
+        self.site = replace(site, so_far=after, changed=site.changed | changed, instances=instances)
+
+    def outcome(self) -> Outcome:
+        site = self.site
+        change = np.where(site.before == IGNORE, IGNORE, site.changed).astype(np.uint8)
+        return Outcome(
+            site.so_far, change, self.counts, tuple(self.guides), self.unguided, site.instances
+        )
+
+
+def _checked(effect: Any, event: Event, site: Site) -> Mask:
+    who, shape = f"the event '{event.name}'", site.before.shape
+    require(isinstance(effect, Effect), f"The result of {who} must be a changen.Effect.")
+    mask = checked_mask(effect.mask, site.classes, f"The mask from {who}")
+    require(mask.shape == shape, f"The mask from {who} is {mask.shape}, and the tile {shape}.")
+    require(
+        not event.on_contours or np.shape(effect.changed) == shape,
+        f"The effect of {who} needs `changed`, as contours do not tell the change.",
+    )
+    if guide := effect.guide:
+        kinds = [(np.shape(part), np.asarray(part).dtype) for part in guide]
+        require(
+            kinds == [((*shape, 3), np.uint8), (shape, np.float32), (shape, bool)],
+            f"The guide from {who} needs a uint8 RGB image, a float32 cover and a boolean region, "
+            "each of the tile's size.",
+        )
+    return mask

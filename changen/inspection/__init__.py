@@ -1,0 +1,1 @@
+"""Judging whether the images of a set show what its labels say."""

@@ -1,0 +1,141 @@
+"""What the judge's probabilities say of each sample's masks and objects, summed over a set."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import cv2
+import numpy as np
+
+from changen.common.regions import Instance, find_instances
+from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region
+from changen.inspection.judge import Shares, cell_shares
+from changen.shards.sample import Sample
+
+LEAST_JUDGED = 64  # pixels; a smaller object is a few of the judge's cells
+FAINTEST = 6.0  # the mean difference between dates, of 255, below which a change does not show
+MOST_DISPUTED, MOST_WRONG = 0.15, 0.3  # of a sample's ground, and of its judged change
+DISPUTED, GHOST, ABSENT, FAINT = "mask disputed", "ghost", "created but absent", "change too faint"
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """On one sample, shown by the step between two dates in which most is wrong."""
+
+    sample: Sample
+    step: int
+    faults: dict[str, Region]
+    reasons: tuple[str, ...]  # why it is marked; none if it is not
+    severity: float  # 1 at the limit for a mark
+
+
+class Findings:
+    """Counts and sums, so that its memory does not grow with the samples."""
+
+    def __init__(self, classes: Sequence[str], has_contours: bool) -> None:
+        self.classes, self.has_contours = classes, has_contours
+        self.counts: Counter[str] = Counter()
+        self.objects: dict[int, Counter[str]] = defaultdict(Counter)  # by class
+        self.sides: dict[str, Counter[int]] = defaultdict(Counter)  # of objects, by their fate
+        self.differences: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(256, np.int64))
+        # For first and for later dates, and each class: the sums that a correlation needs.
+        self._moments = np.zeros((2, 6, len(classes)))
+
+    def add(self, sample: Sample, probabilities: list[Shares]) -> Verdict:
+        for date, (mask, found) in enumerate(zip(sample.masks, probabilities, strict=True)):
+            self._add_fit(min(date, 1), cell_shares(mask, len(found), found.shape[-1]), found)
+        size = sample.masks[0].shape[::-1]
+        full = [np.stack([cv2.resize(plane, size) for plane in one]) for one in probabilities]
+        self.counts.update(
+            samples=1, without_change=not any((c == 1).any() for c in sample.changes)
+        )
+        steps = [self._step(sample, step, *dates) for step, dates in enumerate(pairwise(full))]
+        return max(steps, key=lambda verdict: verdict.severity)
+
+    def fit(self, later: bool) -> list[float | None]:
+        """For each class, the correlation between the judge's probabilities and the masks."""
+        count, found, true, found_squared, true_squared, product = self._moments[int(later)]
+        spreads = (count * found_squared - found**2) * (count * true_squared - true**2)
+        return [
+            float(shared / np.sqrt(spread)) if spread > 0 else None
+            for shared, spread in zip(count * product - found * true, spreads, strict=True)
+        ]
+
+    def coverage(self, later: bool) -> list[float]:
+        """The share of the labelled ground that each class has."""
+        count, _, true, *_ = self._moments[int(later)]
+        return (true / np.maximum(count, 1)).tolist()
+
+    def _add_fit(self, row: int, shares: Shares, probabilities: Shares) -> None:
+        labelled = shares.sum(0) > 0.99
+        found, true = (one[:, labelled].astype(np.float64) for one in (probabilities, shares))
+        terms = np.ones_like(true), found, true, found**2, true**2, found * true
+        self._moments[row] += [term.sum(1) for term in terms]
+
+    def _step(self, sample: Sample, step: int, earlier: Shares, later: Shares) -> Verdict:
+        (before, after), change = sample.masks[step : step + 2], sample.changes[step]
+        faults = {name: np.zeros(change.shape, bool) for name in (DISPUTED, GHOST, ABSENT, FAINT)}
+        self._find_faint(sample.images[step : step + 2], change, faults[FAINT])
+        if not self.has_contours:
+            areas = np.bincount(np.ravel([before, after]))[: len(later)]
+            for value in np.flatnonzero(areas).tolist():
+                if self.classes[value] != BUILDING_CLASSES[0]:
+                    self._judge_objects(value, before, after, earlier, later, faults)
+            labelled = before < len(earlier)
+            own = np.take_along_axis(earlier, np.where(labelled, before, 0)[None], 0)[0]
+            faults[DISPUTED] = labelled & (own < 0.2 / len(earlier)) & (step == 0)
+        changed = max(1, np.count_nonzero(change == 1))
+        excess = {
+            name: where.mean() / MOST_DISPUTED
+            if name == DISPUTED
+            else where.sum() / changed / MOST_WRONG
+            for name, where in faults.items()
+        }
+        reasons = tuple(name for name, level in excess.items() if level > 1)
+        return Verdict(sample, step, faults, reasons, float(sum(excess.values())))
+
+    def _find_faint(self, images: list[Image], change: Mask, faint: Region) -> None:
+        difference = cv2.absdiff(*images).mean(2)
+        for name, value in (("unchanged", 0), ("changed", 1)):
+            levels = np.rint(difference[change == value]).astype(np.uint8)
+            self.differences[name] += np.bincount(levels, minlength=256)
+        for one in find_instances(change, [1], LEAST_JUDGED):
+            is_faint = bool(difference[one.box.slices][one.shape].mean() < FAINTEST)
+            faint[one.box.slices] |= one.shape & is_faint
+            self.counts.update(changed_areas=1, faint_areas=is_faint)
+            if self.has_contours:
+                self.sides["changed"][_side(one)] += 1
+
+    def _judge_objects(
+        self,
+        value: int,
+        before: Mask,
+        after: Mask,
+        earlier: Shares,
+        later: Shares,
+        faults: dict[str, Region],
+    ) -> None:
+        """A ghost or a loss counts only for an object that the judge finds on the earlier date."""
+
+        def shows(one: Instance, date: Shares) -> bool:
+            return int(date[:, *one.box.slices][:, one.shape].mean(1).argmax()) == value
+
+        was, now, counts = before == value, after == value, self.objects[value]
+        for fate, where in (("created", now & ~was), ("removed", was & ~now), ("kept", was & now)):
+            for one in find_instances(where.view(np.uint8), [1], LEAST_JUDGED):
+                self.sides[fate][_side(one)] += 1
+                if fate != "created":
+                    is_found = shows(one, earlier)
+                    counts.update(earlier=1, earlier_found=is_found)
+                    if not is_found:
+                        continue
+                stands = shows(one, later)
+                counts.update({fate: 1, f"{fate}_found": stands})
+                if fate != "kept" and stands == (fate == "removed"):
+                    faults[GHOST if stands else ABSENT][one.box.slices] |= one.shape
+
+
+def _side(one: Instance) -> int:
+    """Of a square of its area."""
+    return round(float(np.sqrt(one.shape.sum())))

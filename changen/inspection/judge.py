@@ -1,0 +1,107 @@
+"""The judge, which tells each cell's class; and the probe, which seeks change in one date."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+from torch import Tensor
+
+from changen.common.tiles import Mask
+from changen.inspection.features import Seen
+from changen.inspection.heads import HeldOutHeads
+from changen.shards.sample import Sample
+
+JUDGE_FOLDS, PROBE_FOLDS = 3, 2
+FEWEST_CELLS = 50  # of changed and of unchanged ground, for a class to be probed
+
+Shares = NDArray[np.float32]  # (classes, rows, columns)
+
+
+class Viewed(NamedTuple):
+    sample: Sample
+    dates: list[Seen]
+    scene: str  # samples of one scene overlap, so they stay in one fold
+
+
+def cell_shares(mask: Mask, classes: int, cells: int) -> Shares:
+    """How much of each cell each class covers. Ignored pixels count for none."""
+    planes = ((mask == value).astype(np.float32) for value in range(classes))
+    return np.stack(
+        [cv2.resize(one, (cells, cells), interpolation=cv2.INTER_AREA) for one in planes]
+    )
+
+
+class Judge:
+    """Learns the classes from first dates alone."""
+
+    def __init__(
+        self, viewed: Sequence[Viewed], classes: int, seed: int, device: torch.device
+    ) -> None:
+        targets = [_shares(one.sample.masks[0], classes, one.dates[0]) for one in viewed]
+        totals = torch.stack([one.float().sum((1, 2)) for one in targets]).sum(0)
+        # Unweighted, a rare class would never be found. Wholly balanced, it would be everywhere.
+        weights = (totals.sum().clamp(min=1) / totals.clamp(min=1)).pow(0.3).clamp(max=5).to(device)
+
+        def loss(logits: Tensor, shares: Tensor) -> Tensor:
+            return F.cross_entropy(logits, shares, weights)
+
+        firsts, scenes = [one.dates[0] for one in viewed], [one.scene for one in viewed]
+        self._heads = HeldOutHeads(
+            firsts, targets, scenes, classes, loss, JUDGE_FOLDS, seed, device
+        )
+
+    def __call__(self, viewed: Viewed) -> list[Shares]:
+        """The probability of each class, for every date."""
+        return [self._heads(date, viewed.scene).softmax(0).numpy() for date in viewed.dates]
+
+
+def leak(viewed: Sequence[Viewed], classes: int, seed: int, device: torch.device) -> float | None:
+    """How well the second date alone tells changed cells from unchanged ones of the same class.
+
+    It is the area under the ROC curve, so 0.5 is no leak. Comparing within each class takes out
+    what the classes tell, such as that most buildings of a set are new.
+    """
+    laters, scenes = [one.dates[1] for one in viewed], [one.scene for one in viewed]
+    targets = []
+    for (sample, _, _), later in zip(viewed, laters, strict=True):
+        # A plane for each class that has not changed, and then one for each that has.
+        mask, changed = sample.masks[1].astype(np.uint16), sample.changes[0] == 1
+        ids = np.where(mask < classes, mask + classes * changed, 2 * classes)
+        targets.append(_shares(ids, 2 * classes, later))
+    totals = torch.stack([one.float().sum((1, 2)) for one in targets]).sum(0).view(2, classes)
+    probed = [value for value in range(classes) if totals[:, value].min() >= FEWEST_CELLS]
+    if not probed:
+        return None
+    weights = (totals[1] / totals.clamp(min=1)).view(2, 1, classes, 1, 1).to(device)
+
+    def loss(logits: Tensor, shares: Tensor) -> Tensor:
+        kept, changed = torch.stack(shares.chunk(2, 1)) * weights
+        return (kept * F.softplus(logits) + changed * F.softplus(-logits)).mean()
+
+    probes = HeldOutHeads(laters, targets, scenes, classes, loss, PROBE_FOLDS, seed, device)
+    logits = torch.stack([probes(*one) for one in zip(laters, scenes, strict=True)])
+    whole = torch.stack([one > 0.75 for one in targets])
+    areas = {
+        value: area_under_curve(
+            *(logits[:, value][whole[:, at]] for at in (value, classes + value))
+        )
+        for value in probed
+        if whole[:, value].any() and whole[:, classes + value].any()
+    }
+    shares = totals[1, list(areas)].numpy()
+    return float(np.average(list(areas.values()), weights=shares)) if areas else None
+
+
+def area_under_curve(negatives: Tensor, positives: Tensor) -> float:
+    """The chance that a positive has the higher score, where a tie counts as half."""
+    ranks = rankdata(torch.cat([positives, negatives]).numpy())[: len(positives)]
+    return float((ranks.astype(np.float64).mean() - (len(positives) + 1) / 2) / len(negatives))
+
+
+def _shares(mask: NDArray[Any], classes: int, seen: Seen) -> Tensor:
+    return torch.from_numpy(cell_shares(mask, classes, seen.maps[0].shape[-1])).half()

@@ -1,0 +1,1 @@
+"""The ways to paint a later date, one for each `--method` that simulates events."""

@@ -1,0 +1,64 @@
+"""Painting without a model, to measure what the generator adds to the same events."""
+
+import time
+from typing import Any
+
+import cv2
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from changen.common.regions import distance_to, find_instances
+from changen.common.tiles import IGNORE, Image, Mask, Region
+from changen.synthesis.painters.painter import Batch
+from changen.synthesis.plan import Plan
+
+MARGIN, RADIUS, RIM = 3, 3, 2  # in pixels; the margin is about what a model repaints
+PLAIN_COLOURS, TINT = (60, 220), 12
+
+
+class InpaintingPainter:
+    """Telea's inpainting, in which each class is continued from its own pixels alone."""
+
+    batch_size, usual_readers, hardware = 1, 1, "cpu"
+
+    def __init__(self, plan: Plan) -> None:
+        self._has_classes = plan.segments is None
+
+    def noise(self, seed: int) -> np.random.Generator:
+        return np.random.default_rng(seed)
+
+    def paint(
+        self,
+        guides: Batch | None,
+        masks: Batch,
+        holes: Batch | None,
+        noise: list[Any],
+        ratios: list[float] | None,
+    ) -> Batch:
+        assert guides is not None
+        assert holes is not None
+        classes = masks if self._has_classes else np.where(masks == IGNORE, masks, 0)
+        return np.stack([inpaint(*one) for one in zip(guides, classes, holes, noise, strict=True)])
+
+    def seconds_an_image(self, masks: Batch, guides: Batch | None) -> tuple[float, Batch]:
+        holes, start = np.zeros(masks.shape, bool), time.perf_counter()
+        holes[:, : masks.shape[1] // 3, : masks.shape[2] // 3] = True
+        painted = self.paint(guides, masks, holes, [self.noise(0)] * len(masks), None)
+        return (time.perf_counter() - start) / len(masks), painted
+
+
+def inpaint(guide: Image, mask: Mask, hole: Region, generator: np.random.Generator) -> Image:
+    """A class that shows nowhere else in the tile gets a plain colour for each of its objects."""
+    hole, painted = distance_to(hole) <= MARGIN, guide.copy()
+    for value in np.unique(mask[hole & (mask != IGNORE)]):
+        wanted = hole & (mask == value)
+        known = ~hole & (distance_to(mask != value) > RIM)  # a rim has its neighbour's colour
+        if known.any():
+            nearest = distance_transform_edt(~known, return_distances=False, return_indices=True)
+            filled = cv2.inpaint(guide[*nearest], wanted.view(np.uint8), RADIUS, cv2.INPAINT_TELEA)
+            painted[wanted] = filled[wanted]
+            continue
+        for one in find_instances(wanted.view(np.uint8), [1], 1):
+            colour = generator.uniform(*PLAIN_COLOURS) + generator.uniform(-TINT, TINT, 3)
+            painted[one.box.slices][one.shape] = colour
+    return painted

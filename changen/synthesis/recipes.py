@@ -1,0 +1,46 @@
+"""Named recipes: settings of `synth` that were tuned together for one kind of change."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from changen.common.class_names import family
+from changen.events.roles import is_land_cover, object_classes
+
+# It is also what a set or a model has for a setting that came after it. So it never changes, and a
+# new setting has here the value that switches it off.
+PAPER: dict[str, Any] = {
+    "events": None,  # the paper's for the source's classes
+    "guidance_ratio": 0.5,
+    "guidance_spread": 0.0,
+    "object_focus": 0.0,
+    "zoom_out": 1.0,
+    "removal_limit": 0.6,
+    "creation_weight": 1.0,
+    "redevelopment": 0.0,
+    "salience": 0.0,
+    "shadow_reach": 0,
+}
+OBJECTS = PAPER | {
+    "guidance_ratio": 1.0,
+    "object_focus": 1.0,
+    "removal_limit": 1.0,
+    "creation_weight": 0.3,
+    "redevelopment": 0.6,
+}
+RECIPES: dict[str, dict[str, Any]] = {
+    "buildings": OBJECTS | {"zoom_out": 2.5},
+    "objects": OBJECTS,
+    "land-cover": PAPER | {"guidance_ratio": 0.8},
+    "any-change": PAPER | {"guidance_ratio": 0.8, "salience": 4.0},
+    "paper": PAPER,
+}
+
+
+def kind_of_change(classes: Sequence[str]) -> str:
+    """The name of the recipe that suits masks of these classes, which are none without labels."""
+    if not classes:
+        return "any-change"
+    if is_land_cover(classes):
+        return "land-cover"
+    objects = {family(classes[value]) for value in object_classes(classes)}
+    return "buildings" if objects == {"building"} else "objects"

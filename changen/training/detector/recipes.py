@@ -1,0 +1,55 @@
+"""Named recipes: settings of `train-detector` that were tuned together for one kind of change."""
+
+from typing import Any, NamedTuple
+
+from changen.training.settings import TWO_ENCODERS
+
+
+class Recipe(NamedTuple):
+    settings: dict[str, Any]  # in place of the fields' own defaults
+    width: int | None = None  # by default the architecture's
+    least_tile: int = 256  # for mapping; smaller windows spend most of their time on overlap
+    overlap: int | None = None  # by default a quarter of the tile
+    sure_pixels: int = 0  # that a changed area needs to be kept
+
+
+SINGLE_ENCODER: dict[str, Any] = {"object_shade": 0.5, "change_focus": 0.75}
+JOINED: dict[str, Any] = {
+    "backbone": TWO_ENCODERS,
+    "steps": 500,
+    "optimizer": "muon",
+    "learning_rate": 2e-3,
+    "ema_decay": 0.99,
+    "mosaic": 2,
+    "object_balance": 1.0,
+    "object_shade": 0.0,
+    "change_focus": 0.75,
+}
+HOUSES: dict[str, Any] = {"yards": 0.5, "pitched_roofs": 0.5, "object_shade": 0.5}
+# ChangeStar 1x96 on Changen2-S1-15k: flips and turns, and no other augmentation.
+PAPER: dict[str, Any] = {
+    "size": 512,
+    "steps": 40_000,
+    "batch_size": 16,
+    "learning_rate": 1e-4,
+    "backbone_pace": None,
+    "warmup_steps": 0,
+    "zoom": 1.0,
+    "colour_jitter": 0.0,
+    "object_shade": 0.0,
+    "change_focus": 0.0,
+    "misregistration": 0.0,
+    "checkpoint_every": 1000,
+    "preview_every": 1000,
+}
+# Three windows of 352 span 1,024 px. Attention needs little margin, and costs more in larger ones.
+OVER_TWO_ENCODERS = Recipe(JOINED, width=48, least_tile=352, overlap=16)
+
+RECIPES = {
+    "buildings": OVER_TWO_ENCODERS._replace(settings=JOINED | HOUSES, sure_pixels=25),
+    "objects": OVER_TWO_ENCODERS,
+    "land-cover": OVER_TWO_ENCODERS._replace(settings=JOINED | {"object_shade": 0.5}),
+    "any-change": OVER_TWO_ENCODERS,
+    "single-encoder": Recipe(SINGLE_ENCODER),
+    "paper": Recipe(PAPER),
+}

@@ -1,0 +1,49 @@
+import json
+
+import pytest
+
+from changen.training.detector import crops
+from changen.training.detector.defaults import settle
+from changen.training.detector.pair_sources import open_training_pairs
+from changen.training.detector.settings import DetectorSettings
+from changen.training.run_record import RECORD_NAME
+
+HOUSES = ("background", "building")
+
+
+def settled(out, classes=HOUSES, **flags):
+    return settle(DetectorSettings(data=out, out=out, **flags), classes)
+
+
+@pytest.mark.parametrize(("name", "draws"), [("building", True), ("pond", False)])
+def test_yards_and_roofs_are_drawn_for_houses_alone(synth, tmp_path, monkeypatch, name, draws):
+    synth(tmp_path / "pairs", "--method", "copy-paste", "--classes", f"background,{name}")
+    drawn = []
+    for function in ("add_yards", "pitch_roofs"):
+        monkeypatch.setattr(crops, function, lambda images, *_: drawn.append(1) or images)
+    given = DetectorSettings(data=tmp_path / "pairs", out=tmp_path / "out")
+    pairs = open_training_pairs(given)
+    examples = crops.PairCrops(pairs, 64, settle(given, pairs.classes)[0])
+    for index in range(8):
+        examples[index]
+    assert bool(drawn) == draws
+
+
+@pytest.mark.parametrize(
+    "flag", [{"backbone_pace": 1.0}, {"arch": "sam-cd"}, {"backbone": "resnet50"}], ids=str
+)
+def test_a_flag_switches_the_recipe_only_where_none_is_named(tmp_path, flag):
+    usual = settled(tmp_path)[0].model_dump()
+    assert (usual["recipe"], usual["yards"], usual["steps"]) == ("buildings", 0.5, 500)
+    assert settled(tmp_path, recipe="buildings", **flag)[0].model_dump() == usual | flag
+    old, note = settled(tmp_path, **flag)
+    assert (old.recipe, old.yards, old.steps, old.optimizer) == ("single-encoder", 0, 1000, "adamw")
+    assert "implies unless --recipe is named" in note
+
+
+def test_a_run_on_ponds_that_began_with_yards_keeps_them(tmp_path):
+    record = settled(tmp_path)[0].record()
+    del record["recipe"]
+    (tmp_path / RECORD_NAME).write_text(json.dumps(record))
+    resumed = settled(tmp_path, ("background", "pond"))[0]
+    assert (resumed.yards, resumed.object_shade, resumed.steps) == (0.5, 0.5, 500)
