@@ -1,4 +1,4 @@
-# The network from which all bundled generators are tuned. It learns from every open data set.
+# A generator that learns from every open data set, to tune others from.
 preset: tiny
 init: buildings-1
 latent_channels: 16

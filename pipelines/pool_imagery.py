@@ -1,7 +1,8 @@
-"""Cuts the open data sets into one source, in which each has its share of the scenes.
+"""Cuts the open data sets into one source for a model, in which each has its share of the scenes.
 
-python pipelines/pool_imagery.py trunk DATA runs/pool-trunk
+python pipelines/pool_imagery.py trunk DATA runs runs/pool-trunk
 
+The third argument holds buildings-clean/ and naip-labelled/, which `rebuild_trunk.sh` makes.
 `changen train` gives every scene of a source the same odds, so it would hardly see 11 large tiles
 beside 1,000 small ones. Running the command again resumes.
 """
@@ -12,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from changen.common.files.storage import atomic_path
-from changen.common.progress import progress
+from changen.common.files.storage import write_bytes
 from changen.common.randomness import derived_seed
 from changen.common.tiles import BUILDING_CLASSES, CONTOUR_CLASSES, IGNORE, Mask, Tile
 from changen.imagery.labels.legend import OPENEARTHMAP
@@ -37,16 +37,28 @@ class Part(NamedTuple):
     classes: str | None = None
 
 
+CLEANED, MODEL_LABELLED = "buildings-clean", "naip-labelled"
 PARTS = (
-    Part("buildings-open", BUILDINGS, 38, 2.5),
+    Part(CLEANED, BUILDINGS, 36, 2.5),
     Part("landcover-open", BUILDINGS, 6, 2.5, "openearthmap"),
-    Part("landcover-open", LAND_COVER, 20, 3.5, "openearthmap"),
-    Part("landcover-dubai", LAND_COVER, 6, 1.5, "dubai"),
-    Part("naip-revisits", CONTOURS, 22, 1.4),
-    Part("buildings-open", CONTOURS, 5, 2.5),
+    Part(MODEL_LABELLED, BUILDINGS, 6, 1.4),
+    Part("landcover-open", LAND_COVER, 17, 3.5, "openearthmap"),
+    Part("landcover-dubai", LAND_COVER, 4, 1.5, "dubai"),
+    Part(MODEL_LABELLED, LAND_COVER, 11, 1.4),
+    Part("naip-revisits", CONTOURS, 13, 1.4),
+    Part("buildings-open", CONTOURS, 4, 2.5),
     Part("landcover-open", CONTOURS, 3, 3.5),
 )
-CLASSES = {"trunk": (*OPENEARTHMAP.names, BUILDING_CLASSES[0], *CONTOUR_CLASSES)}
+# For each model, the conditions that it learns and its classes. `train` outlines its own contours.
+POOLS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "trunk": (
+        (BUILDINGS, LAND_COVER, CONTOURS),
+        (*OPENEARTHMAP.names, BUILDING_CLASSES[0], *CONTOUR_CLASSES),
+    ),
+    "buildings": ((BUILDINGS,), BUILDING_CLASSES),
+    "landcover": ((LAND_COVER,), OPENEARTHMAP.names),
+    "contours": ((CONTOURS,), ()),
+}
 
 
 def open_part(part: Part, data: Path, seed: int) -> TileReader:
@@ -76,36 +88,33 @@ def condition_of(tile: Tile, part: Part, segmenter: StudentSegmenter) -> Mask:
     return np.where(tile.no_data, IGNORE, contours_of(segmenter(tile.image)))
 
 
-def write(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(path) as partial:
-        partial.write_bytes(content)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", choices=CLASSES)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("out", type=Path)
+    parser.add_argument("model", choices=POOLS)
+    for folder in ("data", "prepared", "out"):
+        parser.add_argument(folder, type=Path)
     parser.add_argument("--scenes", type=int, default=8000)
     options = parser.parse_args()
-    classes, segmenter = CLASSES[options.model], StudentSegmenter()
-    total = sum(part.weight for part in PARTS)
-    counts = [max(1, round(options.scenes * part.weight / total)) for part in PARTS]
-    with progress("scene", sum(counts)) as advance:
-        for number, (part, count) in enumerate(zip(PARTS, counts, strict=True)):
-            reader = open_part(part, options.data, derived_seed(0, "pool", number))
-            ids = pooled_ids(part, reader, classes)
-            for index in range(count):
-                name = f"{number}_{index:05d}.png"
-                if not (options.out / "images" / name).exists():
-                    tile = reader.tile(index)
-                    assert tile.image is not None
-                    mask = ids[condition_of(tile, part, segmenter)]
-                    write(options.out / "masks" / name, encode_mask(mask))
-                    write(options.out / "images" / name, encode_image(tile.image, "png"))
-                advance(1)
-    write(options.out / "classes.txt", "\n".join([*classes, ""]).encode())
+    (conditions, classes), segmenter = POOLS[options.model], StudentSegmenter()
+    parts = [part for part in PARTS if part.condition in conditions]
+    total = sum(part.weight for part in parts)
+    for folder in ("images", "masks") if classes else ("images",):
+        (options.out / folder).mkdir(parents=True, exist_ok=True)
+    for number, part in enumerate(parts):
+        home = options.prepared if part.folder in (CLEANED, MODEL_LABELLED) else options.data
+        reader = open_part(part, home, derived_seed(0, options.model, number))
+        for index in range(max(1, round(options.scenes * part.weight / total))):
+            name = f"{number}_{index:05d}.png"
+            if (options.out / "images" / name).exists():
+                continue
+            tile = reader.tile(index)
+            assert tile.image is not None
+            if classes:
+                mask = pooled_ids(part, reader, classes)[condition_of(tile, part, segmenter)]
+                write_bytes(options.out / "masks" / name, encode_mask(mask))
+            write_bytes(options.out / "images" / name, encode_image(tile.image, "png"))
+    if classes:
+        write_bytes(options.out / "classes.txt", "\n".join([*classes, ""]).encode())
 
 
 if __name__ == "__main__":
