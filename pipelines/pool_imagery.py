@@ -39,12 +39,11 @@ class Part(NamedTuple):
 
 CLEANED, MODEL_LABELLED = "buildings-clean", "naip-labelled"
 PARTS = (
-    Part(CLEANED, BUILDINGS, 36, 2.5),
-    Part("landcover-open", BUILDINGS, 6, 2.5, "openearthmap"),
-    Part(MODEL_LABELLED, BUILDINGS, 6, 1.4),
+    Part(CLEANED, BUILDINGS, 40, 2.5),
+    Part("landcover-open", BUILDINGS, 8, 2.5, "openearthmap"),
     Part("landcover-open", LAND_COVER, 17, 3.5, "openearthmap"),
     Part("landcover-dubai", LAND_COVER, 4, 1.5, "dubai"),
-    Part(MODEL_LABELLED, LAND_COVER, 11, 1.4),
+    Part(MODEL_LABELLED, LAND_COVER, 11, 1.4),  # not for buildings, as its houses run together
     Part("naip-revisits", CONTOURS, 13, 1.4),
     Part("buildings-open", CONTOURS, 4, 2.5),
     Part("landcover-open", CONTOURS, 3, 3.5),

@@ -112,4 +112,4 @@ def _advice(manifest: dict[str, Any]) -> str | None:
     if model is None or source["kind"] == "layouts":
         return None
     advice = tuning_advice(source["name"], model)
-    return f"The model paints this source poorly, so tune it on the source. {advice}"
+    return f"The model paints this source poorly, and tuning on it may help. {advice}"
