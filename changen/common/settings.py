@@ -36,6 +36,7 @@ Attention = Literal["torch", "xformers"]
 LowerCase = Annotated[str, StringConstraints(to_lower=True)]
 
 NEEDED: Any = ...
+FIRST_BANDS = ("first",)  # for --bands: as the file says, and failing that its first three
 NOTHING = ("", "~", "null", "none")
 # The headings under which `--help` lists flags. Those of a first run come first.
 FIRST_RUN, MACHINE = "For a first run", "Hardware"

@@ -10,7 +10,6 @@ IGNORE = 255
 BUILDING_CLASSES = ("background", "building")
 CHANGE_CLASSES = ("unchanged", "changed")
 CONTOUR_CLASSES = ("interior", "contour")
-FIRST_BANDS = ("first",)  # for --bands: as the file says, and failing that its first three
 
 Image = NDArray[np.uint8]  # (height, width, 3), RGB
 Mask = NDArray[np.uint8]  # (height, width): class ids or a 0/1 contour map, and IGNORE

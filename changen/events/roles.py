@@ -56,3 +56,13 @@ def default_odds(classes: Sequence[str]) -> NDArray[np.float64]:
     if "impervious_surface" in classes:  # ISPRS, whose cars are a class
         targets = [fits and name != "car" for fits, name in zip(targets, classes, strict=True)]
     return np.outer(sources, targets) * (1 - np.eye(len(classes)))
+
+
+def kind_of_change(classes: Sequence[str]) -> str:
+    """The name of the recipe that suits masks of these classes, which are none without labels."""
+    if not classes:
+        return "any-change"
+    if is_land_cover(classes):
+        return "land-cover"
+    objects = {family(classes[value]) for value in object_classes(classes)}
+    return "buildings" if objects == {"building"} else "objects"

@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, model_validator
 
 from changen.common.errors import require
-from changen.common.settings import NEEDED, Settings, setting
-from changen.common.tiles import FIRST_BANDS
+from changen.common.settings import FIRST_BANDS, NEEDED, Settings, setting
 
 READING, CONTOURS = "Reading the source", "Sources without labels"
 RESCALE_LIMITS = (0.02, 8)

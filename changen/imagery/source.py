@@ -68,10 +68,13 @@ class Source:
 
     @cached_property
     def _content_fingerprint(self) -> str:
-        images = (image for image, _ in map(_files, self.scenes))
+        images = [image for image, _ in map(_files, self.scenes)]
         labels = [scene.labels for scene in self.scenes if scene.labels]
         labels += self.shapes.other_files if self.shapes else ()
-        return digest_of_contents(self.root, images, [*labels, *self.placing_files])
+        # What places a file that is not read, such as a Shapefile that is set aside, is no input.
+        read = {stem for name in (*images, *labels) for stem in (name, os.path.splitext(name)[0])}
+        placing = (name for name in self.placing_files if os.path.splitext(name)[0] in read)
+        return digest_of_contents(self.root, images, [*labels, *placing])
 
     def require_unchanged(self, number: int) -> None:
         """Skipping such a scene would give shards that no rerun could give again."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from changen.common.tiles import FIRST_BANDS
+from changen.common.settings import FIRST_BANDS
 
 # What sets were made with before each of these settings existed.
 BEFORE_THEY_EXISTED: dict[str, Any] = {

@@ -13,6 +13,7 @@ from changen.common.files.reading import is_file
 from changen.common.settings import flag
 from changen.common.tiles import CONTOUR_CLASSES
 from changen.events.built_in import Chosen, default_events, in_order
+from changen.events.roles import kind_of_change
 from changen.events.simulator import checked_odds
 from changen.generator.catalog import ModelEntry, bundled_version
 from changen.imagery.labels.legend import BUILDINGS, Legend
@@ -24,7 +25,6 @@ from changen.shards.manifest import MANIFEST_NAME, read_manifest
 from changen.synthesis.defaults import Recipe, choose_recipe, settle
 from changen.synthesis.model_for_source import Match, match_model
 from changen.synthesis.plan import Plan
-from changen.synthesis.recipes import kind_of_change
 from changen.synthesis.settings import BASELINES, DIFFUSION, SynthSettings
 from changen.synthesis.transitions.matrix import read_transitions
 

@@ -1,10 +1,6 @@
 """Named recipes: settings of `synth` that were tuned together for one kind of change."""
 
-from collections.abc import Sequence
 from typing import Any
-
-from changen.common.class_names import family
-from changen.events.roles import is_land_cover, object_classes
 
 # It is also what a set or a model has for a setting that came after it. So it never changes, and a
 # new setting has here the value that switches it off.
@@ -34,13 +30,3 @@ RECIPES: dict[str, dict[str, Any]] = {
     "any-change": PAPER | {"guidance_ratio": 0.8, "salience": 4.0},
     "paper": PAPER,
 }
-
-
-def kind_of_change(classes: Sequence[str]) -> str:
-    """The name of the recipe that suits masks of these classes, which are none without labels."""
-    if not classes:
-        return "any-change"
-    if is_land_cover(classes):
-        return "land-cover"
-    objects = {family(classes[value]) for value in object_classes(classes)}
-    return "buildings" if objects == {"building"} else "objects"

@@ -13,7 +13,7 @@ from changen.common.files.storage import (
     refuse_other_settings,
     write_json,
 )
-from changen.common.tiles import FIRST_BANDS
+from changen.common.settings import FIRST_BANDS
 from changen.training.checkpoint import CHECKPOINT_NAME, read_progress
 from changen.training.settings import LoopSettings
 

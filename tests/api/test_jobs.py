@@ -12,7 +12,7 @@ import changen as api
 from changen.api.job import job
 from changen.cli import flags
 from changen.common.settings import setting
-from changen.synthesis.plan import make_plan
+from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 
 

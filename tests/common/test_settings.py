@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from changen import ChangenError
 from changen.common.files.typed_text import parse_count
 from changen.synthesis.settings import SynthSettings
+from changen.training.detector.defaults import settle
 from changen.training.detector.settings import DetectorSettings
 from changen.training.generator.settings import TrainSettings
 
@@ -97,6 +98,8 @@ def test_the_papers_detector_recipe_reads(tmp_path):
     flags = {"data": tmp_path, "out": tmp_path}
     chosen = DetectorSettings.gather(PROJECT / "configs/detector-paper.yaml", flags)
     assert chosen.learning_rate_at(0) == 1e-4
+    named = settle(DetectorSettings(recipe="paper", width=96, **flags), ())[0]
+    assert named.model_dump() == settle(chosen, ())[0].model_dump()
 
 
 def test_the_recipes_in_configs_are_the_presets_defaults():
@@ -112,4 +115,5 @@ def test_the_recipes_in_configs_are_the_presets_defaults():
         name: getattr(bundled, name)
         for name in ("steps", "cooldown_start", "cooldown_steps", "cache_mb")
     }
-    assert bundled == settings(None, **length)
+    network = {"latent_channels": 8, "fills_holes": False, "detail_width": 0}
+    assert bundled == settings(None, **length, **network)

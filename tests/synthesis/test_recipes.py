@@ -5,10 +5,11 @@ import pytest
 from builders import manifest, read_samples, save, scene
 
 from changen import load_model
+from changen.events.roles import kind_of_change
 from changen.shards.upgrade import BEFORE_THEY_EXISTED, BEFORE_THEY_EXISTED_FOR_MODELS
 from changen.synthesis.painters.diffusion import DiffusionPainter
 from changen.synthesis.planning import make_plan
-from changen.synthesis.recipes import RECIPES, kind_of_change
+from changen.synthesis.recipes import RECIPES
 from changen.synthesis.settings import SynthSettings
 
 TUNED = {"guidance_ratio": 0.5, "guidance_spread": 0.25, "object_focus": 1.0, "zoom_out": 2.0}

@@ -7,7 +7,7 @@ from rasterio.enums import ColorInterp
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.files.typed_text import plain_name
-from changen.common.tiles import FIRST_BANDS
+from changen.common.settings import FIRST_BANDS
 from changen.imagery.rasters.raster import Raster
 
 RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)

@@ -7,7 +7,7 @@ from changen.common.errors import require_choice
 from changen.detectors.encoders.backbone import is_joined
 from changen.detectors.encoders.encoder import PRETRAINED
 from changen.detectors.networks.trained import find_detector, read_config
-from changen.synthesis.recipes import kind_of_change
+from changen.events.roles import kind_of_change
 from changen.training.detector.recipes import RECIPES
 from changen.training.detector.settings import DetectorSettings
 from changen.training.run_record import read_record

@@ -9,6 +9,7 @@ from torch.utils.data import Dataset, default_collate
 
 from changen.common.errors import require
 from changen.common.settings import flag
+from changen.events.roles import kind_of_change
 from changen.generator.catalog import BY_SOURCE, find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_pixels
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
@@ -17,7 +18,7 @@ from changen.generator.network.growth import grown
 from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
-from changen.synthesis.recipes import PAPER, RECIPES, kind_of_change
+from changen.synthesis.recipes import PAPER, RECIPES
 from changen.training.generator.settings import TrainSettings
 
 log = logging.getLogger(__name__)

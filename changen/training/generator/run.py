@@ -5,7 +5,7 @@ import logging
 from changen.common.errors import require
 from changen.common.files.storage import await_files, default_cache_folder, sha256_of
 from changen.common.processes.building import BUILDING
-from changen.common.tiles import FIRST_BANDS
+from changen.common.settings import FIRST_BANDS
 from changen.generator.catalog import INDEX_NAME, PARTS, find_model
 from changen.generator.folder import load_model, save_model
 from changen.segmenters.open_segmenter import record_for_model

@@ -21,8 +21,9 @@ from changen.detectors.networks.trained import (
     read_config,
     save_detector,
 )
-from changen.training.detector.run import _with_defaults
-from changen.training.detector.settings import JOINED_RECIPE, DetectorSettings
+from changen.training.detector.defaults import settle
+from changen.training.detector.recipes import RECIPES
+from changen.training.detector.settings import DetectorSettings
 from changen.training.settings import TWO_ENCODERS
 
 JOINED = "test_vit+test_resnet"
@@ -61,14 +62,18 @@ def test_each_takes_a_file_of_its_own(tmp_path):
     ],
 )
 def test_commands_that_were_meant_for_one_resnet_keep_it_and_its_recipe(tmp_path, given, backbone):
-    settled = _with_defaults(DetectorSettings(data=tmp_path, out=tmp_path, **given))
+    settled = settle(
+        DetectorSettings(data=tmp_path, out=tmp_path, **given), ("background", "building")
+    )[0]
     assert settled.backbone == backbone
-    assert (JOINED_RECIPE.items() <= settled.model_dump().items()) == (not given)
+    assert (RECIPES["buildings"].settings.items() <= settled.model_dump().items()) == (not given)
 
 
 def test_a_run_begun_with_the_earlier_defaults_resumes_with_them(tmp_path):
-    (tmp_path / "training.json").write_text(json.dumps({"backbone": "resnet18"}))
-    settled = _with_defaults(DetectorSettings(data=tmp_path, out=tmp_path))
+    (tmp_path / "training.json").write_text(
+        json.dumps({"arch": "changestar", "backbone": "resnet18"})
+    )
+    settled = settle(DetectorSettings(data=tmp_path, out=tmp_path), ("background", "building"))[0]
     assert (settled.backbone, settled.steps, settled.optimizer) == ("resnet18", 1000, "adamw")
     assert settled.yards == settled.object_balance == 0
 

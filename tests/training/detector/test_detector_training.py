@@ -220,6 +220,7 @@ def test_a_run_that_began_without_a_setting_resumes_without(
     train_detector(pasted, tmp_path / "out", "--steps", 1)
     stored = json.loads(record.read_text())
     assert stored.pop(key) == usual
+    del stored["format_version"], stored["recipe"]
     record.write_text(json.dumps(stored))
     for steps in (2, 3):
         train_detector(pasted, tmp_path / "out", "--steps", steps)
