@@ -20,6 +20,7 @@ class DetectResult:
     changed_share: float  # of the pixels that have data
     files: dict[str, Path]  # by what they hold, such as 'change' and 'overlay'
     _map: "PackedMap" = field(repr=False)
+    offset: tuple[float, float] | None = None  # of the later date, in pixels right and down
 
     @cached_property
     def change(self) -> "Mask":
@@ -53,11 +54,12 @@ def detect(settings: DetectSettings) -> DetectResult:
     from changen.detectors.open_detector import open_anychange, open_mapper
 
     mapper = open_anychange(settings).like(points) if points else open_mapper(settings)
-    mapper = mapper if settings.gsd else mapper.suited_to(dates)
+    mapper = mapper.suited_to(dates, rescale=not settings.gsd)
     paths = output_paths(settings.out, settings.probability, mapper, dates)
+    offset = dates.register() if settings.register == "auto" else None
     with progress("window", mapper.count(dates)) as advance:
         found = write_change_map(mapper, dates, paths, advance)
-    return DetectResult(found.changed_share, paths, found)
+    return DetectResult(found.changed_share, paths, found, offset)
 
 
 @job(EvalSettings)

@@ -1,7 +1,8 @@
 """Which detector `eval`, `detect` and `pseudo-label` run, and how."""
 
+import warnings
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
@@ -22,6 +23,10 @@ from changen.segmenters.sam.checkpoints import names_a_sam
 ANYCHANGE, CVA = "anychange", "cva"
 READING = "Reading the images"
 WINDOWS, FEATURES, SELECTION = "Windows", "For anychange and cva", "For anychange"
+
+
+# The name of the flag is also that of a method which every class of settings inherits from ABCMeta.
+warnings.filterwarnings("ignore", 'Field name "register"', UserWarning)
 
 
 class MappingSettings(Settings):
@@ -143,6 +148,9 @@ class DetectSettings(MappingSettings):
         None, "Also write each pixel's score, from 0 to 1, as a GeoTIFF.", metavar="FILE"
     )
     gsd: float | None = gsd_setting(READING)
+    register: Literal["auto", "off"] = setting(
+        "auto", "Measure how far the later date is offset, and move it onto the earlier.", READING
+    )
     point: list[Any] | None = setting(
         None,
         "Keep only changes like the object at this pixel. Repeat it for more.",

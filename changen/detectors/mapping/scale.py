@@ -26,14 +26,22 @@ def at_learned_scale(detector: Detector, dates: TwoDates, largest_tile: int) -> 
     if np.allclose(factors, 1, atol=CLOSE_ENOUGH):
         return detector
     known = f"the detector has learned {learned[0]:g} to {learned[1]:g} m"
-    require(
-        factors.max() <= MOST_ENLARGEMENT,
-        f"{dates.name} have pixels of {max(sides):.3g} m, and {known}. They cannot show what it "
-        "looks for. Use a detector that was trained on such imagery, or --detector anychange.",
-    )
     log.info("The pixels are of %.2g m and %s, so it sees them resized.", max(sides), known)
     across, down = factors.tolist()
     return Rescaled(detector, across, down, largest_tile)
+
+
+def require_fine_enough(detector: Detector, dates: TwoDates) -> None:
+    """Of both dates as they are stored, since resampling adds no detail, and as they are read."""
+    learned, read_at = getattr(detector, "gsd", None), pixel_metres(*dates.grid) or (0,)
+    coarsest = max(dates.coarsest_metres or 0, *read_at)
+    if learned:
+        require(
+            coarsest <= MOST_ENLARGEMENT * learned[1],
+            f"{dates.name} have pixels of {coarsest:.3g} m at their coarsest, and the detector has "
+            f"learned {learned[0]:g} to {learned[1]:g} m. They cannot show what it looks for. "
+            "Use a detector that was trained on such imagery, or --detector anychange.",
+        )
 
 
 class Rescaled:

@@ -11,7 +11,7 @@ from changen.common.progress import Advance, silent
 from changen.common.tiles import IGNORE, Image, Window
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.mapping.proposals import Proposals
-from changen.detectors.mapping.scale import at_learned_scale
+from changen.detectors.mapping.scale import at_learned_scale, require_fine_enough
 from changen.imagery.rasters.two_dates import TwoDates
 
 TILE_LIMITS = (32, 2048)
@@ -64,8 +64,11 @@ class Mapper:
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
         raise NotImplementedError
 
-    def suited_to(self, dates: TwoDates) -> "Mapper":
-        """One that works at the scale that its detector has learned, where both are known."""
+    def suited_to(self, dates: TwoDates, rescale: bool = True) -> "Mapper":
+        """One that works at the scale that its detector has learned, where both are known.
+
+        Without `rescale`, it only refuses pixels that are too coarse.
+        """
         return self
 
     def count(self, dates: TwoDates) -> int:
@@ -95,7 +98,10 @@ class WindowMapper(Mapper):
         self.views = getattr(detector, "views", 1)
         self._given = tile, overlap
 
-    def suited_to(self, dates: TwoDates) -> Mapper:
+    def suited_to(self, dates: TwoDates, rescale: bool = True) -> Mapper:
+        require_fine_enough(self.detector, dates)
+        if not rescale:
+            return self
         detector = at_learned_scale(self.detector, dates, TILE_LIMITS[1])
         return self if detector is self.detector else WindowMapper(detector, *self._given)
 

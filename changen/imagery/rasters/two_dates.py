@@ -23,14 +23,16 @@ from changen.imagery.rasters.alignment import (
 from changen.imagery.rasters.arrays import raster_of_array
 from changen.imagery.rasters.bands import bands_of_dates
 from changen.imagery.rasters.conversion import convert_alike
-from changen.imagery.rasters.georeferencing import subgrid
+from changen.imagery.rasters.georeferencing import pixel_metres, subgrid
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
+from changen.imagery.rasters.registration import Offsets, measure_offsets
 from changen.imagery.rasters.warping import Grid, Regridded
 
 log = logging.getLogger(__name__)
 
 SAMPLED_PATCHES, PATCH = 8, 32
+LEAST_CORRECTED = 4.0  # pixels; the lean of roofs alone makes offsets of nearly so much
 
 
 class TwoDates:
@@ -73,10 +75,41 @@ class TwoDates:
         chosen = zip(self.rasters, bands_of_dates(self.rasters, bands), strict=True)
         photos = (Photo(raster, colours, thin_black=True) for raster, colours in chosen)
         self._dates = [Regridded(*pair, grid) for pair in zip(photos, own, strict=True)]
+        self._offsets: Offsets | None = None
+
+    @property
+    def coarsest_metres(self) -> float | None:
+        """The pixel size of the coarser date as it is stored, where either states one."""
+        return max((max(sides) for own in self._own if (sides := pixel_metres(*own))), default=None)
+
+    def register(self) -> tuple[float, float] | None:
+        """Moves the later date onto the earlier by what both show. Returns its usual offset."""
+        offsets = measure_offsets(self.read, self.width, self.height)
+        if offsets is None:
+            log.warning(
+                "The offset between the dates cannot be told, so they are compared as they lie. If "
+                "they are not aligned, much of the map will be false."
+            )
+            return None
+        (x, y), sides = offsets.typical, pixel_metres(*self.grid)
+        apart = f"{np.hypot(x, y):.1f} px"
+        apart += f" ({np.hypot(x * sides[0], y * sides[1]):.1f} m)" if sides else ""
+        if offsets.largest < LEAST_CORRECTED:
+            log.info("The offset between the dates is %s, which is left as it is.", apart)
+        else:
+            self._offsets = offsets
+            log.info(
+                "The later date is offset by %s, and up to %.1f px. It is moved onto the earlier.",
+                apart,
+                offsets.largest,
+            )
+        return offsets.typical
 
     def read(self, window: Window) -> tuple[Image, Image, Region]:
         """Both dates, and where either has no data."""
-        (before, absent), (after, missing) = (date.read(window) for date in self._converted)
+        earlier, later = (date.read for date in self._converted)
+        before, absent = earlier(window)
+        after, missing = self._offsets.read(later, window) if self._offsets else later(window)
         return before, after, absent | missing
 
     def aligned(self, labels: Raster, read: Callable[[Window], Mask]) -> AlignedLabels:

@@ -42,3 +42,14 @@ def test_it_sees_its_own_scale_and_answers_on_the_images_grid(tmp_path, metres, 
 def test_pixels_too_coarse_to_show_a_house_are_refused(tmp_path):
     with pytest.raises(ChangenError, match="pixels of 10 m"):
         mapped(tmp_path, 10)
+
+
+@pytest.mark.parametrize("gsd", [None, 1])
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_coarse_date_is_refused_at_any_scale_of_reading(tmp_path, order, gsd):
+    image = change_pair(0)[0]
+    fine = geotiff(tmp_path / "fine.tif", image, grid())
+    coarse = geotiff(tmp_path / "coarse.tif", image[::16, ::16], grid(size=8))
+    dates = TwoDates(*[fine, coarse][::order], gsd=gsd)
+    with pytest.raises(ChangenError, match="pixels of 8 m"):
+        WindowMapper(Watching(), None, None).suited_to(dates, rescale=not gsd)
