@@ -312,7 +312,7 @@ def _as_batch(value: Any, rank: int, name: str, shape: tuple[int, ...] | None) -
     elif isinstance(value, PIL.Image.Image) and rank == 3:
         value = value.convert("RGB")
     elif isinstance(value, np.ma.MaskedArray) and name.endswith("mask"):
-        value = value.astype(np.int64).filled(IGNORE)
+        value = np.where(np.ma.getmaskarray(value), np.int64(IGNORE), value.data)
     tensor = value.cpu() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
     batch = tensor[None] if tensor.ndim == rank else tensor
     require(batch.ndim == rank + 1, f"{name} needs {rank} axes, not shape {tuple(tensor.shape)}.")

@@ -54,7 +54,11 @@ def settle(
     if settings.method in BASELINES:
         defaults = {name: defaults[name] for name in FRAMING}
     elif model is None:
-        defaults = {name: one for name, one in defaults.items() if declared[name].group != PAINTING}
+        defaults = {
+            name: one
+            for name, one in defaults.items()
+            if name in declared and declared[name].group != PAINTING
+        }
     if settings.recipe is None:
         defaults |= implied_without_a_recipe(settings, defaults, may_redevelop)
     given = {name: getattr(settings, name, None) for name in defaults}

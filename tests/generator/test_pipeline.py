@@ -95,3 +95,13 @@ def test_what_255_means_in_a_sample_does_not_depend_on_its_batch():
 
     ids, bright = painted(mask, mask * 255)
     assert np.array_equal(ids, bright)
+
+
+def test_what_a_masked_array_hides_is_ignored():
+    pipeline, mask = small_pipeline(), scene(0, 32, 32)[1]
+    hidden = np.arange(32) > 24 + 0 * mask
+    first, second = (
+        pipeline(None, None, one, generator=torch.Generator(), output_type="np").images
+        for one in (np.ma.masked_where(hidden, mask), np.where(hidden, 255, mask))
+    )
+    assert np.array_equal(first, second)

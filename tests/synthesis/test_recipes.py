@@ -148,3 +148,8 @@ def test_a_set_is_not_extended_from_a_source_of_other_contents(synth, tmp_path):
     write(1)
     refused = synth(tmp_path / "begun", "--n", 8, "--source", tmp_path / "tiles", code=2)
     assert "source contents" in refused.err
+
+
+def test_a_painted_set_is_not_extended_by_another_method(synth, tmp_path):
+    synth(tmp_path / "begun", "--n", 4)
+    assert "method" in synth(tmp_path / "begun", "--n", 8, "--method", "inpaint", code=2).err

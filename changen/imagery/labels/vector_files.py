@@ -1,6 +1,7 @@
 """Files of polygons as layers: a GIS's formats, JSON and tables, plain or in an archive."""
 
 import csv
+import glob
 import gzip
 import lzma
 import re
@@ -17,6 +18,7 @@ import shapely
 from rasterio.crs import CRS
 
 from changen.common.errors import ChangenError, UnreadableScene, require
+from changen.common.files.storage import link_or_copy
 from changen.common.files.typed_text import decoded_text
 from changen.imagery.labels.geojson import json_layer
 from changen.imagery.labels.layers import Layer, layer_of, reading_labels
@@ -167,23 +169,36 @@ def _read_zip(path: Path) -> list[Layer]:
     return layers
 
 
+@contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """pyogrio takes '!' for the end of an archive's name, and would read somewhere else."""
+    if "!" not in str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for part in path.parent.glob(f"{glob.escape(path.stem)}.*"):
+            link_or_copy(part, Path(folder, "labels" + part.name.removeprefix(path.stem)))
+        yield Path(folder, "labels" + path.suffix)
+
+
 def _read_with_gdal(path: Path, signature: bytes) -> list[Layer]:
     import pyogrio
 
     layers = []
-    with reading_labels(path, "vector data"), warnings.catch_warnings(action="ignore"):
+    quietly = warnings.catch_warnings(action="ignore")
+    with reading_labels(path, "vector data"), quietly, _plainly_named(path.absolute()) as plain:
         with path.open("rb") as file:
             if not file.read(len(signature)).startswith(signature):
                 raise ValueError(f"it does not start as a {path.suffix} file does")
-        spatial = [name for name, kind in pyogrio.list_layers(path.absolute()) if kind]
+        spatial = [name for name, kind in pyogrio.list_layers(plain) if kind]
         for name in spatial:
-            count = pyogrio.read_info(path.absolute(), name, force_feature_count=True)["features"]
+            count = pyogrio.read_info(plain, name, force_feature_count=True)["features"]
             if count > MAX_FEATURES:
                 raise ChangenError(
                     f"{path} holds {count:,} features, and the limit is {MAX_FEATURES:,}. Clip it "
                     "to the images, with ogr2ogr -spat."
                 )
-            about, _, geometries, values = pyogrio.raw.read(path.absolute(), name, force_2d=True)
+            about, _, geometries, values = pyogrio.raw.read(plain, name, force_2d=True)
             columns = {key: one.tolist() for key, one in zip(about["fields"], values, strict=True)}
             crs = horizontal(CRS.from_user_input(about["crs"])) if about["crs"] else None
             shapes = shapely.from_wkb(geometries, on_invalid="fix")

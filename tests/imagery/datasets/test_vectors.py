@@ -162,3 +162,11 @@ def test_a_set_begun_without_these_labels_goes_on_without_them(changen, tmp_path
     vector(tmp_path / "data/map.shp", THREE)
     changen(*command, "--n", 2, "--out", tmp_path / "out")
     assert manifest(tmp_path / "out")["segmenter"]["name"] == "regions"
+
+
+@pytest.mark.parametrize("suffix", [".shp", ".gpkg"])
+def test_footprints_are_read_from_a_folder_with_an_exclamation_mark(tmp_path, suffix):
+    geotiff(tmp_path / "plain/images/a.tif")
+    vector(tmp_path / f"plain/labels/outlines{suffix}", THREE[:2])
+    root = (tmp_path / "plain").rename(tmp_path / "final!")
+    assert np.array_equal(whole_tiles(root)[0].mask, BUILDINGS)
