@@ -82,7 +82,7 @@ def synth(source: Path, out: Path, pairs: int, processes: int = 1) -> Run:
 def pairs_a_second_without_model(source: Path, out: Path, pairs: int = 300) -> float:
     """Read, events, encode and write at 256 px, by processor time. Date 1 stands in for date 2."""
     cv2.setNumThreads(0)
-    plan = make_plan(SynthSettings(source=str(source), n=pairs, out=out))
+    plan = make_plan(SynthSettings(source=str(source), n=pairs, out=out, redevelopment=0))
     shards, reader = plan.open_shards(), plan.reader()
     tell, writer = Storyteller(plan, reader), ShardWriter(shards, dict)
     shards.begin()

@@ -10,6 +10,7 @@ import torch
 from builders import assert_exact_labels, read_samples
 from safetensors.torch import load_file
 
+from changen import load_shards
 from changen.detectors.networks.trained import load_network, read_config
 from changen.series.orderer import load_orderer
 
@@ -72,3 +73,14 @@ def test_an_orderer_of_format_2_gives_what_it_gave(tmp_path):
     anchor = (torch.arange(3 * 32 * 32 * 3) ** 2 % 251).byte().view(1, 3, 32, 32, 3)
     logit = load_orderer(tmp_path).eval()(anchor, anchor.flip(2) // 2, anchor[:, 0])
     assert logit.item() == pytest.approx(STANDARDISED_LOGIT, abs=3e-5)
+
+
+def test_a_model_that_fills_holes_its_set_and_its_marks_open(changen, stored):
+    shutil.copytree(Path(__file__).parent / "v2", stored / "v2")
+    flags = ("--model", "v2/model", "--recipe", "objects", "--shadow-reach", 8)
+    changen(*SYNTH.split(), *flags, "--out", "again", "--n", 2)
+    for then, now in zip(*map(read_samples, (stored / "v2/shards", stored / "again")), strict=True):
+        assert np.array_equal(then["t2_mask.png"], now["t2_mask.png"])
+        assert np.abs(then["t2.png"].astype(int) - now["t2.png"]).max() <= 1
+    changen(*SYNTH.split(), *flags, "--out", "v2/shards", "--n", 3)
+    assert [one.number for one in load_shards("v2/shards", leave_out="v2/marks.json")] == [0, 2]
