@@ -102,14 +102,15 @@ def main() -> None:
     for number, part in enumerate(parts):
         home = options.prepared if part.folder in (CLEANED, MODEL_LABELLED) else options.data
         reader = open_part(part, home, derived_seed(0, options.model, number))
+        ids = pooled_ids(part, reader, classes) if classes else None
         for index in range(max(1, round(options.scenes * part.weight / total))):
             name = f"{number}_{index:05d}.png"
             if (options.out / "images" / name).exists():
                 continue
             tile = reader.tile(index)
             assert tile.image is not None
-            if classes:
-                mask = pooled_ids(part, reader, classes)[condition_of(tile, part, segmenter)]
+            if ids is not None:
+                mask = ids[condition_of(tile, part, segmenter)]
                 write_bytes(options.out / "masks" / name, encode_mask(mask))
             write_bytes(options.out / "images" / name, encode_image(tile.image, "png"))
     if classes:
