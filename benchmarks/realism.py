@@ -3,7 +3,8 @@
     python benchmarks/realism.py DATA     (running it again resumes)
 
 DATA holds buildings-xbd/, buildings-open/ and landcover-research/. Each model is set beside the
-one that it replaced, and judged by `changen inspect`.
+one that it replaced, and judged by `changen inspect`. With `--model DIR`, that model is judged
+in their place.
 """
 
 import argparse
@@ -71,10 +72,18 @@ def features(shards: Path, date: int) -> Features:
     return torch.cat(found).cpu().numpy()
 
 
+def rows_of(case: str, options: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    rows = CASES[case].rows
+    if options.model:
+        name, own = options.model.name, {"model": str(options.model)}
+        rows = {name: own, f"{name}-fast": own | {"fast": True}}
+    return {row: rows[row] for row in options.rows or rows if row in rows}
+
+
 def judged(case: str, row: str, options: argparse.Namespace) -> dict[str, Any]:
     shards = options.work / f"{case}-{row}"
     if not (path := options.work / f"{case}-{row}.json").exists():
-        source, settings, rows = CASES[case]
+        source, settings, _ = CASES[case]
         reference = None
         if source == "layouts":  # they have no real date
             reference, real = options.work / "real", options.data / "buildings-open"
@@ -82,7 +91,7 @@ def judged(case: str, row: str, options: argparse.Namespace) -> dict[str, Any]:
         else:
             source = str(options.data / source)
         is_new, start = not shards.exists(), time.perf_counter()
-        changen.synthesize(source=source, out=shards, **settings, **rows[row])
+        changen.synthesize(source=source, out=shards, **settings, **rows_of(case, options)[row])
         pace = {"seconds": (time.perf_counter() - start) / settings["n"] if is_new else None}
         figures = changen.inspect(folder=shards, reference=reference).as_dict() | pace
         other = distances_of(features(shards, 1), features(reference or shards, 0))
@@ -100,11 +109,12 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("runs/realism"))
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--rows", nargs="+", help="default: all of each case")
+    parser.add_argument("--model", type=Path, help="its rows are its name, and NAME-fast")
     options = parser.parse_args()
     keep_freed_memory()
     print("case | row | shown | ghosts | leak | Fréchet | real | excess | ResNet's | s a pair")
     for case in options.cases:
-        for row in (one for one in CASES[case].rows if one in (options.rows or [one])):
+        for row in rows_of(case, options):
             found = judged(case, row, options)
             building, distances = found["classes"]["building"], found["distances"]
             made, real = distances["frechet"], distances["frechet_of_real"]

@@ -41,15 +41,16 @@ CLEANED, NAIP_COVER, NAIP_HOUSES = PREPARED = "buildings-clean", "naip-labelled"
 PARTS = (
     Part(CLEANED, BUILDINGS, 40, 2.5),
     Part("landcover-open", BUILDINGS, 8, 2.5, "openearthmap"),
+    # The labelled sets lack suburbs with pitched roofs and shadows, as soft as a satellite's.
+    Part(NAIP_HOUSES, BUILDINGS, 14),
     Part("landcover-open", LAND_COVER, 17, 3.5, "openearthmap"),
     Part("landcover-dubai", LAND_COVER, 4, 1.5, "dubai"),
-    Part(NAIP_COVER, LAND_COVER, 11, 1.4),  # not for buildings, as its houses run together
     Part("naip-revisits", CONTOURS, 13, 1.4),
     Part("buildings-open", CONTOURS, 4, 2.5),
     Part("landcover-open", CONTOURS, 3, 3.5),
 )
-# The labelled sets lack suburbs with pitched roofs and shadows, in pixels as soft as a satellite's.
-TUNED_ON = {"buildings": [Part(NAIP_HOUSES, BUILDINGS, 30)]}
+# The houses of these labels run together, which the trunk is not to learn.
+TUNED_ON = {"landcover": [Part(NAIP_COVER, LAND_COVER, 11, 1.4)]}
 # For each model, the conditions that it learns and its classes. `train` outlines its own contours.
 POOLS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "trunk": (

@@ -25,13 +25,14 @@ from changen.generator.catalog import (
     suits_few_steps,
 )
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_images, to_pixels
+from changen.generator.network.look import Look
 from changen.generator.network.modulation import shared_context
 from changen.generator.network.rsdit import RSDiT
 from changen.generator.sampling.leaps import Leaps
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
 from changen.generator.sampling.sampler import guidance_for, sample
 
-MODEL_FORMAT = 2  # a network without the parts that format 2 added is still saved as format 1
+MODEL_FORMAT = 3  # a network is saved in the first format that had all its parts
 # A model folder names its classes by these modules, wherever their code lies. diffusers finds a
 # module only if it has been imported.
 STORED_MODULES = {"RSDiT": rsdit.__name__, "PatchAutoencoder": patch_autoencoder.__name__}
@@ -252,9 +253,9 @@ class ChangenPipeline(DiffusionPipeline):
             before = codec.encode(pad(to_pixels(images.to(device, non_blocking=True))))
             change = self.changed_cells(pad(changed.to(device, non_blocking=True)[:, None].float()))
         objective, steps = objective_of(self.scheduler), settings["steps"]
-        denoise, with_cfg = self.denoisers(
-            condition, size, 1 if student else settings["condition_scale"]
-        )
+        scale = 1 if student else settings["condition_scale"]
+        look = self.look_of(noise, condition, before, change)
+        denoise, with_cfg = self.denoisers(condition, size, scale, look=look)
         fills_holes = self.transformer.fills_holes
         if student:
             schedule = objective.schedule(student["teacher_steps"])
@@ -275,8 +276,27 @@ class ChangenPipeline(DiffusionPipeline):
         margin, stride = self.defaults["margin"], Codec(self.vae).stride
         return F.max_pool2d(F.pad(change, [margin] * 4), stride + 2 * margin, stride) > 0
 
+    def look_of(
+        self,
+        noise: Tensor,
+        condition: Tensor,
+        before: Tensor | None = None,
+        change: Tensor | None = None,
+    ) -> Look | None:
+        """Internal. That of the unchanged cells, and a stored one for what they do not show."""
+        if (reader := self.transformer.look_reader) is None:
+            return None
+        if before is None or change is None:
+            return reader.drawn(noise)
+        return reader.measure(before, ~change, condition, reader.drawn(noise))
+
     def denoisers(
-        self, condition: Tensor, size: tuple[int, ...], scale: float, shares: bool = True
+        self,
+        condition: Tensor,
+        size: tuple[int, ...],
+        scale: float,
+        shares: bool = True,
+        look: Look | None = None,
     ) -> tuple[Denoiser, Denoiser | None]:
         """Internal. The network under the condition; and under classifier-free guidance.
 
@@ -288,7 +308,8 @@ class ChangenPipeline(DiffusionPipeline):
             embedding = network.embed_condition(maps.to(dtype), size)
             embedding = embedding.expand(len(condition), -1, -1, -1)
             shared = shared_context(embedding) if shares else None
-            return lambda x, time: network.denoise(x.to(dtype), time, embedding, shared).float()
+            given = embedding, shared, network.cues(look, maps, size)
+            return lambda x, time: network.denoise(x.to(dtype), time, *given).float()
 
         conditioned = under(condition)
         if scale == 1:
@@ -312,6 +333,8 @@ class ChangenPipeline(DiffusionPipeline):
 
 def _least_format(network: RSDiT) -> int:
     """An earlier release would load such a network without those parts, and paint noise."""
+    if network.config["reads_look"]:
+        return 3
     return 2 if network.config["fills_holes"] or network.config["detail_width"] else 1
 
 

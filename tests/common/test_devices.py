@@ -190,6 +190,14 @@ def test_training_each_preset(waits, source, small_vae, tmp_path, monkeypatch, p
     assert waits(changen.train_generator, preset == "tiny", **settings) == []
 
 
+def test_training_and_distilling_with_looks(waits, source, tmp_path, monkeypatch):
+    monkeypatch.setitem(PRESETS, "tiny", PRESETS["tiny"] | {"depth": 1, "width": 32, "heads": 2})
+    settings = {"source": source, "size": 32}
+    assert waits(changen.train_generator, out=tmp_path / "m", reads_look=True, **settings) == []
+    changen.train_generator(out=tmp_path / "t", reads_look=True, steps=1, batch_size=2, **settings)
+    assert waits(changen.distill, model=tmp_path / "t", out=tmp_path / "d", **settings) == []
+
+
 def test_training_with_a_perceptual_loss(waits, source, tmp_path, monkeypatch):
     monkeypatch.setitem(PRESETS, "tiny", PRESETS["tiny"] | {"depth": 1, "width": 32, "heads": 2})
     settings = {"source": source, "out": tmp_path / "m", "size": 32, "perceptual_weight": 1}

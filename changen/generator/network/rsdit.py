@@ -4,6 +4,7 @@ Parameter names are those of the authors' checkpoints, so that these load unchan
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ from changen.generator.network.embedders import (
 )
 from changen.generator.network.holes import spread_into_holes
 from changen.generator.network.linear import Linear
+from changen.generator.network.look import Cues, Look, LookReader
 from changen.generator.network.modulation import Context, pooled_context
 
 GLOBAL_EVERY = 4
@@ -130,6 +132,8 @@ class RSDiT(ModelMixin, ConfigMixin):
         fills_holes: It takes a guide, and has learned to paint beside the cells that follow it.
             Given the latent alone, it paints all cells.
         detail_width: Above 0, convolutions of this width correct the prediction cell by cell.
+        reads_look: It can be told a scene's look, as `look.py` describes it.
+        shaded_classes: The channels of the condition whose shading is part of a look.
     """
 
     _supports_gradient_checkpointing = True
@@ -151,6 +155,8 @@ class RSDiT(ModelMixin, ConfigMixin):
         takes_guide: bool = False,
         fills_holes: bool = False,
         detail_width: int = 0,
+        reads_look: bool = False,
+        shaded_classes: Sequence[int] = (),
     ) -> None:
         super().__init__()
         require_choice("embedder", embedder, ("dense", "strided"))
@@ -181,6 +187,10 @@ class RSDiT(ModelMixin, ConfigMixin):
         if detail_width:
             require(not learn_variance, "A detail head goes with the flow objective.")
             self.detail = DetailHead(latent_channels, width, patch, context, detail_width)
+        self.look_reader = None
+        if reads_look:
+            require(fills_holes, "A network that reads looks has to fill holes too.")
+            self.look_reader = LookReader(latent_channels, width, patch, context, shaded_classes)
 
     def use_attention(self, name: str) -> None:
         """Choose the attention kernel: `torch` or `xformers`."""
@@ -202,8 +212,20 @@ class RSDiT(ModelMixin, ConfigMixin):
         found = (self.y_embedder.sparingly(one, grid) for one in condition.split(1))
         return torch.cat([one.spread() if isinstance(one, Distinct) else one for one in found])
 
+    def cues(
+        self, look: Look | None, condition: Tensor, latent_size: tuple[int, ...]
+    ) -> Cues | None:
+        if look is None or self.look_reader is None:
+            return None
+        return self.look_reader(look, condition, latent_size)
+
     def denoise(
-        self, latent: Tensor, timestep: Tensor, embedding: Tensor, shared: Context | None = None
+        self,
+        latent: Tensor,
+        timestep: Tensor,
+        embedding: Tensor,
+        shared: Context | None = None,
+        cues: Cues | None = None,
     ) -> Tensor:
         """One pass, with an embedding from `embed_condition` and timesteps from 0 to 1000.
 
@@ -215,6 +237,8 @@ class RSDiT(ModelMixin, ConfigMixin):
         if self.y_to_tokens is not None:
             x = x + self.y_to_tokens(embedding)
         time = self.t_embedder(timestep)
+        if cues is not None:
+            x, time = x + cues.tokens, time + cues.time
         context = (shared or Context((embedding,))).at(time)
         for block in self.blocks:
             if self.gradient_checkpointing and torch.is_grad_enabled():
@@ -227,14 +251,16 @@ class RSDiT(ModelMixin, ConfigMixin):
             output = self.detail(output, latent, x, time)
         return output[..., :rows, :columns]
 
-    def forward(self, latent: Tensor, timestep: Tensor, condition: Tensor) -> Tensor:
-        grid = self._grid(latent.shape[-2:])
+    def forward(
+        self, latent: Tensor, timestep: Tensor, condition: Tensor, look: Look | None = None
+    ) -> Tensor:
+        grid, cues = self._grid(latent.shape[-2:]), self.cues(look, condition, latent.shape[-2:])
         if not self._may_spare(condition):
-            return self.denoise(latent, timestep, self.y_embedder(condition, grid))
+            return self.denoise(latent, timestep, self.y_embedder(condition, grid), cues=cues)
         found = self.y_embedder.sparingly(condition, grid)
         if isinstance(found, Distinct):
-            return self.denoise(latent, timestep, found.spread(), pooled_context(found))
-        return self.denoise(latent, timestep, found)
+            return self.denoise(latent, timestep, found.spread(), pooled_context(found), cues)
+        return self.denoise(latent, timestep, found, cues=cues)
 
     def _embed(self, given: Tensor) -> tuple[Tensor, Tensor]:
         """The latent without any guide, and the tokens."""

@@ -13,6 +13,7 @@ from changen.common.errors import ChangenError
 from changen.generator.catalog import PAPER_SAMPLING
 
 TRAIN_TIMESTEPS = 1000
+FLOW_SCHEDULER = FlowMatchEulerDiscreteScheduler.__name__  # as a model's index names it
 
 
 class Denoiser(Protocol):

@@ -10,6 +10,7 @@ from changen.common.tiles import Image
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_pixels
 from changen.generator.folder import save_model
 from changen.generator.network.growth import grown
+from changen.generator.network.look import Look
 from changen.generator.network.rsdit import RSDiT
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.leaps import Leaps
@@ -47,12 +48,18 @@ class AllLeaps(nn.Module):
             self.losses = FeatureLosses(settings.backbone, settings.backbone_weights)
 
     def forward(
-        self, path: list[Tensor], noise: Tensor, guidance: Guidance, condition: Tensor
+        self,
+        path: list[Tensor],
+        noise: Tensor,
+        guidance: Guidance,
+        condition: Tensor,
+        look: Look | None = None,
     ) -> Tensor:
         leaps, embedding = self.leaps, self.network.embed_condition(condition, noise.shape[-2:])
+        cues = self.network.cues(look, condition, noise.shape[-2:])
 
         def denoise(latent: Tensor, timestep: Tensor) -> Tensor:
-            return self.network.denoise(latent, timestep, embedding)
+            return self.network.denoise(latent, timestep, embedding, cues=cues)
 
         errors = []
         for first, end in leaps.spans:
@@ -107,13 +114,16 @@ class DistillTask:
         condition = teacher.encode_condition(later)
         with torch.no_grad():
             if self.drawn:
-                before = self._path(teacher.encode_condition(earlier), other, None)[-1]
+                first = teacher.encode_condition(earlier)
+                before = self._path(first, other, None, teacher.look_of(other, first))[-1]
             else:
                 before = self.codec.encode(to_pixels(images))
             steps = (self._guided_from <= ratios[:, None] + 1e-6).sum(1)[:, None, None, None]
-            guidance = Guidance(before, steps * ~teacher.changed_cells(change[:, None].float()))
-            path = self._path(condition, noise, guidance)
-        return model(path, noise, guidance, condition)
+            changed = teacher.changed_cells(change[:, None].float())
+            guidance = Guidance(before, steps * ~changed)
+            look = teacher.look_of(noise, condition, before, changed)
+            path = self._path(condition, noise, guidance, look)
+        return model(path, noise, guidance, condition, look)
 
     def preview(self, average: nn.Module, step: int) -> Image:
         """Rows: the earlier date, then the teacher's later date and the student's."""
@@ -145,9 +155,11 @@ class DistillTask:
         steps = {"training_steps": earlier + step, "planned_steps": earlier + self.settings.steps}
         return student.replace(**steps)
 
-    def _path(self, condition: Tensor, noise: Tensor, guidance: Guidance | None) -> list[Tensor]:
-        shares = self.teacher.transformer.spares_on(noise.device)
-        denoise, with_cfg = self.teacher.denoisers(condition, noise.shape[-2:], self.scale, shares)
+    def _path(
+        self, condition: Tensor, noise: Tensor, guidance: Guidance | None, look: Look | None
+    ) -> list[Tensor]:
+        shares, size = self.teacher.transformer.spares_on(noise.device), noise.shape[-2:]
+        denoise, with_cfg = self.teacher.denoisers(condition, size, self.scale, shares, look)
         schedule = self.objective.schedule(self.teacher.defaults["steps"])
         fills = self.teacher.transformer.fills_holes
         return list(trajectory(denoise, self.objective, schedule, noise, guidance, with_cfg, fills))

@@ -20,6 +20,7 @@ from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.synthesis.recipes import PAPER, RECIPES
 from changen.training.generator.class_filters import inherited_filters
+from changen.training.generator.looks import shaded_classes, store_looks
 from changen.training.generator.settings import TrainSettings
 
 log = logging.getLogger(__name__)
@@ -33,11 +34,14 @@ GUIDED_SHIFT = 0.4
 CONDITION_SCALE = 2.0
 
 
+def _fitted_crops(size: int) -> int:
+    return min(256, max(8, CODEC_FITTING_PIXELS // size**2))
+
+
 def fit_autoencoder(
     examples: Dataset[Any], size: int, channels: int, narrower: PatchAutoencoder | None = None
 ) -> PatchAutoencoder:
-    count = min(256, max(8, CODEC_FITTING_PIXELS // size**2))
-    images, _ = default_collate([examples[index] for index in range(count)])
+    images, _ = default_collate([examples[index] for index in range(_fitted_crops(size))])
     return PatchAutoencoder(channels).fit(to_pixels(images), narrower)
 
 
@@ -48,6 +52,22 @@ def new_model(
     segmenter: dict[str, Any] | None,
 ) -> ChangenPipeline:
     torch.manual_seed(settings.seed)
+    model = _untrained(settings, examples, classes, segmenter)
+    network = model.transformer
+    if settings.reads_look or network.look_reader:
+        require(network.fills_holes, "--reads-look goes with --fills-holes.")
+        shaded = shaded_classes(classes, segmenter is not None)
+        model = model.replace(transformer=grown(network, reads_look=True, shaded_classes=shaded))
+        store_looks(model, examples, _fitted_crops(settings.size))
+    return model
+
+
+def _untrained(
+    settings: TrainSettings,
+    examples: Dataset[Any],
+    classes: Sequence[str],
+    segmenter: dict[str, Any] | None,
+) -> ChangenPipeline:
     if settings.init:
         require(
             not find_model(settings.init).distillation,
@@ -108,6 +128,10 @@ def _grown(
                 f"{settings.init} has {flag(name)} {config[name]}, which cannot become {wanted}.",
             )
             changes[name] = wanted
+    require(
+        settings.reads_look is not False or not config["reads_look"],
+        f"{settings.init} reads looks, and cannot stop doing so.",
+    )
     if channels := changes.get("latent_channels"):
         require(
             isinstance(start.vae, PatchAutoencoder)

@@ -10,7 +10,7 @@ from changen.common.processes.building import BUILDING
 from changen.common.settings import FIRST_BANDS
 from changen.generator.catalog import INDEX_NAME, PARTS, find_model
 from changen.generator.folder import load_model, save_model
-from changen.generator.sampling.objectives import RectifiedFlow, objective_of
+from changen.generator.sampling.objectives import FLOW_SCHEDULER
 from changen.segmenters.open_segmenter import record_for_model
 from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.generator.holes import HoledCrops
@@ -107,7 +107,7 @@ def _open_likeness(settings: TrainSettings, device: torch.device) -> Likeness | 
         return None
     is_flow = settings.objective == "flow"
     if settings.init:
-        is_flow = isinstance(objective_of(load_model(settings.init).scheduler), RectifiedFlow)
+        is_flow = FLOW_SCHEDULER in find_model(settings.init).index["scheduler"]
     require(is_flow, "--perceptual-weight goes with the flow objective.")
     with BUILDING:
         return Likeness(settings.backbone, settings.backbone_weights, device)

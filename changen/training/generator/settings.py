@@ -151,6 +151,12 @@ class TrainSettings(CropSettings):
         least=0,
         most=512,
     )
+    reads_look: bool | None = setting(
+        None,
+        "Learn to follow the colour, grain and shadows of a scene, which are measured and given "
+        "to the network. It goes with --fills-holes. By default as --init does, else not.",
+        NETWORK,
+    )
     condition_dropout: float = setting(
         0.0,
         "The share of crops shown without their mask, which --condition-scale needs.",

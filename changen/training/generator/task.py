@@ -16,6 +16,7 @@ from changen.generator.network.holes import with_guide
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, objective_of
 from changen.training.generator.likeness import Likeness
+from changen.training.generator.looks import told_look
 from changen.training.generator.settings import TrainSettings
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
@@ -57,19 +58,20 @@ class GeneratorTask:
             with torch.no_grad():
                 clean = self.codec.encode(to_pixels(images), generator)
         draws = torch.rand(len(masks), 1, 1, 1, generator=generator, device=masks.device)
-        condition = self.pipeline.encode_condition(masks) * (
-            draws >= self.settings.condition_dropout
-        )
-        weights, known = self._weights(masks[:, None]), None
+        labels = self.pipeline.encode_condition(masks)
+        condition = labels * (draws >= self.settings.condition_dropout)
+        weights, known, look = self._weights(masks[:, None]), None, None
         if holes:
             known = 1 - F.max_pool2d(holes[0][:, None].float(), self.codec.stride)
             weights = weights * (1 - known)
+            if reader := self.pipeline.transformer.look_reader:
+                look = told_look(reader, clean, known, labels, generator)
 
         passes: list[tuple[Tensor, Tensor, Tensor]] = []
 
         def denoise(latent: Tensor, timestep: Tensor) -> Tensor:
             shown = latent if known is None else with_guide(latent, clean, known)
-            passes.append((latent, timestep, output := model(shown, timestep, condition)))
+            passes.append((latent, timestep, output := model(shown, timestep, condition, look)))
             return output
 
         loss = (self.objective.loss(denoise, clean, generator) * weights).mean()
