@@ -75,7 +75,9 @@ def main() -> None:
         model = load_model(name).to(pick_device())
         found = errors(model, *examples)
         each = " | ".join(f"{one:.4f}" for one in found.tolist())
-        print(f"{name} | {model.config['training_steps']} | {each} | {found.mean():.4f}", flush=True)
+        print(
+            f"{name} | {model.config['training_steps']} | {each} | {found.mean():.4f}", flush=True
+        )
 
 
 if __name__ == "__main__":

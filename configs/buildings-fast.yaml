@@ -1,10 +1,11 @@
 # The few-step network of the bundled buildings model, for `changen distill`.
 for_fast: true
 condition_scale: 2
+adversarial_weight: 0.01
 size: 96
 batch_size: 4
 redraw_plain: 0.5
-steps: 300
-cooldown_start: 100
-cooldown_steps: 200
+steps: 260
+cooldown_start: 90
+cooldown_steps: 170
 ema_decay: 0.95

@@ -4,9 +4,8 @@
 #   pipelines/rebuild_model.sh buildings|contours|landcover DATA [flags of changen train]
 #
 # DATA holds the sets named in the model's card. Running the command again resumes. The model is
-# tuned on a pool of SCENES tiles, from the model that TRUNK names. By default that is the bundled
-# `landcover` for `buildings`, and for the others a trunk that is trained first. `buildings` then
-# gets its few-step network. CLEAN_FLAGS and DISTILL_FLAGS add to those commands.
+# tuned on a pool of SCENES tiles, from the model that TRUNK names, by default pipelines/trunk.
+# `buildings` then gets its few-step network. CLEAN_FLAGS and DISTILL_FLAGS add to those commands.
 set -euo pipefail
 
 usage="usage: $0 buildings|contours|landcover DATA [flags of changen train]"
@@ -15,21 +14,16 @@ data=$(cd "${2:?$usage}" && pwd)
 shift 2
 project=$(cd "$(dirname "$0")/.." && pwd)
 runs=${RUNS:-$project/runs}
-source=$runs/pool-$name trained=$runs/$name
+source=$runs/pool-$name trained=$runs/$name trunk=${TRUNK:-$project/pipelines/trunk} scenes=2000
 
 set -f
 case $name in
   buildings)
-    trunk=${TRUNK:-landcover} scenes=3000
-    python -m changen clean-masks --source "$data/buildings-open" --rescale 0.6 \
-      --out "$runs/buildings-clean" ${CLEAN_FLAGS:-}
-    python "$project/pipelines/label_images.py" buildings "$data/naip-revisits/B" \
-      "$runs/naip-buildings"
+    scenes=3000
+    RUNS=$runs "$project/pipelines/label_buildings.sh" "$data"
     ;;
-  landcover | contours)
-    trunk=${TRUNK:-$runs/trunk} scenes=2000
-    [ -n "${TRUNK:-}" ] || RUNS=$runs "$project/pipelines/rebuild_trunk.sh" "$data"
-    ;;
+  landcover) RUNS=$runs "$project/pipelines/label_naip.sh" "$data" ;;
+  contours) ;;
   *) echo "$usage" >&2; exit 2 ;;
 esac
 

@@ -42,11 +42,12 @@ def test_a_bundled_model_is_rebuilt_by_one_command(source, tmp_path):
     for name in ("buildings-open", "landcover-open", "naip-revisits"):
         (tmp_path / name).symlink_to(source)
     places = {"RUNS": str(tmp_path / "runs"), "MODELS": str(tmp_path / "models")}
-    places |= {"TRUNK": "landcover", "SCENES": "4"}
+    places |= {"SCENES": "4"}
     flags = ("--steps", 1, "--size", 32, "--batch-size", 3)
     run(PROJECT / "pipelines/rebuild_model.sh", "contours", tmp_path, *flags, env=places)
     rebuilt = load_model(tmp_path / "models/contours")
     assert (rebuilt.segmenter["name"], rebuilt.config["training_steps"]) == ("student", 1)
+    assert rebuilt.transformer.config["reads_look"]  # as the trunk does
 
 
 def test_one_command_goes_from_images_to_a_scored_detector(source, tmp_path):

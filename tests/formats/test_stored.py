@@ -1,4 +1,4 @@
-"""What earlier releases stored must open in this one. Never regenerate v1/ or v2/."""
+"""What earlier releases stored must open in this one. Never regenerate the v* folders."""
 
 import lzma
 import shutil
@@ -21,11 +21,21 @@ SYNTH = (
 )
 
 
+def unpack(folder):
+    for packed in folder.rglob("*.xz"):  # their weights repeat, to keep them small
+        packed.with_suffix("").write_bytes(lzma.decompress(packed.read_bytes()))
+
+
+def assert_same_samples(stored, made):
+    for then, now in zip(read_samples(stored), read_samples(made), strict=True):
+        assert np.array_equal(then["t2_mask.png"], now["t2_mask.png"])
+        assert np.abs(then["t2.png"].astype(int) - now["t2.png"]).max() <= 1
+
+
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     folder = shutil.copytree(Path(__file__).parent / "v1", tmp_path / "v1")
-    for packed in folder.rglob("*.xz"):  # their weights repeat, to keep them small
-        packed.with_suffix("").write_bytes(lzma.decompress(packed.read_bytes()))
+    unpack(folder)
     monkeypatch.chdir(folder)
     return folder
 
@@ -40,9 +50,7 @@ def test_shards_open_and_extend(changen, stored):
 
 def test_a_model_gives_the_samples_that_it_gave(changen, stored):
     changen(*SYNTH.split(), "--out", "again", "--n", 2)
-    for then, now in zip(*map(read_samples, (stored / "shards", stored / "again")), strict=True):
-        assert np.array_equal(then["t2_mask.png"], now["t2_mask.png"])
-        assert np.abs(then["t2.png"].astype(int) - now["t2.png"]).max() <= 1
+    assert_same_samples(stored / "shards", stored / "again")
 
 
 def test_a_checkpoint_resumes(changen, stored):
@@ -79,11 +87,16 @@ def test_a_model_that_fills_holes_its_set_and_its_marks_open(changen, stored):
     shutil.copytree(Path(__file__).parent / "v2", stored / "v2")
     flags = ("--model", "v2/model", "--recipe", "objects", "--shadow-reach", 8)
     changen(*SYNTH.split(), *flags, "--out", "again", "--n", 2)
-    for then, now in zip(*map(read_samples, (stored / "v2/shards", stored / "again")), strict=True):
-        assert np.array_equal(then["t2_mask.png"], now["t2_mask.png"])
-        assert np.abs(then["t2.png"].astype(int) - now["t2.png"]).max() <= 1
+    assert_same_samples(stored / "v2/shards", stored / "again")
     changen(*SYNTH.split(), *flags, "--out", "v2/shards", "--n", 3)
     assert [one.number for one in load_shards("v2/shards", leave_out="v2/marks.json")] == [0, 2]
+
+
+def test_a_model_that_reads_looks_gives_the_samples_that_it_gave(changen, stored):
+    unpack(shutil.copytree(Path(__file__).parent / "v3", stored / "v3"))
+    flags = ("--recipe", "objects", "--shadow-reach", 0, "--redevelopment", 0)
+    changen(*SYNTH.split(), "--model", "v3/model", *flags, "--out", "again", "--n", 2)
+    assert_same_samples(stored / "v3/looked", stored / "again")
 
 
 def test_shards_in_which_contours_appear_open_and_extend(changen, stored):

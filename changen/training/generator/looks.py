@@ -18,11 +18,16 @@ UNTOLD_SHARE = 0.1  # so that the network still works when it is called without 
 OWN_SHADING_SHARE = 0.6
 
 
+def has_only_objects(classes: Sequence[str]) -> bool:
+    """Whether every class but the first is an object."""
+    return len(classes) == len(BUILDING_CLASSES) or is_graded(classes)
+
+
 def shaded_classes(classes: Sequence[str], has_contours: bool) -> list[int]:
     """The classes that stand up from the ground, and throw shadows."""
     if has_contours:
         return []
-    if len(classes) == len(BUILDING_CLASSES) or is_graded(classes):
+    if has_only_objects(classes):
         return list(range(1, len(classes)))
     return [value for value, name in enumerate(classes) if family(name) == "building"]
 

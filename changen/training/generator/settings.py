@@ -166,7 +166,8 @@ class TrainSettings(CropSettings):
     )
     object_weight: float = setting(
         1.0,
-        "The loss's weight on and next to the objects of a source with two classes or with grades.",
+        "The loss's weight on and next to the objects of a source with two classes or with grades. "
+        "With --reads-look, also on the buildings among other classes.",
         NETWORK,
         above=0,
     )

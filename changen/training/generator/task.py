@@ -7,16 +7,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import Dataset, default_collate
 
-from changen.common.damage import is_graded
 from changen.common.palette import colour_mask
-from changen.common.tiles import BUILDING_CLASSES, IGNORE, Image
+from changen.common.tiles import IGNORE, Image
 from changen.generator.codecs.codec import FrozenCodec, to_pixels
 from changen.generator.folder import save_model
 from changen.generator.network.holes import with_guide
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, objective_of
 from changen.training.generator.likeness import Likeness
-from changen.training.generator.looks import told_look
+from changen.training.generator.looks import has_only_objects, shaded_classes, told_look
 from changen.training.generator.settings import TrainSettings
 from changen.training.previews import PREVIEW_COUNT, save_preview
 
@@ -34,6 +33,10 @@ class GeneratorTask:
         self.model: nn.Module = pipeline.transformer
         self.codec = FrozenCodec(pipeline.vae)
         self.objective = objective_of(pipeline.scheduler)
+        classes, has_contours = pipeline.classes, pipeline.segmenter is not None
+        self._weighted_classes = []
+        if pipeline.transformer.look_reader or has_only_objects(classes):
+            self._weighted_classes = shaded_classes(classes, has_contours)
         # Read now, in this process, so that a broken source is reported before the first step.
         self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
 
@@ -106,10 +109,9 @@ class GeneratorTask:
     def _weights(self, masks: Tensor) -> Tensor:
         """For each latent cell: none where ignored, more on objects and next to them."""
         weights = F.avg_pool2d((masks != IGNORE).float(), self.codec.stride)
-        classes = self.pipeline.classes
-        has_objects = len(classes) == len(BUILDING_CLASSES) or is_graded(classes)
-        if self.pipeline.segmenter or not has_objects:
+        if not self._weighted_classes:
             return weights
-        objects = F.max_pool2d(((masks > 0) & (masks != IGNORE)).float(), self.codec.stride)
+        objects = torch.stack([masks == value for value in self._weighted_classes]).any(0)
+        objects = F.max_pool2d(objects.float(), self.codec.stride)
         near = F.max_pool2d(objects, 3, stride=1, padding=1)
         return weights * (1 + (self.settings.object_weight - 1) * near)

@@ -16,7 +16,9 @@ def town(corners, down, right, side=40):
     objects = torch.zeros(1, 1, side, side)
     for y, x in corners:
         objects[..., y : y + 4, x : x + 4] = 1
-    shaded = torch.full_like(objects, GROUND).where(objects.roll((down, right), (2, 3)) == 0, SHADOW)
+    shaded = torch.full_like(objects, GROUND).where(
+        objects.roll((down, right), (2, 3)) == 0, SHADOW
+    )
     return shaded.where(objects == 0, ROOF), torch.cat([1 - objects, objects], 1)
 
 
@@ -77,7 +79,9 @@ def test_what_a_scene_does_not_show_is_assumed():
 
 def test_rough_ground_has_more_grain_than_smooth_ground():
     noise, (_, condition) = torch.randn(1, 1, 40, 40), town([], 0, 1)
-    smooth, rough = (reader_of().measure(gain * noise, torch.ones(()), condition) for gain in (1, 2))
+    smooth, rough = (
+        reader_of().measure(gain * noise, torch.ones(()), condition) for gain in (1, 2)
+    )
     assert rough.ground[0, 1] - smooth.ground[0, 1] == pytest.approx(np.log(2), abs=0.03)
 
 
