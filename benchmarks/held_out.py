@@ -17,7 +17,7 @@ from torch.utils.data import default_collate
 from changen import load_model
 from changen.common.devices import pick_device
 from changen.common.randomness import stream
-from changen.common.tiles import BUILDING_CLASSES
+from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.generator.network.holes import with_guide
 from changen.generator.pipeline import ChangenPipeline
@@ -30,7 +30,7 @@ NOISE_LEVELS = (1.0, 0.8, 0.6, 0.4, 0.2)  # those of five steps
 
 def crops(folder: Path) -> list[Tensor]:
     """Around new buildings of the later dates. The labels of change stand in for building masks."""
-    found = []
+    found: list[tuple[Image, Mask, Region]] = []
     for path in sorted(folder.glob("*/B/*")):
         image = np.asarray(PIL.Image.open(path).convert("RGB"))
         [label] = (path.parent.parent / "label").glob(f"{path.stem}.*")

@@ -1,6 +1,7 @@
 """Copies a trained model into the package, in half precision.
 
 python pipelines/bundle_model.py runs/buildings buildings
+python pipelines/bundle_model.py runs/trunk trunk --into pipelines
 """
 
 import argparse
@@ -12,6 +13,7 @@ from changen.generator.folder import load_model, save_model
 # By default these paint only small holes, which look the same in half the passes.
 SAMPLING = {name: {"steps": 5, "condition_scale": 1.0} for name in ("landcover", "contours")}
 SAMPLING["buildings"] = {"steps": 5, "condition_scale": 2.0}
+SAMPLING["trunk"] = {"steps": 5, "condition_scale": 1.5}  # at 2, its roofs are overexposed
 
 
 def main() -> None:

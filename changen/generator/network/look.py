@@ -65,7 +65,7 @@ class LookReader(nn.Module):
     ) -> Look:
         """From the cells that are `seen` and labelled. Where they tell little, it is `assumed`."""
         with torch.autocast(latent.device.type, enabled=False):
-            latent, size = latent.float(), latent.shape[2:]
+            latent, size = latent.float(), (latent.shape[2], latent.shape[3])
             seen = seen * F.adaptive_avg_pool2d(condition.float().sum(1, keepdim=True), size)
             objects = self._share_of_objects(condition, size)
             bare = seen * (1 - objects)
