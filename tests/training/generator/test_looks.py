@@ -69,8 +69,8 @@ def test_a_new_house_throws_its_shadow_as_the_others_do(changen, tmp_path, monke
         image[30:60, 30:66], mask[30:60, 30:66] = 140, 0
         after, hole = mask.copy(), np.zeros(mask.shape, bool)
         after[40:52, 40:56], hole[34:58, 32:64] = 1, True
-        given = (torch.from_numpy(one[None]) for one in (image, hole, after))
+        given = (torch.from_numpy(np.stack([one] * 16)) for one in (image, hole, after))
         sampling = {"guidance_ratio": 1, "condition_scale": 1}
-        painted = pipeline.paint_batch(*given, torch.Generator(), **sampling)[0].float()
+        painted = pipeline.paint_batch(*given, torch.Generator(), **sampling).float().mean(0)
         left, right = painted[42:50, 36:40].mean(), painted[42:50, 56:60].mean()
         assert way * (left - right) > 30
