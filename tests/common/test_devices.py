@@ -25,6 +25,7 @@ from changen.detectors.networks.trained import (
 )
 from changen.generator.engine import Engine
 from changen.generator.folder import save_model
+from changen.generator.network.growth import grown
 from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.generator import MaskGenerator, load_sam
@@ -193,8 +194,9 @@ def test_training_each_preset(waits, source, small_vae, tmp_path, monkeypatch, p
 def test_training_and_distilling_with_looks(waits, source, tmp_path, monkeypatch):
     monkeypatch.setitem(PRESETS, "tiny", PRESETS["tiny"] | {"depth": 1, "width": 32, "heads": 2})
     settings = {"source": source, "size": 32}
+    plain, parts = small_pipeline(), {"fills_holes": True, "reads_look": True}
+    save_model(plain.replace(transformer=grown(plain.transformer, **parts)), tmp_path / "t")
     assert waits(changen.train_generator, out=tmp_path / "m", reads_look=True, **settings) == []
-    changen.train_generator(out=tmp_path / "t", reads_look=True, steps=1, batch_size=2, **settings)
     assert waits(changen.distill, model=tmp_path / "t", out=tmp_path / "d", **settings) == []
 
 
