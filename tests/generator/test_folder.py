@@ -47,7 +47,7 @@ def test_a_hub_id_is_fetched_without_code_or_pickles(model, monkeypatch):
 def test_a_bad_folder_is_named(model, tmp_path, fault):
     folder = shutil.copytree(model, tmp_path / "bad")
     [weights], index = folder.glob("transformer/*.safetensors"), folder / "model_index.json"
-    edits = {"newer": {"format_version": 99}, "foreign": {"_class_name": "DDPMPipeline"}}
+    edits = {"newer": {"format_version": 4}, "foreign": {"_class_name": "DDPMPipeline"}}
     index.write_text(json.dumps(json.loads(index.read_text()) | edits.get(fault, {})))
     if fault == "truncated":
         weights.write_bytes(weights.read_bytes()[:-100])

@@ -51,8 +51,8 @@ def told_look(
 
 @torch.no_grad()
 def store_looks(model: ChangenPipeline, examples: Dataset[Any], count: int) -> None:
-    if (reader := model.transformer.look_reader) is None:
-        return
+    reader = model.transformer.look_reader
+    assert reader is not None
     codec, looks = FrozenCodec(model.vae), []
     for index in range(count):
         images, masks = default_collate([examples[index]])
