@@ -1,13 +1,15 @@
 # The bundled buildings model: the trunk, tuned to buildings under a perceptual loss.
 preset: tiny
 perceptual_weight: 1
-batch_size: 8
-learning_rate: 1e-3
+batch_size: 16
+accumulation: 2  # a CPU is quickest at micro-batches of 4 or 8 crops
+learning_rate: 1.2e-3
 warmup_steps: 10
-ema_decay: 0.99
+ema_decay: 0.995
+checkpoint_every: 100
 redraw_plain: 0.5
 zoom_out: 1
-steps: 1100
-cooldown_start: 300
-cooldown_steps: 800
+steps: 5000
+cooldown_start: 2000
+cooldown_steps: 3000
 cache_mb: 64

@@ -1,6 +1,7 @@
 """Object creation (Changen2, section 3.2)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import cv2
 import numpy as np
@@ -9,6 +10,8 @@ from changen.common.regions import MIN_OBJECT_PIXELS, Instance, find_instances
 from changen.common.tiles import Mask, Region, Window
 from changen.events.event import Effect, Event, Setup, Site
 from changen.events.placement import Placement
+from changen.events.plots import Plot, laid_at
+from changen.events.siting import Siting
 
 PIXELS_PER_NEW_OBJECT = 60 * 60  # sets the most objects that a tile can gain
 PLACEMENT_TRIES, MAX_MODELS_PER_EXAMPLE = 40, 16
@@ -20,6 +23,7 @@ class Create(Event):
 
     def __init__(self, setup: Setup) -> None:
         self.weight = setup.settings["creation_weight"]
+        self._suits_sites = bool(setup.settings.get("suited_sites"))
         self._placement = Placement.of(setup)
         self._objects = self._placement.objects
         self._models = [
@@ -41,7 +45,10 @@ class Create(Event):
             value = models[int(generator.integers(len(models)))].value
             models = [model for model in models if model.value == value]
         free = self._placement.free(value, mask, site.surfaces)
-        return Effect(*create_objects(mask, free, models, generator))
+        siting = None
+        if self._suits_sites and site.surfaces:
+            siting = Siting(site.surfaces, self._whole(site.before))
+        return Effect(*create_objects(mask, free, models, generator, siting))
 
     def _whole(self, mask: Mask) -> list[Instance]:
         instances = find_instances(np.asarray(mask), self._objects, MIN_OBJECT_PIXELS)
@@ -49,7 +56,11 @@ class Create(Event):
 
 
 def create_objects(
-    mask: Mask, free: Region, models: Sequence[Instance], generator: np.random.Generator
+    mask: Mask,
+    free: Region,
+    models: Sequence[Instance],
+    generator: np.random.Generator,
+    siting: Siting | None = None,
 ) -> tuple[Mask, int]:
     """Places flipped and turned copies of `models` on free ground. Returns how many."""
     after, created = mask.copy(), 0
@@ -59,7 +70,8 @@ def create_objects(
     for _ in range(wanted + 8 if models else 0):
         model = models[int(generator.integers(len(models)))]
         shape = np.rot90(model.shape[:: generator.choice([1, -1])], int(generator.integers(4)))
-        if spot := _find_spot(shape, blocked, generator):
+        find = partial(siting.find, model.value) if siting else _anywhere
+        if spot := find(shape, blocked, generator):
             box, visible = spot
             after[box.slices][visible] = model.value
             _block(blocked, box, visible)
@@ -69,9 +81,7 @@ def create_objects(
     return after, created
 
 
-def _find_spot(
-    shape: Region, blocked: Mask, generator: np.random.Generator
-) -> tuple[Window, Region] | None:
+def _anywhere(shape: Region, blocked: Mask, generator: np.random.Generator) -> Plot | None:
     """Up to a third of each side may hang over the tile's border, as real objects do."""
     sides, limits = np.array(shape.shape), np.array(blocked.shape)
     if (3 * sides > 2 * limits).any():
@@ -79,13 +89,8 @@ def _find_spot(
     corners = generator.integers(
         -(sides // 3), limits - sides + sides // 3 + 1, (PLACEMENT_TRIES, 2)
     )
-    for top, left in corners.tolist():
-        y, x = max(0, top), max(0, left)
-        visible = shape[y - top : limits[0] - top, x - left : limits[1] - left]
-        box = Window(x, y, visible.shape[1], visible.shape[0])
-        if not blocked[box.slices][visible].any() and visible.sum() >= MIN_OBJECT_PIXELS:
-            return box, visible
-    return None
+    spots = (laid_at(shape, corner, blocked) for corner in corners.tolist())
+    return next(filter(None, spots), None)
 
 
 def _block(blocked: Mask, box: Window, shape: Region) -> None:

@@ -1,15 +1,18 @@
-"""The outline of a parcel: a rough quadrilateral, fitted to what the scene holds."""
+"""The ground that a parcel or a new object takes, fitted to what the scene holds."""
 
 from typing import NamedTuple
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
-from changen.common.tiles import Image, Instances, Region, Window
+from changen.common.regions import MIN_OBJECT_PIXELS
+from changen.common.tiles import Image, Instances, Mask, Region, Window
 
 MARGIN = 12  # around a plot, so that an object at its edge can be taken in whole
 CROOKEDNESS, TURN = 0.07, 6  # of a corner, in the shorter side; and of a bearing, in degrees
 STRIP_SHARE, STRIP_WIDTHS = 0.15, (8, 28)  # for roads and canals
+EVERY, NEIGHBOURHOOD = 3, 17  # in pixels: how far apart edges vote, and how far a vote carries
 RIM = np.ones((3, 3), np.uint8)
 
 
@@ -20,10 +23,35 @@ class Plot(NamedTuple):
 
 def bearing_of(image: Image) -> float:
     """In degrees, the direction of most edges. Fields and streets lie along it or across it."""
+    return float(np.angle(np.sum(_votes_of_edges(image)), deg=True) / 4)
+
+
+def bearings_of(image: Image) -> NDArray[np.float32]:
+    """For each pixel, the bearing of the edges near it, as streets bend."""
+    votes = _votes_of_edges(image)
+    near = cv2.GaussianBlur(np.dstack([votes.real, votes.imag]), (0, 0), NEIGHBOURHOOD / EVERY)
+    near = cv2.resize(near.astype(np.float32), image.shape[1::-1])
+    return np.degrees(np.arctan2(near[..., 1], near[..., 0])) / 4
+
+
+def _votes_of_edges(image: Image) -> NDArray[np.complex128]:
+    """At four times their angles, edges that are square to each other vote alike."""
     grey = cv2.blur(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), (3, 3))
-    across, down = (cv2.Sobel(grey, cv2.CV_16S, *axis)[::3, ::3] for axis in ((1, 0), (0, 1)))
+    across, down = (
+        cv2.Sobel(grey, cv2.CV_16S, *axis)[::EVERY, ::EVERY] for axis in ((1, 0), (0, 1))
+    )
     slopes = across + 1j * down
-    return float(np.angle(np.sum(slopes**4 / (1 + abs(slopes) ** 3)), deg=True) / 4)
+    return slopes**4 / (1 + abs(slopes) ** 3)
+
+
+def laid_at(shape: Region, corner: tuple[int, int], blocked: Mask) -> Plot | None:
+    """The part of `shape` within the tile, unless it is blocked or too small to show."""
+    (top, left), (height, width) = corner, blocked.shape
+    y, x = max(0, top), max(0, left)
+    visible = shape[y - top : height - top, x - left : width - left]
+    box = Window(x, y, visible.shape[1], visible.shape[0])
+    fits = not blocked[box.slices][visible].any() and visible.sum() >= MIN_OBJECT_PIXELS
+    return Plot(box, visible) if fits else None
 
 
 def draw_plot(

@@ -24,6 +24,7 @@ BEFORE_THEY_EXISTED_FOR_MODELS: dict[str, Any] = {
 LATER: dict[str, Any] = {
     "ground": ["any"],
     "suited_donors": False,
+    "suited_sites": False,
     "unchanged_share": 0.0,
     "changed_share": 0.2,
     "smallest_parcel": 24,

@@ -17,6 +17,7 @@ PAPER: dict[str, Any] = {
     "shadow_reach": 0,
     "ground": ("any",),
     "suited_donors": False,
+    "suited_sites": False,
     "unchanged_share": 0.0,
     # These have no effect without the event `parcel`.
     "changed_share": 0.2,
@@ -36,7 +37,7 @@ OBJECTS = PAPER | {
 }
 PARCELS = PAPER | {"events": ("parcel",), "guidance_ratio": 1.0, "suited_donors": True}
 RECIPES: dict[str, dict[str, Any]] = {
-    "buildings": OBJECTS | {"zoom_out": 2.5, "ground": ("dry",)},
+    "buildings": OBJECTS | {"zoom_out": 2.5, "ground": ("dry",), "suited_sites": True},
     "objects": OBJECTS,
     "land-cover": PARCELS | {"zoom_out": 4.0, "ground": ("dry",)},
     "any-change": PARCELS | {"salience": 4.0},

@@ -169,6 +169,13 @@ class SynthSettings(SourceSettings):
     suited_donors: bool | None = setting(
         None, "Choose donors that look like the scene.", EVENTS, default_from="recipe"
     )
+    suited_sites: bool | None = setting(
+        None,
+        "Give new objects the size of the tile's own, turn them along its streets, and keep them "
+        "off its roads.",
+        EVENTS,
+        default_from="recipe",
+    )
     unchanged_share: float | None = _share("The share of samples without any event.", EVENTS)
     changed_share: float | None = _share("The mean share of a tile that parcels change.", EVENTS)
     smallest_parcel: int | None = _side("The shortest side that a parcel is drawn with.", 8)
