@@ -56,6 +56,8 @@ def _option(
 ) -> tuple[Any, Any]:
     details: dict[str, Any] = {"help": text, "rich_help_panel": declared.group}
     if value_type is bool:
+        if declared.default_from == "recipe":  # a recipe may have switched it on
+            names = [f"{name}/--no-{name.removeprefix('--')}" for name in names]
         return bool | None, typer.Option(*names, show_default=False, **details)
     choices = "|".join(get_args(value_type)) if get_origin(value_type) is Literal else None
     metavar = declared.metavar or choices or METAVARS.get(value_type, "TEXT")

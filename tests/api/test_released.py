@@ -17,7 +17,8 @@ RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_every_released_flag_is_in_the_help(changen, command):
-    listed = re.findall(r"^  (--[\w-]+)(?:, (--[\w-]+))?", changen(command, "-h").out, re.MULTILINE)
+    said = changen(command, "-h").out
+    listed = re.findall(r"^  (--[\w-]+)(?:(?:,| /) (--[\w-]+))?", said, re.MULTILINE)
     assert set(RELEASED["flags"][command].split()) <= {name for names in listed for name in names}
 
 

@@ -153,3 +153,26 @@ def test_a_set_is_not_extended_from_a_source_of_other_contents(synth, tmp_path):
 def test_a_painted_set_is_not_extended_by_another_method(synth, tmp_path):
     synth(tmp_path / "begun", "--n", 4)
     assert "method" in synth(tmp_path / "begun", "--n", 8, "--method", "inpaint", code=2).err
+
+
+def test_a_flag_switches_off_what_the_recipe_switches_on(synth, tmp_path):
+    flags = ("--n", 4, "--method", "inpaint", "--events", "create", "--redevelopment", 0)
+    synth(tmp_path / "on", *flags)
+    synth(tmp_path / "off", *flags, "--no-suited-sites", "--no-suited-donors")
+    for name, is_on in (("on", True), ("off", False)):
+        settings = manifest(tmp_path / name)["settings"]
+        assert (settings["suited_sites"], settings["suited_donors"]) == (is_on, is_on)
+    on, off = (read_samples(tmp_path / name)[0]["t2_mask.png"] for name in ("on", "off"))
+    assert (on != off).any()
+
+
+def test_a_set_from_before_suited_sites_goes_on_placing_anywhere(synth, tmp_path):
+    def forget(record):
+        del record["settings"]["suited_sites"], record["recipe"]["defaults"]["suited_sites"]
+
+    flags = ("--method", "inpaint", "--events", "create")
+    synth(tmp_path / "whole", "--n", 8, *flags, "--no-suited-sites")
+    synth(tmp_path / "begun", "--n", 4, *flags, "--no-suited-sites")
+    edit_json(tmp_path / "begun/manifest.json", forget)
+    synth(tmp_path / "begun", "--n", 8, *flags)
+    assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
