@@ -9,7 +9,6 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-import PIL.Image
 import torch
 from torch import Tensor
 from torch.utils.data import default_collate
@@ -17,11 +16,13 @@ from torch.utils.data import default_collate
 from changen import load_model
 from changen.common.devices import pick_device
 from changen.common.randomness import stream
-from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region
+from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region, Window
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.generator.network.holes import with_guide
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS
+from changen.imagery.datasets.paired.open_pair import OpenPair
+from changen.imagery.datasets.paired.splits import open_pairs
 from changen.training.generator.holes import draw_hole
 
 SIDE, CROPS_A_SCENE, BATCH = 128, 4, 4
@@ -31,10 +32,11 @@ NOISE_LEVELS = (1.0, 0.8, 0.6, 0.4, 0.2)  # those of five steps
 def crops(folder: Path) -> list[Tensor]:
     """Around new buildings of the later dates. The labels of change stand in for building masks."""
     found: list[tuple[Image, Mask, Region]] = []
-    for path in sorted(folder.glob("*/B/*")):
-        image = np.asarray(PIL.Image.open(path).convert("RGB"))
-        [label] = (path.parent.parent / "label").glob(f"{path.stem}.*")
-        mask = (np.asarray(PIL.Image.open(label).convert("L")) > 127).astype(np.uint8)
+    pairs = open_pairs(folder, None, ("val",))
+    for pair in sorted(pairs.pairs, key=lambda one: one.after):
+        opened = OpenPair(pairs.root, pair, pairs.bands)
+        whole = Window(0, 0, opened.dates.width, opened.dates.height)
+        image, mask = opened.dates.read(whole)[1], opened.truth(whole).change
         generator, built = stream(0, "held out", len(found)), np.argwhere(mask)
         for centre in generator.choice(built, CROPS_A_SCENE) if len(built) else ():
             y, x = np.clip(centre - SIDE // 2, 0, np.array(mask.shape) - SIDE)

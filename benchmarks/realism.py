@@ -38,12 +38,20 @@ class Case(NamedTuple):
 
 
 BUILDINGS: dict[str, dict[str, Any]] = {
-    "buildings-2": {"model": "buildings-2", "shadow_reach": 0},
+    "buildings-2": {"model": "buildings-2", "shadow_reach": 0, "suited_sites": False},
+    "buildings-3": {"model": "buildings-3"},
     "buildings": {"model": "buildings"},
     "fast": {"model": "buildings", "fast": True},
 }
+# They tell the network's work from that of the events. Neither setting has an effect on `layouts`.
+APART: dict[str, dict[str, Any]] = {
+    "buildings-2-helped": {"model": "buildings-2"},
+    "buildings-anywhere": {"model": "buildings", "suited_sites": False},
+}
 CASES = {
-    "xbd": Case("buildings-xbd", {"n": 128, "redevelopment": 0, "creation_weight": 1}, BUILDINGS),
+    "xbd": Case(
+        "buildings-xbd", {"n": 128, "redevelopment": 0, "creation_weight": 1}, BUILDINGS | APART
+    ),
     "layouts": Case("layouts", SMALL, BUILDINGS),
     "land-cover": Case(
         "landcover-research",

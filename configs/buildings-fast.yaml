@@ -1,6 +1,6 @@
 # The few-step network of the bundled buildings model, for `changen distill`.
 for_fast: true
-condition_scale: 2
+condition_scale: 1.5
 adversarial_weight: 0.01
 size: 96
 batch_size: 4

@@ -9,7 +9,7 @@ ema_decay: 0.995
 checkpoint_every: 100
 redraw_plain: 0.5
 zoom_out: 1
-steps: 5000
+steps: 4100
 cooldown_start: 2000
-cooldown_steps: 3000
+cooldown_steps: 2100
 cache_mb: 64

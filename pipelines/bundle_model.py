@@ -12,8 +12,8 @@ from changen.generator.folder import load_model, save_model
 
 # By default these paint only small holes, which look the same in half the passes.
 SAMPLING = {name: {"steps": 5, "condition_scale": 1.0} for name in ("landcover", "contours")}
-SAMPLING["buildings"] = {"steps": 5, "condition_scale": 2.0}
-SAMPLING["trunk"] = {"steps": 5, "condition_scale": 1.5}  # at 2, its roofs are overexposed
+# At a scale of 2, the roofs of these are overexposed.
+SAMPLING |= {name: {"steps": 5, "condition_scale": 1.5} for name in ("buildings", "trunk")}
 
 
 def main() -> None:

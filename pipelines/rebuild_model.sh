@@ -19,7 +19,7 @@ source=$runs/pool-$name trained=$runs/$name trunk=${TRUNK:-$project/pipelines/tr
 set -f
 case $name in
   buildings)
-    scenes=3000
+    scenes=6000
     RUNS=$runs "$project/pipelines/label_buildings.sh" "$data"
     ;;
   landcover) RUNS=$runs "$project/pipelines/label_naip.sh" "$data" ;;

@@ -14,6 +14,7 @@ from changen.generator.catalog import BUNDLED, bundled_names, find_model
 RELEASED_FINGERPRINTS = {
     "buildings-1": "16651ff08b8363b3",
     "buildings-2": "11d5fe665ea67c9c",
+    "buildings-3": "c862b25f230ed0cb",
     "contours-1": "5e633b42f8622e3b",
     "contours-2": "ed98403be38fb354",
     "landcover-1": "d77204831f030dab",
@@ -61,8 +62,8 @@ def test_a_bad_folder_is_named(model, tmp_path, fault):
 
 def test_bundled_models_are_small_and_carded_and_name_no_path():
     assert bundled_names() == [
-        *("buildings", "buildings-1", "buildings-2", "contours", "contours-1", "contours-2"),
-        *("landcover", "landcover-1"),
+        *("buildings", "buildings-1", "buildings-2", "buildings-3"),
+        *("contours", "contours-1", "contours-2", "landcover", "landcover-1"),
     ]
     assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 95e6
     for name in bundled_names():

@@ -45,7 +45,7 @@ def test_a_series_is_redeveloped_at_every_step(synth, tmp_path):
     assert differences[1] > differences[0]
 
 
-@pytest.mark.parametrize("earlier", ["buildings-1", "buildings-2"])
+@pytest.mark.parametrize("earlier", ["buildings-1", "buildings-2", "buildings-3"])
 def test_a_set_begun_with_an_earlier_model_goes_on_with_it(changen, source, tmp_path, earlier):
     flags = ("synth", "--source", source, "--size", 64, "--shard-size", 2, "--out")
     changen(*flags, tmp_path / "whole", "--n", 4, "--model", earlier)
