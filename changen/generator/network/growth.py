@@ -14,6 +14,8 @@ def grown(network: RSDiT, **changes: Any) -> RSDiT:
     larger = RSDiT(**arguments | changes).to(network.device)
     weights, cells = larger.state_dict(), network.patch**2
     for key, old in network.state_dict().items():
+        if key not in weights:  # of a part that `changes` switches off
+            continue
         if weights[key].shape == old.shape:
             weights[key] = old
         elif key == "x_embedder.proj.weight":

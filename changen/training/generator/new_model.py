@@ -119,8 +119,9 @@ def _with_recipe(model: ChangenPipeline) -> ChangenPipeline:
 def _grown(
     start: ChangenPipeline, settings: TrainSettings, examples: Dataset[Any]
 ) -> ChangenPipeline:
-    """With the parts that the settings ask for, and that it lacks."""
-    config, changes = start.transformer.config, {}
+    """With the parts that the settings ask for. Of those that it has, only looks can go."""
+    config = start.transformer.config
+    changes: dict[str, Any] = {}
     for name in ("latent_channels", "fills_holes", "detail_width"):
         if (wanted := getattr(settings, name)) not in (None, config[name]):
             require(
@@ -128,10 +129,9 @@ def _grown(
                 f"{settings.init} has {flag(name)} {config[name]}, which cannot become {wanted}.",
             )
             changes[name] = wanted
-    require(
-        settings.reads_look is not False or not config["reads_look"],
-        f"{settings.init} reads looks, and cannot stop doing so.",
-    )
+    if settings.reads_look is False and config["reads_look"]:
+        # It then paints as it has learned to for the crops that are told no look.
+        changes |= {"reads_look": False, "shaded_classes": ()}
     if channels := changes.get("latent_channels"):
         require(
             isinstance(start.vae, PatchAutoencoder)

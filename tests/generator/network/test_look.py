@@ -102,6 +102,7 @@ def test_no_look_is_the_same_as_an_empty_one_and_a_new_reader_changes_nothing():
     empty = Look(*map(torch.zeros_like, look))
     torch.testing.assert_close(network(*inputs, empty), network(*inputs))
     assert not torch.allclose(network(*inputs, look), network(*inputs))
+    torch.testing.assert_close(grown(network, reads_look=False)(*inputs, look), network(*inputs))
     plain = randomised(grown(small_pipeline().transformer, fills_holes=True))
     torch.testing.assert_close(grown(plain, reads_look=True)(*inputs, look), plain(*inputs))
 

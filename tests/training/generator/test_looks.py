@@ -44,8 +44,9 @@ def test_a_model_gains_the_reader_and_keeps_it_when_tuned_and_distilled(changen,
     synth = ("synth", "--source", source, "--n", 2, "--size", 32, "--fast")
     changen(*synth, "--model", tmp_path / "c", "--out", tmp_path / "set")
     (tmp_path / "blind.yaml").write_text("reads_look: false")
-    blind = ("--out", tmp_path / "d", "--config", tmp_path / "blind.yaml")
-    assert "cannot stop" in changen(*train, tmp_path / "a", *blind, code=2).err
+    changen(*train, "buildings", "--out", tmp_path / "d", "--config", tmp_path / "blind.yaml")
+    assert load_model("buildings").transformer.look_reader is not None
+    assert load_model(tmp_path / "d").transformer.look_reader is None
 
 
 def lit_from(way, seed):
