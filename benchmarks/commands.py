@@ -9,7 +9,8 @@ from typing import Any
 def changen(command: str, *arguments: str, **flags: Any) -> str:
     line = [sys.executable, "-m", "changen", command, *arguments]
     for name, value in flags.items():
-        line += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
+        flag = f"--{'no-' if value is False else ''}{name.replace('_', '-')}"
+        line += [flag] if isinstance(value, bool) else [flag, str(value)]
     return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 

@@ -42,6 +42,7 @@ BUILDINGS: dict[str, dict[str, Any]] = {
     "buildings-3": {"model": "buildings-3"},
     "buildings": {"model": "buildings"},
     "fast": {"model": "buildings", "fast": True},
+    "scale-2": {"model": "buildings", "condition_scale": 2},
 }
 # They tell the network's work from that of the events. Neither setting has an effect on `layouts`.
 APART: dict[str, dict[str, Any]] = {

@@ -67,14 +67,17 @@ def tally(truth: Mask, prediction: Prediction) -> list[int]:
     return [int((found & changed).sum()), int((changed & ~found).sum()), *by_kind]
 
 
-def scene_counts(name: str | Path, data: Path, work: Path = WORK) -> Counts:
+def scene_counts(
+    name: str | Path, data: Path, work: Path = WORK, sure_pixels: int | None = None
+) -> Counts:
     """(scenes, counts), over the windows and views that `changen eval` takes."""
     folder = find_detector(str(name))
     identity = "".join(
         sha256_of(path)[:12] for path in (folder / WEIGHTS_NAME, folder / "detector.json")
     )
+    identity += "" if sure_pixels is None else f"-sure-{sure_pixels}"
     if not (path := work / f"{data.name}-{identity}.json").exists():
-        detector, scenes = TrainedDetector(folder), []
+        detector, scenes = TrainedDetector(folder, sure_pixels=sure_pixels), []
         keep_features(detector, work / "features")
         mapper = WindowMapper(detector, None, None)
         pairs = open_pairs(data, None, ("test", "val", "train"))
@@ -123,15 +126,20 @@ def lead(first: Counts, second: Counts) -> tuple[float, float, float]:
     return difference(both), low, high
 
 
-def report(groups: dict[str, list[Path]], sets: list[Path], work: Path = WORK) -> None:
-    """Each group's lead is that of the first group over it."""
+def report(
+    groups: dict[str, list[Path]],
+    sets: list[Path],
+    work: Path = WORK,
+    sure_pixels: int | None = None,
+) -> None:
+    """Each group's lead is that of the first over it. `sure_pixels` replaces the detectors' own."""
     cv2.setNumThreads(0)
     keep_freed_memory()
     for data in sets:
         print(f"\n{data.name}: F1 (precision, recall) | lead | alarms: {', '.join(KINDS)}")
         first = None
         for name, folders in groups.items():
-            counts = np.stack([scene_counts(folder, data, work) for folder in folders])
+            counts = np.stack([scene_counts(one, data, work, sure_pixels) for one in folders])
             ahead = (
                 "" if first is None else "{:+.3f} ({:+.3f} to {:+.3f})".format(*lead(first, counts))
             )

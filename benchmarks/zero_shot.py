@@ -28,8 +28,12 @@ from changen.shards.tar import read_shard
 from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 
+# Those with which `buildings-2` was released.
+EARLIER_EVENTS = {"ground": "any", "shadow_reach": 0, "suited_donors": False, "suited_sites": False}
 ROWS: dict[str, dict[str, Any]] = {
     "diffusion": {},
+    "buildings-2": {"model": "buildings-2"} | EARLIER_EVENTS,
+    "earlier-events": EARLIER_EVENTS,
     "inpaint": {"method": "inpaint"},
     "pseudo-pair": {"method": "pseudo-pair"},
     "copy-paste": {"method": "copy-paste"},
@@ -46,6 +50,7 @@ SOURCES: dict[str, dict[str, Any]] = {
 }
 # How `buildings-1` was trained: ChangeStar, and no drawn estates, so the pairs decide more.
 FIRST_RECIPE = {"recipe": "objects", "yards": 0.5, "pitched_roofs": 0.5, "object_shade": 0.5}
+FIRST_SURE_PIXELS = 25  # `buildings-1` maps with it, but the recipe `objects` stores 0
 SCORED_SETS = (*TUNING_SETS, "levir-cd", "dsifn-cd")
 ENCODER = "dinov2-small"
 COMPARED_IMAGES, REFERENCE_SEED = 500, 1_000_000
@@ -114,7 +119,9 @@ def main() -> None:
         name: [run(name, flags, seed, options) for seed in range(options.seeds)]
         for name, flags in rows.items()
     }
-    report(groups, [options.data / name for name in SCORED_SETS], options.work / "scores")
+    sets = [options.data / name for name in SCORED_SETS]
+    sure_pixels = FIRST_SURE_PIXELS if options.first_recipe else None
+    report(groups, sets, options.work / "scores", sure_pixels)
 
 
 if __name__ == "__main__":
