@@ -156,7 +156,8 @@ def test_a_bundled_detector_has_a_card_and_only_our_weights(name, script):
 
 def test_detect_needs_no_detector_and_finds_a_painted_removal():
     mask = change_pair(0, 128, 128)[2].repeat(2, 0).repeat(2, 1)[:160, :160]
-    model, noise = changen.load_model("buildings"), torch.Generator().manual_seed(0)
+    # A numbered model never changes, so the detector always meets the same scene.
+    model, noise = changen.load_model("buildings-3"), torch.Generator().manual_seed(0)
     before = model(None, None, mask, generator=noise, output_type="uint8").images[0]
     after = model(before, mask, mask * 0, generator=noise, output_type="uint8").images[0]
     try:
