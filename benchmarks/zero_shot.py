@@ -33,7 +33,6 @@ EARLIER_EVENTS = {"ground": "any", "shadow_reach": 0, "suited_donors": False, "s
 ROWS: dict[str, dict[str, Any]] = {
     "diffusion": {},
     "buildings-2": {"model": "buildings-2"} | EARLIER_EVENTS,
-    "earlier-events": EARLIER_EVENTS,
     "inpaint": {"method": "inpaint"},
     "pseudo-pair": {"method": "pseudo-pair"},
     "copy-paste": {"method": "copy-paste"},
