@@ -8,7 +8,10 @@ from changen.generator.network.rsdit import RSDiT
 
 
 def grown(network: RSDiT, **changes: Any) -> RSDiT:
-    """`changes` are arguments of `RSDiT`. Further latent channels follow those that it has."""
+    """`changes` are arguments of `RSDiT`, and may also switch a part off.
+
+    Further latent channels follow those that it has.
+    """
     # Not `from_config`, which takes the default for an argument that was given by position.
     arguments = {key: value for key, value in network.config.items() if not key.startswith("_")}
     larger = RSDiT(**arguments | changes).to(network.device)
