@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, islice
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,33 +95,37 @@ class TileReader:
         self.rescale, self.outliner, self.framing = rescale, outliner, framing
         self._skips = SkipList(source)
         self.skipped = self._skips.reasons
-        self._open = OpenScenes(self._open_scene, cache_bytes)
+        self.reopen(cache_bytes)
 
-    def twin(self, cache_bytes: int = 0) -> "TileReader":
+    def twin(self, cache_bytes: int = 0) -> Self:
         """For another thread: it opens scenes of its own, and shares the list of skipped ones."""
         twin = copy.copy(self)
-        twin._open = OpenScenes(twin._open_scene, cache_bytes)
+        twin.reopen(cache_bytes)
         return twin
+
+    def reopen(self, cache_bytes: int = 0) -> None:
+        self._open = OpenScenes(self._open_scene, cache_bytes)
 
     def scene_number(self, index: int) -> int:
         return shuffled_index(self.seed, index // self.in_a_row, len(self.source.scenes))
 
+    def another(self, number: int, generator: np.random.Generator) -> int:
+        """The scene to try when scene `number` will not do."""
+        return int(generator.integers(len(self.source.scenes)))
+
     def tile(self, index: int) -> Tile:
         return self.framed(self.scene_number(index), stream(self.seed, "tile", index))
 
-    def tiles(self, indices: Iterable[int]) -> Iterator[Tile]:
-        """The same tiles, sooner. Those of one scene should follow one another.
+    def tiles(self, indices: Iterable[int], scene: int | None = None) -> Iterator[Tile]:
+        """The same tiles, sooner, or those of a given `scene`. A scene's should follow one another.
 
         Of a large JPEG only their parts are decoded, and their blocks are outlined in batches.
         """
-        foreseen = self._foreseen(indices)
+        foreseen = self._foreseen(indices, self.scene_number if scene is None else lambda _: scene)
         if self.outliner is None or self.framing != PLAIN_FRAMING:
-            yield from map(self.tile, foreseen)
+            yield from (self.framed(*one) for one in foreseen)
             return
-        cuts = (
-            self._draw(self.scene_number(index), stream(self.seed, "tile", index), self.size)
-            for index in foreseen
-        )
+        cuts = (self._draw(*one, self.size) for one in foreseen)
         while batch := list(islice(cuts, self.outliner.batch_size)):
             yield from self._finished(batch)
 
@@ -167,14 +171,16 @@ class TileReader:
             found += [draw(zoom) for _ in range(FOCUS_TRIES)]
         return found
 
-    def _foreseen(self, indices: Iterable[int]) -> Iterator[int]:
+    def _foreseen(
+        self, indices: Iterable[int], scene_number: Callable[[int], int]
+    ) -> Iterator[tuple[int, np.random.Generator]]:
         """Before a scene's first tile, it tells the scene where they all will lie."""
-        for number, group in groupby(indices, self.scene_number):
+        for number, group in groupby(indices, scene_number):
             own = list(group)
             with suppress(ChangenError):  # drawing a tile meets it again, and reports it
                 scene = self._open[number]
                 scene.expect(one for index in own for one in self._first_tries(scene, index))
-            yield from own
+            yield from ((number, stream(self.seed, "tile", index)) for index in own)
 
     def _first_tries(self, scene: OpenScene, index: int) -> list[Window]:
         """What is read for a tile, unless a try meets too much no-data."""
@@ -210,7 +216,7 @@ class TileReader:
         zoom: float = 1,
         block: float | None = None,
     ) -> _Cut:
-        for _ in range(SCENE_TRIES):
+        for tried in range(SCENE_TRIES):
             with self._skips.guard(number):
                 try:
                     scene = self._open[number]
@@ -218,7 +224,8 @@ class TileReader:
                 finally:
                     if self.watched:
                         self.source.require_unchanged(number)
-            number = int(generator.integers(len(self.source.scenes)))
+            is_late = 2 * tried >= SCENE_TRIES  # all that a subclass prefers may be unreadable
+            number = (TileReader if is_late else type(self)).another(self, number, generator)
         raise self._skips.verdict()
 
     def _cut(

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -21,14 +22,14 @@ from changen.common.files.storage import (
     sha256_of,
     write_json,
 )
-from changen.common.tiles import Mask
+from changen.common.tiles import IGNORE, Mask
 from changen.imagery.datasets.paired.second import SECOND, class_map
 from changen.shards.manifest import read_with_records
 from changen.shards.marks import read_marks
-from changen.shards.reading.scenes import Place, by_lot, lot_of, place_of
+from changen.shards.reading.scenes import Origin, Side, origin_of, sides_of
 from changen.shards.sample import Sample, encode_image, encode_mask
 from changen.shards.settings import ExportSettings
-from changen.shards.tar import read_facts, read_shard
+from changen.shards.tar import read_shard, reporting_damage, stored_samples
 
 RECORD_NAME = "export.json"
 FOLDERS = {"levir": ("A", "B", "label"), "second": ("im1", "im2", "label1", "label2")}
@@ -86,29 +87,25 @@ class Export:
             require(
                 not holds_files(settings.out), f"{settings.out} is not empty. Choose another --out."
             )
-        self._held_out = self._places_to_hold_out(stored) if settings.val_share else set()
+        self._sides = self._choose_sides(stored) if settings.val_share else {}
 
-    def _places_to_hold_out(self, stored: dict[str, Any]) -> set[Place]:
-        """Those of the lowest lots: as near to the share as can be."""
-        share = self.settings.val_share
-        facts = (one for path in self._paths() for one in read_facts(path))
-        facts = (one for one in facts if one["index"] not in self._left_out)
-        places = by_lot(map(place_of, facts))
-        require(
-            len(places) > 1,
-            f"--val-share holds out whole source images, and all of {self.folder} comes from one. "
-            "Make a set from another image, and export it with --split val.",
+    def _choose_sides(self, stored: dict[str, Any]) -> dict[Origin, Side]:
+        origins: Counter[Origin] = Counter()
+        for path in self._paths():
+            with reporting_damage(path):
+                facts = (one.facts() for one in stored_samples(path))
+                origins.update(
+                    origin_of(one) for one in facts if one["index"] not in self._left_out
+                )
+        sides = sides_of(origins, self.settings.val_share)
+        held_out = self._record["held_out"] = len(
+            {one.place for one in sides if sides[one] == "val"}
         )
-        if "val" in stored and "held_out" not in stored:  # begun when each lot decided alone
-            count = sum(lot_of(place) < share for place in places)
-        else:
-            count = self._record["held_out"] = int(share * len(places) + 0.5)
         require(
-            0 < count < len(places),
-            f"--val-share {share:g} of {len(places):,} source images leaves a split empty. Give "
-            f"from {1 / len(places):.2g} to {1 - 1 / len(places):.2g}, with a new --out.",
+            "val" not in stored or stored.get("held_out") == held_out,
+            f"An earlier changen split {self.settings.out} otherwise. Choose another --out.",
         )
-        return set(places[:count])
+        return sides
 
     def run(self, advance: Callable[[int], None]) -> dict[str, int]:
         """Returns the pairs in each split."""
@@ -119,14 +116,12 @@ class Export:
             (out / folder).mkdir(exist_ok=True)
         names: dict[str, list[str]] = {split: [] for split in self.splits}
         for sample in self._samples():
-            split: str = "val" if place_of(sample.facts) in self._held_out else self.settings.split
-            series = len(sample.changes) > 1
-            for date in range(
-                0 if sample.facts["index"] in self._left_out else len(sample.changes)
-            ):
+            split, series = self._split_of(sample), len(sample.changes) > 1
+            for date, change in enumerate(sample.changes if split else ()):
                 name = f"{split}_{sample.facts['index']:09d}{f'_{date + 1:03d}' * series}.png"
                 names[split].append(name)
-                if all((out / folder / name).exists() for folder in folders):
+                # Earlier releases wrote a pair with ignored ground as it was.
+                if IGNORE not in change and all((out / one / name).exists() for one in folders):
                     continue
                 for folder, data in zip(folders, self._files(sample, date), strict=True):
                     _write(out / folder / name, data)
@@ -135,6 +130,12 @@ class Export:
             with atomic_path(out / "list" / f"{split}.txt") as partial:
                 partial.write_text("".join(f"{name}\n" for name in listed))
         return {split: len(listed) for split, listed in names.items()}
+
+    def _split_of(self, sample: Sample) -> str:
+        """Empty for a sample that is left out."""
+        if sample.facts["index"] in self._left_out:
+            return ""
+        return (self._sides[origin_of(sample.facts)] or "") if self._sides else self.settings.split
 
     def _require_unused(self, split: str) -> None:
         """A split that the record lacks was not exported, so files of its name are the user's."""
@@ -155,7 +156,7 @@ class Export:
             yield from read_shard(path)
 
     def _files(self, sample: Sample, date: int) -> list[bytes]:
-        """Neither layout has an ignore value, so ignored pixels are written as unchanged."""
+        """Neither layout has an ignore value, so ignored ground is made alike on both dates."""
         changed, dates = sample.changes[date] == 1, slice(date, date + 2)
 
         def coloured(mask: Mask) -> bytes:
@@ -163,7 +164,9 @@ class Export:
                 np.where(changed[..., None], self._colours[mask], np.uint8(255)), "png"
             )
 
-        files = [encode_image(image, "png") for image in sample.images[dates]]
+        before, after = sample.images[dates]
+        after = np.where(sample.changes[date][..., None] == IGNORE, before, after)
+        files = [encode_image(image, "png") for image in (before, after)]
         if self.class_map:
             return [*files, *map(coloured, sample.masks[dates])]
         return [*files, encode_mask(changed * np.uint8(255))]

@@ -26,7 +26,7 @@ class RemoteShardSet(ShardSet):
             # Another copy of this command made it too. Whose pixels stayed, only the store knows.
             with reaching(final):
                 entry = describe_shard(final, final.name, count)[0]
-        self.records.add(entry, skipped)
+        self._record(entry, skipped)
         self.save()
 
     @cached_property

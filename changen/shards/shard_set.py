@@ -22,6 +22,7 @@ from changen.shards.manifest import (
     shard_count,
     shard_indices,
 )
+from changen.shards.published import reason_without_folders, without_folders
 from changen.shards.records import Records, is_record
 from changen.shards.side_files import CARD_NAME, SIZES_NAME, write_card, write_sizes
 from changen.shards.tar import SHARD_NAME, describe_shard, is_own_shard, shard_name
@@ -35,10 +36,18 @@ class ShardSet:
     Args:
         description: The manifest's `settings`, `model`, `source`, `classes` and `segmenter`.
         defaults: The value of each setting that a manifest may leave out.
+        root: The source's folder, which the manifest does not tell.
     """
 
-    def __init__(self, folder: Path, description: dict[str, Any], defaults: dict[str, Any]) -> None:
-        self.folder, self.description, self._defaults = folder, description, defaults
+    def __init__(
+        self,
+        folder: Path,
+        description: dict[str, Any],
+        defaults: dict[str, Any],
+        root: Path | None = None,
+    ) -> None:
+        self.folder, self._defaults, self._root = folder, defaults, root
+        self.description = description = _published(description)
         self.settings = description["settings"]
         self.shard_count = shard_count(self.settings)
         self.records, self.was_complete = Records(folder), False
@@ -135,15 +144,21 @@ class ShardSet:
             if partial.exists() or self.state(number) == "lacking":
                 raise
             return  # another copy of this command finished the shard, and cleared up
-        self.records.add(entry, skipped)
+        self._record(entry, skipped)
         with suppress(FileNotFoundError):  # moved away already
             # Another copy may have replaced the file meanwhile, with pixels rounded otherwise.
             while final.stat().st_ino != inode:
                 entry, inode = describe_shard(final, final.name, count)
-                self.records.add(entry, skipped)
+                self._record(entry, skipped)
         for litter in self.folder.glob(f".{final.name}.*{PARTIAL_SUFFIX}"):
             litter.unlink(missing_ok=True)
         self.save()
+
+    def _record(self, entry: dict[str, Any], skipped: dict[str, str]) -> None:
+        self.records.add(entry, self._reasons(skipped))
+
+    def _reasons(self, skipped: dict[str, str]) -> dict[str, str]:
+        return {name: reason_without_folders(why, self._root) for name, why in skipped.items()}
 
     def save(self) -> None:
         """Whoever writes last looks once more, so a stale manifest never stands."""
@@ -155,7 +170,7 @@ class ShardSet:
                 return
 
     def _manifest(self) -> dict[str, Any]:
-        skipped = self.records.skipped
+        skipped = self._reasons(self.records.skipped)
         # Another job may be extending the set.
         settings = self.settings | {"n": max(self.settings["n"], self._reach())}
         return {
@@ -176,7 +191,9 @@ class ShardSet:
 
     def _resume(self) -> None:
         stored = read_manifest(self.folder)
-        there, here = (self._defaults | identity(one) for one in (stored, self.description))
+        there, here = (
+            self._defaults | identity(one) for one in (_published(stored), self.description)
+        )
         refuse_other_settings(self.folder, there, here)
         self.was_complete = stored["complete"]
         self.records.adopt(stored)
@@ -186,3 +203,8 @@ class ShardSet:
             f"{self.folder} already holds {self._reach():,} samples, more than --n "
             f"{self.settings['n']:,}, and nothing is deleted. Raise --n, or choose another --out.",
         )
+
+
+def _published(description: dict[str, Any]) -> dict[str, Any]:
+    parts = ("settings", "model", "source", "segmenter")
+    return description | {part: without_folders(description[part]) for part in parts}

@@ -7,13 +7,14 @@ import re
 import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from changen.common.errors import ChangenError
 from changen.common.files.reading import open_file
 from changen.common.files.remote import Unreachable, is_remote
+from changen.shards import urls
 from changen.shards.sample import Sample, from_members
 
 SHARD_NAME = re.compile(r"\d{6}\.tar")
@@ -38,37 +39,38 @@ def describe_shard(path: Path, name: str, count: int) -> tuple[dict[str, Any], i
     return {"name": name, "count": count, "bytes": size, "sha256": digest}, inode
 
 
-def sample_headers(tar: tarfile.TarFile) -> Iterator[tuple[str, Iterator[tarfile.TarInfo]]]:
-    return groupby(tar, lambda member: member.name.partition(".")[0])
+class StoredSample(NamedTuple):
+    """It can be read once, and only before the next is asked for."""
+
+    key: str
+    offset: int  # of its first member
+    tar: tarfile.TarFile
+    headers: Iterator[tarfile.TarInfo]
+
+    def members(self, only: str | None = None) -> dict[str, bytes]:
+        fields = ((header.name.partition(".")[2], header) for header in self.headers)
+        files = ((name, self.tar.extractfile(one)) for name, one in fields if only in (None, name))
+        return {name: file.read() for name, file in files if file}
+
+    def facts(self) -> dict[str, Any]:
+        return json.loads(self.members("json")["json"])
 
 
-def read_members(tar: tarfile.TarFile, headers: Iterator[tarfile.TarInfo]) -> dict[str, bytes]:
-    return {
-        header.name.partition(".")[2]: file.read()
-        for header in headers
-        if (file := tar.extractfile(header))
-    }
+def stored_samples(shard: Path | str, offset: int = 0) -> Iterator[StoredSample]:
+    """From the one at byte `offset`. A URL is streamed. Faults are those of `DAMAGE`."""
+    mode: Any = "r|" if isinstance(shard, str) and urls.is_remote(shard) else "r:"
+    with urls.open_url(shard) if isinstance(shard, str) else open_file(shard) as file:
+        if offset:
+            file.seek(offset)
+        with tarfile.open(fileobj=file, mode=mode) as tar:
+            for key, headers in groupby(tar, lambda member: member.name.partition(".")[0]):
+                first = next(headers)
+                yield StoredSample(key, first.offset, tar, chain([first], headers))  # noqa: B031
 
 
 def read_shard(path: Path, offset: int = 0) -> Iterator[Sample]:
-    """From the sample whose first member starts at byte `offset`."""
-    with reporting_damage(path), open_file(path) as shard:
-        shard.seek(offset)
-        with tarfile.open(fileobj=shard, mode="r:") as tar:
-            for _, headers in sample_headers(tar):
-                yield from_members(read_members(tar, headers))
-
-
-def read_facts(path: Path) -> Iterator[dict[str, Any]]:
-    """Each sample's JSON, without decoding its pictures."""
-    with (
-        reporting_damage(path),
-        open_file(path) as shard,
-        tarfile.open(fileobj=shard, mode="r:") as tar,
-    ):
-        for header in tar:
-            if header.name.endswith(".json") and (file := tar.extractfile(header)):
-                yield json.load(file)
+    with reporting_damage(path):
+        yield from (from_members(one.members()) for one in stored_samples(path, offset))
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """`changen verify`: whether each shard is whole and each label exact."""
 
-import tarfile
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.reading import names_in, open_file, size_of
+from changen.common.files.reading import names_in, size_of
 from changen.common.files.remote import Unreachable
 from changen.common.files.storage import sha256_of
 from changen.common.tiles import IGNORE
@@ -22,7 +21,7 @@ from changen.shards.manifest import (
     shard_indices,
 )
 from changen.shards.sample import Sample, change_field, from_members
-from changen.shards.tar import DAMAGE, read_members, sample_headers, shard_name
+from changen.shards.tar import DAMAGE, shard_name, stored_samples
 
 MISSING, NOT_MADE = "is missing", "has not been made"
 FACTS = {"index", "source", "window", "conversion", "changed_share", "created", "removed", "edited"}
@@ -102,16 +101,15 @@ def _check_samples(path: Path, indices: range, report: Report) -> None:
     fields |= {
         f"t{date}{end}" for date in dates for end in (f".{settings['image_format']}", "_mask.png")
     }
-    with open_file(path) as file, tarfile.open(fileobj=file, mode="r:") as tar:
-        for key, headers in sample_headers(tar):
-            keys.append(key)
-            members = read_members(tar, headers)
-            odd = ", ".join(sorted(fields ^ members.keys()))
-            require(not odd, f"has missing or unknown members in sample {key}: {odd}")
-            sample = from_members(members)
-            fault = _sample_fault(key, sample, report.manifest)
-            require(not fault, f"has {fault} in sample {key}")
-            _count(sample, report)
+    for stored in stored_samples(path):
+        keys.append(key := stored.key)
+        members = stored.members()
+        odd = ", ".join(sorted(fields ^ members.keys()))
+        require(not odd, f"has missing or unknown members in sample {key}: {odd}")
+        sample = from_members(members)
+        fault = _sample_fault(key, sample, report.manifest)
+        require(not fault, f"has {fault} in sample {key}")
+        _count(sample, report)
     require(
         keys == [f"{index:09d}" for index in indices],
         f"holds {len(keys)} samples that are not {indices[0]} to {indices[-1]} in order",

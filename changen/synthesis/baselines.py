@@ -15,8 +15,8 @@ from changen.common.tiles import IGNORE, Image, Mask, Tile
 from changen.events.outcome import Outcome, change_between
 from changen.events.pseudo_change import pseudo_dates
 from changen.events.roles import object_classes
-from changen.imagery.tiling import TileReader
 from changen.shards.sample import Sample
+from changen.synthesis.donor_groups import DonorReader
 from changen.synthesis.plan import Plan
 from changen.synthesis.storyline import Storyline
 from changen.synthesis.tile_order import tiles_in_order
@@ -34,22 +34,28 @@ class Baseline:
         self.settings, self.objects = plan.settings, object_classes(plan.classes)
         self.reader = plan.tile_reader(plan.settings.seed)
         self.reader.tile(0)  # a source that cannot be read leaves no folder behind
+        self._names_donors = plan.groups_donors
         self.others = [
-            plan.tile_reader(derived_seed(plan.settings.seed, "date", date))
+            DonorReader(
+                self.reader, plan.donor_groups, derived_seed(self.reader.seed, "date", date)
+            )
             for date in range(1, plan.settings.frames)
         ]
 
     @property
     def skipped(self) -> dict[str, str]:
-        readers = [self.reader, *self.others]
-        return {name: why for reader in readers for name, why in reader.skipped.copy().items()}
+        return self.reader.skipped.copy()
 
     def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
         for indices in shards:
             dates = (tiles_in_order(one, indices, scratch) for one in [self.reader, *self.others])
-            for index, tiles in zip(indices, zip(*dates, strict=True), strict=True):
-                images, story = self.compose(index, tiles)
-                yield [story.sample(images)]
+            for index, tile, *ahead in zip(indices, *dates, strict=True):
+                pairs = zip(self.others, ahead, strict=True)
+                donors = [reader.beside(tile, index, donor) for reader, donor in pairs]
+                images, story = self.compose(index, [tile, *donors])
+                yield [
+                    (story if self._names_donors else replace(story, donors=None)).sample(images)
+                ]
 
     def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
         raise NotImplementedError
@@ -63,7 +69,8 @@ class PseudoPairs(Baseline):
             Outcome(mask, change, {"created": come, "removed": gone})
             for mask, change, (gone, come) in zip(masks[1:], changes, pairwise(counts), strict=True)
         ]
-        return images, Storyline(index, replace(tiles[0], mask=masks[0]), outcomes)
+        first, donors = replace(tiles[0], mask=masks[0]), [one.source for one in tiles[1:]]
+        return images, Storyline(index, first, outcomes, donors=donors)
 
 
 class CopyPaste(Baseline):
@@ -71,23 +78,26 @@ class CopyPaste(Baseline):
 
     def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
         generator = stream(self.settings.seed, "events", index)
-        images, mask, outcomes = [_pixels(tiles[0])], tiles[0].mask, []
+        images, mask, outcomes, donors = [_pixels(tiles[0])], tiles[0].mask, [], []
         for donor, reader in zip(tiles[1:], self.others, strict=True):
-            image, outcome = self._paste(images[-1], mask, donor, reader, generator)
+            image, outcome, lender = self._paste(images[-1], mask, donor, reader, generator)
             images.append(image)
             outcomes.append(outcome)
+            donors.append(lender)
             mask = outcome.mask
-        return images, Storyline(index, tiles[0], outcomes)
+        return images, Storyline(index, tiles[0], outcomes, donors=donors)
 
     def _paste(
         self,
         image: Image,
         mask: Mask,
         donor: Tile,
-        reader: TileReader,
+        reader: DonorReader,
         generator: np.random.Generator,
-    ) -> tuple[Image, Outcome]:
+    ) -> tuple[Image, Outcome, str]:
+        """With the scene that lent the objects."""
         for _ in range(DONOR_TRIES):
+            lender = donor.source
             pixels, labels = _jittered(donor, generator)
             instances = find_instances(labels, self.objects, MIN_OBJECT_PIXELS)
             picked = pick_some(len(instances), generator.uniform(*PASTE_RATES), generator)
@@ -98,10 +108,16 @@ class CopyPaste(Baseline):
             after = np.where(pasted, labels, mask)
             if np.count_nonzero(after != mask) >= MIN_OBJECT_PIXELS:
                 break
-            donor = reader.framed(int(generator.integers(len(reader.source.scenes))), generator)
+            donor = reader.framed(
+                reader.another(reader.groups.number_of[lender], generator), generator
+            )
         alpha = cv2.GaussianBlur(pasted.astype(np.float32), (0, 0), FEATHER) * (mask != IGNORE)
         blended = cv2.blendLinear(pixels, image, alpha, 1 - alpha)
-        return blended, Outcome(after, change_between(mask, after), {"created": len(picked)})
+        return (
+            blended,
+            Outcome(after, change_between(mask, after), {"created": len(picked)}),
+            lender,
+        )
 
 
 def _jittered(tile: Tile, generator: np.random.Generator) -> tuple[Image, Mask]:

@@ -1,47 +1,65 @@
-"""The donors that neighbouring samples share, so that each has a choice and reads few."""
+"""Donors that neighbouring samples of a group share, so that each has a choice and reads few."""
 
 import threading
 from collections import OrderedDict
 from concurrent.futures import Future
 
-from changen.common.randomness import derived_seed
+from changen.common.randomness import derived_seed, stream
+from changen.common.tiles import Tile
 from changen.events.donors import Donor
 from changen.imagery.tiling import TileReader
+from changen.synthesis.donor_groups import GROUP_ENDS, DonorGroups, DonorReader
 
-POOL_SIZE, SCENES_A_POOL = 16, 32
-KEPT_PIXELS = 2**24  # threads work on several pools at once
+POOL_SIZE, SMALLEST_POOL, SAMPLES_A_DONOR = 16, 4, 2
+KEPT_PIXELS = 2**24  # each group has a pool, and threads work on several at once
 CACHE_BYTES = 2**27  # so that the few scenes of a small source are decoded once
 
 
 class DonorPool:
-    """Sample i's donors depend on the seed and i alone. Any thread may ask for them."""
+    """A sample's donors depend on the seed, its index and its group. Any thread may ask."""
 
-    def __init__(self, reader: TileReader) -> None:
-        self._samples_a_pool = SCENES_A_POOL * reader.in_a_row
-        # A twin, so that the scenes which it skips are listed with the run's.
-        self._model = model = reader.twin()
-        model.seed, model.in_a_row = derived_seed(reader.seed, "pool"), 1
-        model.framing = model.framing._replace(object_focus=0.0)
-        self._room = max(POOL_SIZE, KEPT_PIXELS // reader.size**2)
-        self._kept: OrderedDict[int, Future[Donor]] = OrderedDict()
+    def __init__(self, reader: TileReader, groups: DonorGroups) -> None:
+        self._groups, self._in_a_row = groups, reader.in_a_row
+        self._model = model = DonorReader(reader, groups, derived_seed(reader.seed, "pool"))
+        model.in_a_row, model.framing = 1, model.framing._replace(object_focus=0.0)
+        fitting = KEPT_PIXELS // reader.size**2
+        # A large tile has more ground to offer, and a small group has less.
+        most = min(POOL_SIZE, max(SMALLEST_POOL, fitting // (len(GROUP_ENDS) + 1)))
+        sizes = [min(most, SMALLEST_POOL * len(members)) for members in groups.members]
+        self._sizes = sizes if groups.parted else [POOL_SIZE]
+        self._room = max(sum(self._sizes), fitting)
+        self._kept: OrderedDict[tuple[int, int], Future[Donor]] = OrderedDict()
         self._lock, self._own = threading.Lock(), threading.local()
 
-    def __getitem__(self, index: int) -> list[Donor]:
-        first = index // self._samples_a_pool * POOL_SIZE
-        return [one.result() for one in list(map(self._donor, range(first, first + POOL_SIZE)))]
+    def __call__(self, index: int, tile: Tile) -> list[Donor]:
+        group = self._groups.of_tile(tile)
+        size, members = self._sizes[group], self._groups.members[group]
+        turns_of_group = index // self._in_a_row * len(members) // len(self._model.source.scenes)
+        first = turns_of_group // (SAMPLES_A_DONOR * size) * size
+        asked = [self._donor(group, number) for number in range(first, first + size)]
+        return [one.result() for one in asked]
 
-    def _donor(self, number: int) -> Future[Donor]:
+    def _donor(self, group: int, number: int) -> Future[Donor]:
         """Whichever thread asks first reads it, and the others go on to the next."""
         with self._lock:
-            if number in self._kept:
-                return self._kept[number]
-            donor = self._kept[number] = Future()
+            if (group, number) in self._kept:
+                self._kept.move_to_end((group, number))
+                return self._kept[group, number]
+            donor = self._kept[group, number] = Future()
             if len(self._kept) > self._room:
                 self._kept.popitem(last=False)
         if not hasattr(self._own, "reader"):
             self._own.reader = self._model.twin(CACHE_BYTES)
         try:
-            donor.set_result(Donor(next(self._own.reader.tiles([number]))))
+            donor.set_result(Donor(self._read(self._own.reader, group, number)))
         except BaseException as error:
             donor.set_exception(error)
         return donor
+
+    def _read(self, reader: DonorReader, group: int, number: int) -> Tile:
+        scene = None
+        if self._groups.parted:  # a group's members are in random order already
+            members = self._groups.members[group]
+            start = stream(reader.seed, "start", group).integers(len(members))
+            scene = int(members[(start + number) % len(members)])
+        return next(reader.tiles([number], scene))

@@ -25,7 +25,7 @@ from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import TrialCache
 from changen.shards.sample import Sample, to_members
 from changen.synthesis.dates import paint_dates
-from changen.synthesis.donor_pool import SCENES_A_POOL
+from changen.synthesis.donor_pool import POOL_SIZE, SAMPLES_A_DONOR
 from changen.synthesis.painters.stand_in import StandInPainter, grain
 from changen.synthesis.plan import Plan
 from changen.synthesis.settings import BASELINES
@@ -178,13 +178,14 @@ def _trial_stories(
         spent[stage] += time.perf_counter() - (trial.spent if trial else 0) - start
 
     reader, pool = simulation.reader.twin(), simulation.tell.pool  # the twin has no scene open yet
-    with timing("pool"):
-        pooled = len(pool[0]) if pool else 0
+    pooled: set[int] = set()
     for index in _trial_indices(plan, 2 * TRIAL_SECONDS, least=2):
         with timing("first"):
             [tile] = _read(reader, [index])
         with timing("again"):  # as are a scene's further tiles in a shard
             reader.tile(index)
+        with timing("pool"):
+            pooled |= set(map(id, pool(index, tile))) if pool else set()
         with timing("donors"):
             needed = simulation.tell.donor_indices(index)
             donors = _read(simulation.donors, needed) if simulation.donors else []
@@ -192,11 +193,12 @@ def _trial_stories(
             stories.append(simulation.tell(index, tile, donors))
     decodes = _decodes_per_sample(plan)
     reading = decodes * (spent["first"] + spent["donors"]) + (1 - decodes) * spent["again"]
-    pools = 1 / min(plan.settings.n, SCENES_A_POOL * (plan.settings.tiles_per_scene or 1))
-    tiles = 1 + pooled * pools  # for each sample
+    # For each sample. Every group reads its first pool, however short the run.
+    first = POOL_SIZE * len(plan.donor_groups.members) / plan.settings.n if pool else 0
+    lent = max(first, bool(pool) / SAMPLES_A_DONOR / (plan.settings.tiles_per_scene or 1))
     return stories, {
-        "reading": reading / len(stories) + spent["pool"] * pools,
-        "segmenting": _segmenting(plan, trial, tiles / (len(stories) + pooled)),
+        "reading": reading / len(stories) + spent["pool"] / max(1, len(pooled)) * lent,
+        "segmenting": _segmenting(plan, trial, (1 + lent) / (len(stories) + len(pooled))),
         "events": spent["events"] / len(stories),
     }
 

@@ -1,14 +1,15 @@
 """Everything about a run that is settled before the model is loaded."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from changen import __version__
+from changen.common.files.reading import is_file
 from changen.common.files.remote import is_remote
-from changen.common.randomness import derived_seed
 from changen.events.built_in import Chosen, name_of
 from changen.events.own_events import record_of
 from changen.events.parcels import Parcel
@@ -20,10 +21,11 @@ from changen.imagery.rasters.conversion import CONVERSION_RULE
 from changen.imagery.source import Source
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
-from changen.shards.manifest import FORMAT_WITH_NEW_CONTOURS
+from changen.shards.manifest import FORMAT_WITH_NEW_CONTOURS, MANIFEST_NAME, read_manifest
 from changen.shards.remote_set import RemoteShardSet
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.defaults import Recipe
+from changen.synthesis.donor_groups import DonorGroups
 from changen.synthesis.model_for_source import Match
 from changen.synthesis.settings import SynthSettings
 
@@ -67,11 +69,16 @@ class Plan:
             in_a_row=self.settings.tiles_per_scene or 1,
         )
 
-    def donor_reader(self) -> TileReader:
-        """Its tiles are not moved toward objects, as it is ground that they mostly give."""
-        reader = self.tile_reader(derived_seed(self.settings.seed, "donor"))
-        reader.framing = reader.framing._replace(object_focus=0.0)
-        return reader
+    @cached_property
+    def groups_donors(self) -> bool:
+        """A set that was begun with donors from all over its source goes on with those."""
+        out = self.settings.out
+        return not is_file(out / MANIFEST_NAME) or read_manifest(out).get("grouped_donors", False)
+
+    @cached_property
+    def donor_groups(self) -> DonorGroups:
+        assert self.source is not None
+        return DonorGroups([scene.image for scene in self.source.scenes], self.groups_donors)
 
     def open_shards(self) -> ShardSet:
         settings, source = self.settings, self.source
@@ -89,6 +96,7 @@ class Plan:
                 "conversion": CONVERSION_RULE,
                 "pixel_sizes": source_range(source) if source else None,
             },
+            "grouped_donors": self.groups_donors,
             "condition": "contours" if self.segments else "classes",
             "classes": self.classes,
             "segmenter": self.segments.segmenter.record if self.segments else None,
@@ -96,7 +104,9 @@ class Plan:
         if self.segments and Parcel.name in self.event_names:
             description["format_version"] = FORMAT_WITH_NEW_CONTOURS
         kind = RemoteShardSet if is_remote(settings.out) else ShardSet
-        shards = kind(settings.out, description, settings.recorded_defaults())
+        shards = kind(
+            settings.out, description, settings.recorded_defaults(), source.root if source else None
+        )
         shards.records.skipped |= source.unpaired if source else {}
         return shards
 

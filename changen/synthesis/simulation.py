@@ -2,12 +2,15 @@
 
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
-from itertools import chain, groupby, islice
+from itertools import chain, groupby
 from pathlib import Path
 
 from changen.common.processes.threads import ahead, own_cores
+from changen.common.randomness import derived_seed
+from changen.imagery.tiling import TileReader
 from changen.shards.sample import Sample
 from changen.synthesis.dates import paint_dates
+from changen.synthesis.donor_groups import DonorReader
 from changen.synthesis.painters.open_painter import open_painter
 from changen.synthesis.painters.painter import Painter
 from changen.synthesis.plan import Plan
@@ -23,12 +26,18 @@ class Simulation:
         self.plan, self.reader = plan, plan.reader()
         self.reader.tile(0)  # a source that cannot be read leaves no folder behind
         self.tell, self.painter = Storyteller(plan, self.reader), painter or open_painter(plan)
-        self.donors = plan.donor_reader() if self.tell.donors_a_step else None
+        self.donors: DonorReader | None = None
+        if each := self.tell.steps * self.tell.donors_a_step:
+            assert isinstance(self.reader, TileReader)
+            seed = derived_seed(plan.settings.seed, "donor")
+            self.donors = DonorReader(self.reader, plan.donor_groups, seed, each)
+            # It is ground that they mostly give, so they are not moved toward objects.
+            self.donors.framing = self.donors.framing._replace(object_focus=0.0)
         self.workers = plan.settings.workers or _usual_workers(self.painter)
 
     @property
     def skipped(self) -> dict[str, str]:
-        return self.reader.skipped.copy() | (self.donors.skipped.copy() if self.donors else {})
+        return self.reader.skipped.copy()
 
     def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
         size = self.painter.batch_size
@@ -55,7 +64,8 @@ class Simulation:
             given = tiles_in_order(donors, list(chain(*needs)), scratch) if donors else iter(())
             tiles = tiles_in_order(reader, own, scratch)
             for index, tile, needed in zip(own, tiles, needs, strict=True):
-                yield self.tell(index, tile, list(islice(given, len(needed))))
+                lent = [donors.beside(tile, one, next(given)) for one in needed] if donors else []
+                yield self.tell(index, tile, lent)
 
 
 def _usual_workers(painter: Painter) -> int:

@@ -1,6 +1,6 @@
 """The masks of every date of a sample. No model takes part, so they never depend on hardware."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -30,12 +30,17 @@ class Storyline:
     tile: Tile
     outcomes: list[Outcome]  # one for each date after the first
     counters: Sequence[str] = USUAL_COUNTERS  # the same in every sample of a set
+    donors: Collection[str] | None = None  # their scenes, unless the set's samples name none
 
     @property
     def facts(self) -> dict[str, Any]:
+        donors = sorted(set(self.donors or ()) - {self.tile.source})
+        # Never empty, as readers that infer types from the first samples would then find none.
+        scenes = {} if self.donors is None else {"scenes": [self.tile.source, *donors]}
         return {
             "index": self.index,
             "source": self.tile.source,
+            **scenes,
             "window": list(self.tile.window),
             "conversion": self.tile.conversion,
             "changed_share": float(np.mean([outcome.change == 1 for outcome in self.outcomes])),
@@ -49,7 +54,7 @@ class Storyline:
 class Storyteller:
     def __init__(self, plan: Plan, reader: TileReader | DrawnMasks) -> None:
         self.seed, self.steps = plan.settings.seed, plan.settings.frames - 1
-        self.classes = plan.classes
+        self.classes, self._names_donors = plan.classes, plan.groups_donors
         odds = checked_odds(plan.transitions, plan.classes)
         examples = partial(_example_masks, plan, reader)
         given = odds if plan.settings.transitions else None
@@ -63,7 +68,7 @@ class Storyteller:
         self.pool: DonorPool | None = None
         if any(isinstance(event, Pooled) for event in self.events):
             assert isinstance(reader, TileReader)
-            self.pool = DonorPool(reader)
+            self.pool = DonorPool(reader, plan.donor_groups)
 
     def donor_indices(self, index: int) -> range:
         """The tiles of the donors' reader that this sample needs."""
@@ -77,7 +82,7 @@ class Storyteller:
         if stream(self.seed, "unchanged", index).random() < self._unchanged_share:
             drawn, following = [], []
         pooled = any(isinstance(event, Pooled) for event in (*drawn, *following))
-        pool = self.pool[index] if self.pool and pooled else ()
+        pool = self.pool(index, tile) if self.pool and pooled else ()
         mask, instances, latest, outcomes = tile.mask, tile.instances, tile.image, list[Outcome]()
         for step in range(self.steps):
             own = donors[step * self.donors_a_step :][: self.donors_a_step]
@@ -88,7 +93,10 @@ class Storyteller:
                 site = replace(site, pool=pool, surfaces=Surfaces(latest))
             outcomes.append(take_step(site, drawn, following, generator))
             mask, instances = outcomes[-1].mask, outcomes[-1].instances
-        return Storyline(index, tile, outcomes, self._counters)
+        offered = {one.source for one in (*donors, *(donor.tile for donor in pool))}
+        return Storyline(
+            index, tile, outcomes, self._counters, offered if self._names_donors else None
+        )
 
     def _following(self, index: int) -> list[Event]:
         """Drawn apart from the events, so that donors can be read ahead."""

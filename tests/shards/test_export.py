@@ -3,7 +3,7 @@ import json
 import numpy as np
 import PIL.Image
 import pytest
-from builders import land_cover_folder, read_samples, snapshot
+from builders import land_cover_folder, read_samples, save, snapshot
 from gis import write
 
 from changen import ChangenError, export
@@ -77,13 +77,34 @@ def test_a_share_that_leaves_a_split_empty_is_refused(synth, tmp_path, count, sh
     assert not (tmp_path / "out").exists()
 
 
-def test_an_export_that_was_split_by_single_lots_keeps_its_split(synth, tmp_path, monkeypatch):
+def test_an_export_that_was_split_otherwise_is_not_added_to(synth, tmp_path):
     synth(tmp_path / "shards", "--n", 4)
     export(tmp_path / "shards", out=tmp_path / "new", val_share=0.25)
     record = json.loads((tmp_path / "new/export.json").read_text())
     del record["held_out"]
     write(tmp_path / "old/export.json", record)
-    for module in ("export", "reading.scenes"):
-        name = f"changen.shards.{module}.lot_of"
-        monkeypatch.setattr(name, lambda place: 0.9 if "0" in place else 0.1)
-    assert export(tmp_path / "shards", out=tmp_path / "old", val_share=0.25).pairs["val"] == 3
+    with pytest.raises(ChangenError, match="Choose another --out"):
+        export(tmp_path / "shards", out=tmp_path / "old", val_share=0.25)
+
+
+def test_ignored_ground_is_alike_on_both_dates(changen, source, tmp_path):
+    for path in source.glob("masks/*"):
+        ids = np.array(PIL.Image.open(path)) // 255
+        ids[:, 40:52] = 255
+        save(path, ids)
+    flags = ("--method", "pseudo-pair", "--n", 3, "--size", 96, "--classes", "background,building")
+    changen("synth", "--source", source, "--out", tmp_path / "shards", *flags)
+    export(tmp_path / "shards", out=tmp_path / "out")
+    for stored in read_samples(tmp_path / "shards"):  # as an earlier release left them
+        save(tmp_path / f"out/B/train_{stored['json']['index']:09d}.png", stored["t2.png"])
+    export(tmp_path / "shards", out=tmp_path / "out")
+    for stored in read_samples(tmp_path / "shards"):
+        name, ignored = f"train_{stored['json']['index']:09d}.png", stored["change.png"] == 255
+        a, b, label = (
+            np.array(PIL.Image.open(tmp_path / "out" / one / name)) for one in ("A", "B", "label")
+        )
+        assert (stored["t1.png"] != stored["t2.png"])[ignored].any()
+        assert np.array_equal(a, stored["t1.png"])
+        assert np.array_equal(b[ignored], a[ignored])
+        assert np.array_equal(b[~ignored], stored["t2.png"][~ignored])
+        assert np.array_equal(label == 255, stored["change.png"] == 1)

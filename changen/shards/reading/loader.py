@@ -19,12 +19,10 @@ from changen.shards.reading.locations import (
     Location,
     Shard,
     find_shards,
-    is_remote,
-    open_url,
     without_marked,
 )
 from changen.shards.sample import from_members
-from changen.shards.tar import read_members, reporting_damage, sample_headers
+from changen.shards.tar import reporting_damage, stored_samples
 
 Members = dict[str, bytes]
 
@@ -129,17 +127,15 @@ def _read(shards: list[Shard], wanted: range) -> Iterator[tuple[str, Members]]:
         start += count
         if first >= last:
             continue
-        with reporting_damage(url), open_url(url) as file:
-            with tarfile.open(fileobj=file, mode="r|" if is_remote(url) else "r:") as tar:
-                fields = None
-                places = enumerate(sample_headers(tar))
-                kept = (headers for at, (_, headers) in places if at not in shard.left_out)
-                for headers in islice(kept, first, last):
-                    members = read_members(tar, headers)
-                    if members.keys() != (fields := fields or members.keys()):
-                        break
-                    first += 1
-                    yield url, members
+        with reporting_damage(url):
+            fields = None
+            kept = (one for at, one in enumerate(stored_samples(url)) if at not in shard.left_out)
+            for stored in islice(kept, first, last):
+                members = stored.members()
+                if members.keys() != (fields := fields or members.keys()):
+                    break
+                first += 1
+                yield url, members
             if first < last:  # a tar that is cut between members reads without an error
                 raise tarfile.ReadError(f"it ends after {first} of {count} samples")
 

@@ -4,28 +4,22 @@ import glob
 import json
 import operator
 import os
-import re
-import tarfile
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import IO, Any, NamedTuple
-from urllib.error import HTTPError
-from urllib.request import urlopen
+from typing import Any, NamedTuple
 
 from braceexpand import braceexpand
 
 from changen.common.errors import ChangenError, require
 from changen.common.files import remote
-from changen.common.files.reading import open_remote
 from changen.shards.manifest import MANIFEST_NAME
 from changen.shards.marks import Marks
-from changen.shards.tar import reporting_damage, sample_headers
+from changen.shards.tar import reporting_damage, stored_samples
 from changen.shards.upgrade import upgrade
+from changen.shards.urls import is_remote, read_whole
 
 Location = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-TIMEOUT_SECONDS = 60
-WEB = ("http://", "https://")
 
 
 class Shard(NamedTuple):
@@ -38,46 +32,11 @@ class Shard(NamedTuple):
         return self.samples - len(self.left_out)
 
 
-def is_remote(url: str) -> bool:
-    return bool(re.match(r"[\w+:-]{2,}://", url))  # one letter is a drive
-
-
-def open_url(url: str) -> IO[bytes]:
-    """Never through a shell, so a name is only ever a name."""
-    if not is_remote(url):
-        return open(url, "rb")
-    return open_remote(url, lambda: _connect(url))
-
-
-def _connect(url: str) -> IO[bytes]:
-    if not url.lower().startswith(WEB):
-        import fsspec
-
-        return fsspec.open(url).open()
-    try:
-        return urlopen(url, timeout=TIMEOUT_SECONDS)
-    except HTTPError as error:
-        if error.code in (403, 404):  # S3 answers 403 for what a public bucket lacks
-            raise FileNotFoundError(str(error)) from error
-        raise
-
-
-def _read_whole(url: str) -> bytes:
-    if not is_remote(url) or url.lower().startswith(WEB):
-        with open_url(url) as file:
-            return file.read()
-    import fsspec
-
-    with remote.reaching(url):
-        store, path = fsspec.url_to_fs(url)
-    return remote.read(store, path)
-
-
 def find_shards(location: Location) -> list[Shard]:
     @cache
     def listed(folder: str) -> dict[str, int] | None:
         try:
-            entries = json.loads(_read_whole(f"{folder}/{MANIFEST_NAME}"))["shards"]
+            entries = json.loads(read_whole(f"{folder}/{MANIFEST_NAME}"))["shards"]
             return {entry["name"]: operator.index(entry["count"]) for entry in entries}
         except remote.Unreachable:
             raise
@@ -127,7 +86,7 @@ def without_marked(shards: list[Shard], marks: Sequence[Marks]) -> list[Shard]:
 
 def manifest_in(folder: str) -> dict[str, Any]:
     try:
-        return upgrade(json.loads(_read_whole(f"{folder}/{MANIFEST_NAME}")))
+        return upgrade(json.loads(read_whole(f"{folder}/{MANIFEST_NAME}")))
     except remote.Unreachable:
         raise
     except OSError:
@@ -165,5 +124,5 @@ def _count(url: str) -> int:
         not is_remote(url), f"No readable {MANIFEST_NAME} beside {url} lists it. Put one there."
     )
     require(Path(url).is_file(), f"{url} does not exist.")
-    with reporting_damage(url), tarfile.open(url, "r:") as tar:
-        return sum(1 for _ in sample_headers(tar))
+    with reporting_damage(url):
+        return sum(1 for _ in stored_samples(url))

@@ -13,7 +13,7 @@ from changen.common.randomness import derived_seed, shuffled_index
 from changen.shards.manifest import read_manifest
 from changen.shards.marks import read_marks
 from changen.shards.sample import Sample
-from changen.shards.tar import read_shard, reporting_damage, sample_headers
+from changen.shards.tar import read_shard, reporting_damage, stored_samples
 
 # Samples are mixed among this many shards at a time, so a reader need not index a whole set.
 SHARDS_MIXED = 8
@@ -79,8 +79,8 @@ class ShuffledSamples:
 
 
 def _sample_offsets(path: Path, count: int) -> list[int]:
-    with reporting_damage(path), tarfile.open(path, "r:") as tar:
-        offsets = [next(headers).offset for _, headers in sample_headers(tar)]
+    with reporting_damage(path):
+        offsets = [one.offset for one in stored_samples(path)]
         if len(offsets) != count:
             raise tarfile.ReadError(f"{len(offsets)} samples, not {count}")
     return offsets

@@ -17,11 +17,12 @@ def torchgeo_batch(samples: Sequence[ChangeSample], ignored_as: int = 0) -> dict
 
     Args:
         ignored_as: What stands for an ignored pixel. torchgeo's default loss can ignore nothing,
-            so by default it counts as unchanged. Give 255 beside `ignore_index=255`.
+            so by default it is unchanged, and the later date is given the earlier one's pixels
+            there to make that true. Give 255 beside `ignore_index=255`.
     """
     pairs = [one.images[date : date + 2] for one in samples for date in range(len(one.changes))]
     change = torch.cat([one.changes for one in samples])[:, None]
-    return {
-        "image": torch.stack(pairs).float(),
-        "mask": change.masked_fill(change == IGNORE, ignored_as),
-    }
+    images, ignored = torch.stack(pairs), change == IGNORE
+    if ignored_as == 0:
+        images[:, 1] = torch.where(ignored, images[:, 0], images[:, 1])
+    return {"image": images.float(), "mask": change.masked_fill(ignored, ignored_as)}

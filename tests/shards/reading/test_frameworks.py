@@ -36,13 +36,16 @@ def test_a_series_gives_torchgeo_a_pair_for_each_step():
     assert (batch["image"].shape, batch["image"].dtype) == ((2, 2, 3, 1, 2), torch.float32)
     assert batch["image"][:, :, 0, 0, 0].tolist() == [[0, 100], [100, 200]]
     assert batch["mask"].tolist() == [[[[1, 0]]], [[[0, 1]]]]
-    assert api.torchgeo_batch([series], ignored_as=255)["mask"].max() == 255
+    assert batch["image"][:, :, 0, 0, 1].tolist() == [[0, 0], [100, 200]]  # alike where ignored
+    ignoring = api.torchgeo_batch([series], ignored_as=255)
+    assert ignoring["mask"].max() == 255
+    assert ignoring["image"][0, :, 0, 0, 1].tolist() == [0, 100]
 
 
 def test_the_splits_share_no_scene_and_are_those_of_export(pairs, tmp_path, monkeypatch):
     module = api.ShardDataModule(pairs, val_share=0.4)
     module.prepare_data()
-    monkeypatch.delattr(scenes, "_read_places")  # the other processes read no shard for it
+    monkeypatch.delattr(scenes, "_read_origins")  # the other processes read no shard for it
     module.setup("fit")
     train, val = list(module.train_dataset), list(module.val_dataset)
     assert sorted(one.number for one in train + val) == list(range(17))
