@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import chain, islice
 from pathlib import Path
 
-import numpy as np
 import PIL.Image
 from PIL import ImageDraw, ImageFont
 
@@ -25,7 +24,6 @@ from changen.shards.tar import SHARD_NAME, read_shard
 
 MAX_CELL, MAX_DATES = 256, 16
 GAP, LABEL_WIDTH, PAIRS_ACROSS = 4, 76, 8
-JPEG_ERROR = 64
 
 Row = tuple[str, Sequence[Image | None]]
 
@@ -49,20 +47,10 @@ def write_preview(folder: Path, out: Path, count: int) -> None:
             rows += _series_rows(sample, manifest["classes"])
     cell = min(MAX_CELL, len(samples[0].images[0]))
     sheet = _draw(rows, cell)
-    require_replaceable(out, lambda path: _is_a_sheet(open_picture(path), sheet, cell + GAP))
+    require_replaceable(out, lambda path: is_signed(open_picture(path)))
     if not is_remote(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     write_picture(out, sheet)
-
-
-def _is_a_sheet(old: PIL.Image.Image, new: PIL.Image.Image, pitch: int) -> bool:
-    """One from before signatures has the new one's grid and first label."""
-    if is_signed(old):
-        return True
-    corner = (0, 0, LABEL_WIDTH - GAP, pitch)
-    before, now = (np.asarray(one.crop(corner).convert("L"), int) for one in (old, new))
-    on_grid = (old.width - LABEL_WIDTH) % pitch == (old.height - GAP) % pitch == 0
-    return on_grid and np.abs(before - now).max() <= JPEG_ERROR
 
 
 def _pair_rows(samples: list[Sample], classes: Sequence[str]) -> list[Row]:

@@ -28,9 +28,11 @@ def test_preview_replaces_only_its_own_sheets(changen, shards, tmp_path, suffix)
     out.unlink()
     changen(*command)
     changen(*command, "--n", 1)
-    narrow = save(out, np.array(PIL.Image.open(out)), quality=90).read_bytes()  # now unsigned
+    narrow = out.read_bytes()
     changen(*command)
     assert out.read_bytes() != narrow
+    save(out, np.array(PIL.Image.open(out)))  # it looks the same, but is unsigned
+    changen(*command, code=2)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,14 @@ def test_plain_webdataset_reads_format_1(synth, tmp_path, image_format):
     samples = list(webdataset.WebDataset(urls, shardshuffle=False).decode("pil"))
     images = {f"t{date}.{image_format}" for date in (1, 2, 3)}
     masks = {"t1_mask.png", "t2_mask.png", "t3_mask.png", "change.png", "change3.png"}
-    facts = {"index": int, "source": str, "window": list, "conversion": str, "changed_share": float}
+    facts = {
+        "index": int,
+        "source": str,
+        "scenes": list,
+        "window": list,
+        "conversion": str,
+        "changed_share": float,
+    }
     facts |= dict.fromkeys(("created", "removed", "edited"), int)
     assert [sample["__key__"] for sample in samples] == [f"00000000{index}" for index in range(6)]
     for sample, stored in zip(samples, read_samples(tmp_path / "out"), strict=True):
