@@ -1,4 +1,4 @@
-# The learned decoder of the model buildings-2, for `changen train-codec`.
+# A learned decoder for a model of the `tiny` preset, for `changen train-codec`.
 width: 48
 steps: 3000
 zoom_out: 2.5

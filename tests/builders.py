@@ -89,6 +89,7 @@ def land_cover_folder(root, count=3):
     for number in range(count):
         save(root / "images" / f"s{number}.png", scene(number, 96, 96)[0])
         save(root / "masks" / f"s{number}.png", land_cover(number))
+    (root / "classes.txt").write_text("unlabelled\nbuilding\nland\nroad\nvegetation\nwater\n")
     return root
 
 

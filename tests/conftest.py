@@ -76,12 +76,11 @@ def synth(changen, source, model):
 def train_detector(changen):
     """`changen train-detector` with a small network that needs no download."""
 
-    def run(data, out, *flags, code=0):
+    def run(data, out, *flags, code=0, recipe="single-encoder"):
         small = ("--backbone", "test_resnet", "--backbone-weights", "random", "--width", 8)
         brief = ("--steps", 2, "--batch-size", 2, "--size", 64, "--precision", "fp32")
-        return changen(
-            "train-detector", "--data", data, "--out", out, *small, *brief, *flags, code=code
-        )
+        usual = ("--recipe", recipe) * bool(recipe) + small + brief
+        return changen("train-detector", "--data", data, "--out", out, *usual, *flags, code=code)
 
     return run
 

@@ -56,6 +56,7 @@ class Declaration:
     below: float | None = None
     recorded: bool = True  # results depend on it, so a run resumes only with the same value
     default_from: str = ""  # what decides its value if it is left out: the recipe or the model
+    common: bool = False  # `--help` lists it, like those of a first run; others need `--help-all`
     positional: bool = False
     aliases: tuple[str, ...] = ()
 
@@ -80,7 +81,7 @@ def setting(default: Any, help: str, group: str = FIRST_RUN, **details: Any) -> 
 
 def device_setting() -> Any:
     text = "Where to compute: cpu, cuda, cuda:1 or mps. 'auto' takes the best at hand."
-    return setting("auto", text, MACHINE, metavar="NAME", recorded=False)
+    return setting("auto", text, MACHINE, metavar="NAME", recorded=False, common=True)
 
 
 def precision_setting() -> Any:
@@ -152,6 +153,15 @@ class Settings(BaseModel):
             if one.recorded and one.default is not NEEDED
         }
 
+    def given(self) -> set[str]:
+        """The settings that the user gave. `None` leaves one to the recipe or the model."""
+        declared = self.declarations()
+        return {
+            name
+            for name in self.model_fields_set
+            if getattr(self, name) is not None or not declared[name].default_from
+        }
+
     def record(self) -> dict[str, Any]:
         names = {name for name, one in self.declarations().items() if one.recorded}
         return self.model_dump(mode="json", include=names)
@@ -209,6 +219,15 @@ class Settings(BaseModel):
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def as_typed(value: Any) -> str:
+    """A setting's value as people write it."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
 def _from_text(text: str, kind: Any, name: str) -> Any:

@@ -143,7 +143,8 @@ class Jobs:
             case "distill":
                 return changen.distill, source | {"model": made.paper_model}
             case "train-detector":
-                return changen.train_detector, SMALL | {"data": made.source, "width": 8}
+                plain = {"recipe": "single-encoder", "width": 8}
+                return changen.train_detector, SMALL | plain | {"data": made.source}
             case "clean-masks":
                 return changen.clean_masks, SMALL | {"source": made.source}
             case _:

@@ -29,7 +29,7 @@ SUITED_SHARE = 0.75  # of a pool; a parcel needs other ground than the scene's o
 OFFERS = 3  # cuts from donors, of which a plot takes the best
 BOUNDED_SHARE = 0.7  # the other plots run over roads, as real building sites do
 SHARE_SPREAD, MOST_RELIGHTING, FEATHER = 0.8, 0.7, 1.0
-SETTINGS = ("changed_share", "donor_guidance", "seam")
+SETTINGS = ("changed_share", "donor_guidance")
 MOSTLY_ALIKE, PLAIN_TO_SEE = 0.35, 50  # a share of a parcel, and a distance between colours
 WIDE = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (25, 25))
 LEAST_TRIES, TRIES_A_PARCEL = 8, 4
@@ -61,7 +61,6 @@ class Rules(NamedTuple):
     sides: tuple[int, int]
     changed_share: float
     donor_guidance: float
-    seam: int
     by_parcel: bool = False  # kinds that are guessed are too rough to label single pixels
 
     @classmethod
@@ -150,14 +149,11 @@ class Grafter:
         return done
 
     def guide(self, usable: Region) -> Guide:
-        done, seam = self.done, self.rules.seam
+        done = self.done
         # Grown first, so that no trace of what stood there is blended back in.
         cover = cv2.GaussianBlur(with_rim(done.taken).astype(np.float32), (0, 0), FEATHER)
         cover[done.taken], cover[~usable] = 1, 0
-        unguided = done.unguided
-        if seam:
-            unguided = unguided | (with_rim(done.taken, seam) & with_rim(~done.taken, seam))
-        return Guide(done.image, cover, unguided & usable)
+        return Guide(done.image, cover, done.unguided & usable)
 
     def _fitted(self, plot: Plot) -> Plot:
         """It stops at roads and shores, and leaves no half of a house."""

@@ -13,9 +13,11 @@ from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.storage import checked, read_json, sha256_of
+from changen.common.retired import refuse_retired_name
 
 BUNDLED = Path(__file__).parent.parent / "models"
-INDEX_NAME, SHARED_NAME = "model_index.json", "shared.json"
+BUNDLED_METRES = (0.3, 0.6)  # the sides of the pixels that the bundled models have learned
+INDEX_NAME = "model_index.json"
 PARTS = ("transformer", "vae", "scheduler")
 ALL_PARTS = (*PARTS, "fast_vae", "fast_transformer")  # a model need not have the last two
 PAPER_CODEC = "stabilityai/sd-vae-ft-ema"
@@ -105,11 +107,17 @@ class ModelEntry:
         return self.index["recipe"]
 
     @property
-    def unfinished(self) -> dict[str, int] | None:
-        """The steps taken and planned, if its run has not ended.
+    def is_bundled(self) -> bool:
+        return self.folder.parent == BUNDLED
 
-        A folder from before `planned_steps` shows this only if its run has saved no step at all.
-        """
+    @property
+    def pixel_sizes(self) -> tuple[float, float] | None:
+        """The metres a pixel that it has learned, where that is known."""
+        return BUNDLED_METRES if self.is_bundled else None
+
+    @property
+    def unfinished(self) -> dict[str, int] | None:
+        """The steps taken and planned, if its run has not ended."""
         steps, planned = self.index["training_steps"], self.index["planned_steps"]
         codec = self.index["codec_steps"]
         if codec and codec["steps"] < codec["planned"]:
@@ -127,39 +135,22 @@ class ModelEntry:
         """Of the weights and what they mean, not of the library versions that saved them."""
         digest = hashlib.sha256(json.dumps(self.classes).encode())
         for part in ALL_PARTS:
-            for path in sorted(part_folder(self.folder, part).glob("*.safetensors")):
+            for path in sorted((self.folder / part).glob("*.safetensors")):
                 digest.update(sha256_of(path).encode())
         return digest.hexdigest()
 
     def behaviour(self) -> dict[str, Any]:
         """What else decides its pixels. It is compared key by key, as later releases add keys."""
         found = {key: self.index[key] for key in ("condition_encoding", "student")}
-        folders = (part_folder(self.folder, part) for part in ALL_PARTS)
+        folders = (self.folder / part for part in ALL_PARTS)
         for path in sorted(path for folder in folders for path in folder.glob("*config.json")):
             own = {key: one for key, one in read_json(path).items() if not key.startswith("_")}
             found |= {f"{path.parent.name}.{key}": one for key, one in own.items()}
         return found
 
 
-def part_folder(folder: Path, part: str) -> Path:
-    """A bundled model may name another that holds the same part, so that it is stored once."""
-    if (folder / part).exists() or not (folder / SHARED_NAME).is_file():
-        return folder / part
-    owner = read_json(folder / SHARED_NAME).get(part)
-    return (BUNDLED / owner if owner in bundled_names() else folder) / part
-
-
 def bundled_names() -> list[str]:
-    """A retrained model has the plain name. Those before it are `NAME-1`, `NAME-2` and so on."""
     return sorted(path.parent.name for path in BUNDLED.glob(f"*/{INDEX_NAME}"))
-
-
-def bundled_version(name: str | None, fingerprint: str | None) -> str | None:
-    """The bundled model with these weights, among the versions of `name` if one is given."""
-    versions = [
-        one for one in bundled_names() if (name or one).lower() in (one, without_version(one))
-    ]
-    return next((one for one in versions if find_model(one).fingerprint() == fingerprint), None)
 
 
 def tuning_advice(source: str, start: str) -> str:
@@ -171,10 +162,6 @@ def tuning_advice(source: str, start: str) -> str:
     )
 
 
-def without_version(name: str) -> str:
-    return re.sub(r"-\d+$", "", name)
-
-
 def find_model(name: str | Path) -> ModelEntry:
     """A bare bundled name means that model; write `./NAME` for a folder of the same name."""
     folder = Path(name).expanduser()
@@ -182,6 +169,7 @@ def find_model(name: str | Path) -> ModelEntry:
         name = name.lower()
         folder = BUNDLED / name
     elif not folder.exists():
+        refuse_retired_name(str(name), "--model")
         folder = download_model(str(name))
     require(
         (folder / INDEX_NAME).is_file(),

@@ -15,7 +15,7 @@ from changen.common.files.full_disk import library_writing
 from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk
 from changen.common.processes.building import BUILDING
 from changen.generator.card import write_generator_card
-from changen.generator.catalog import INDEX_NAME, find_model, part_folder
+from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.pipeline import ChangenPipeline
 
 DAMAGE = (
@@ -73,7 +73,7 @@ def _require_all_tensors(pipeline: ChangenPipeline, folder: Path) -> None:
         if not isinstance(module, torch.nn.Module):
             continue
         stored, needed = set(), module.state_dict().keys()
-        for path in part_folder(folder, part).glob("*.safetensors"):
+        for path in (folder / part).glob("*.safetensors"):
             with safe_open(path, "pt") as file:
                 stored.update(file.keys())
         lacking = sorted(needed - stored)

@@ -20,7 +20,6 @@ from changen.generator.catalog import (
     download_model,
     fast_steps,
     few_step_index,
-    part_folder,
     require_as_distilled,
     suits_few_steps,
 )
@@ -37,7 +36,6 @@ MODEL_FORMAT = 3  # a network is saved in the first format that had all its part
 # module only if it has been imported.
 STORED_MODULES = {"RSDiT": rsdit.__name__, "PatchAutoencoder": patch_autoencoder.__name__}
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
-LOADING_OPTIONS = ("dtype", "torch_dtype", "low_cpu_mem_usage", "disable_mmap", "use_safetensors")
 Generators = torch.Generator | list[torch.Generator] | None
 
 
@@ -124,11 +122,7 @@ class ChangenPipeline(DiffusionPipeline):
             location = download_model(str(location), **hub)
         # Windows cannot replace a file that is mapped, as training does with its model's.
         options = {"disable_mmap": True} | options | {"use_safetensors": True}
-        network = part_folder(Path(location).expanduser(), "transformer")
         with BUILDING:
-            if network.parent != Path(location).expanduser() and "transformer" not in options:
-                loading = {name: options[name] for name in LOADING_OPTIONS if name in options}
-                options["transformer"] = RSDiT.from_pretrained(network, **loading)
             return super().from_pretrained(location, **options)
 
     @property

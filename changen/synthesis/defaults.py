@@ -1,91 +1,65 @@
-"""Fills in the settings of `synth` that were left out: from the recipe, the model, or the set."""
+"""Resolves the settings of `synth`: the recipe, then the model, then the config file and flags.
+
+A set that is resumed has its stored values in place of the first two.
+"""
 
 import logging
 from typing import Any, NamedTuple
 
 from changen.common.errors import require
-from changen.common.settings import flag
-from changen.generator.catalog import (
-    BY_SOURCE,
-    ModelEntry,
-    fast_steps,
-    require_as_distilled,
-)
-from changen.synthesis.recipes import PAPER, RECIPES
-from changen.synthesis.settings import BASELINES, FRAMING, PAINTING, SynthSettings
+from changen.common.settings import as_typed, flag
+from changen.generator.catalog import BY_SOURCE, ModelEntry, fast_steps, require_as_distilled
+from changen.synthesis.recipes import RECIPES
+from changen.synthesis.settings import BASELINES, SynthSettings
 
 log = logging.getLogger(__name__)
 
 
 class Recipe(NamedTuple):
-    """As a run took it. The manifest records it, so that a later tuning leaves the set as it is."""
-
     name: str | None  # none for a set that was begun before recipes had names
-    defaults: dict[str, Any]
+    defaults: dict[str, Any]  # as the model amends them
 
 
-def choose_recipe(
-    settings: SynthSettings, model: ModelEntry | None, suited: str, begun: dict[str, Any] | None
-) -> Recipe:
-    """`suited` is the recipe for the source, and `begun` that of the set which is resumed.
-
-    A model's own defaults amend the recipe, unless the user names one.
-    """
+def choose_recipe(settings: SynthSettings, model: ModelEntry | None, suited: str) -> Recipe:
+    """`suited` is the recipe for the source. A model amends its own recipe, and no other."""
+    if settings.method in BASELINES:  # they start from the tiles of the pairs that they rival
+        suited = "buildings"
+    usual = model.recipe if model and model.recipe != BY_SOURCE else suited
+    name = settings.recipe or usual
+    require(name in RECIPES, f"The model's recipe '{name}' is unknown. Name one with --recipe.")
     own = {"fast": False} | model.defaults if model else {}
     if model and settings.fast and not model.distillation:
         own["steps"] = fast_steps(own["steps"])
-    if begun and settings.recipe in (None, begun["name"]):
-        return Recipe(begun["name"], PAPER | own | begun["defaults"])
-    if settings.recipe:
-        return Recipe(settings.recipe, own | RECIPES[settings.recipe])
-    if settings.method in BASELINES:  # they start from the tiles of the pairs that they rival
-        suited = "buildings"
-    name = model.recipe if model and model.recipe != BY_SOURCE else suited
-    require(name in RECIPES, f"The model's recipe '{name}' is unknown. Name one with --recipe.")
-    return Recipe(name, RECIPES[name] | own)
+    return Recipe(name, RECIPES[name] | own if name == usual else own | RECIPES[name])
+
+
+def stored_values(settings: SynthSettings, begun: dict[str, Any]) -> dict[str, Any]:
+    """Those of the set that is resumed. Another method or recipe asks for another set."""
+    is_resumed = (
+        bool(begun)
+        and settings.method == begun["settings"]["method"]
+        and settings.recipe in (None, begun["recipe"]["name"])
+    )
+    return begun["settings"] if is_resumed else {}
 
 
 def settle(
-    settings: SynthSettings, recipe: Recipe, model: ModelEntry | None, may_redevelop: bool
+    settings: SynthSettings,
+    defaults: dict[str, Any],
+    stored: dict[str, Any],
+    model: ModelEntry | None,
 ) -> dict[str, Any]:
     """The values that the run uses, of all the settings that a recipe or a model has a say in."""
-    declared = settings.declarations()
-    defaults = {name: value for name, value in recipe.defaults.items() if name != "events"}
-    if settings.method in BASELINES:
-        defaults = {name: defaults[name] for name in FRAMING}
-    elif model is None:
-        defaults = {
-            name: one
-            for name, one in defaults.items()
-            if name in declared and declared[name].group != PAINTING
-        }
-    if settings.recipe is None:
-        defaults |= implied_without_a_recipe(settings, defaults, may_redevelop)
-    given = {name: getattr(settings, name, None) for name in defaults}
-    settled = defaults | {name: value for name, value in given.items() if value is not None}
+    settled, kept = {}, []
+    for name, default in defaults.items():
+        if name == "events" or not settings.has_use_for(name):
+            continue
+        given = getattr(settings, name, None)
+        settled[name] = stored.get(name, default) if given is None else given
+        if given is None and as_typed(settled[name]) != as_typed(default):
+            kept.append(f"{flag(name)} {as_typed(settled[name])}")
+    if kept:
+        log.info("The set goes on as it was begun, with %s.", ", ".join(kept))
     if model and model.distillation:
         require_as_distilled(model.defaults, settled)
     return settled
-
-
-def implied_without_a_recipe(
-    settings: SynthSettings, defaults: dict[str, Any], may_redevelop: bool
-) -> dict[str, Any]:
-    """What some flags have always switched besides themselves. Naming a recipe turns this off."""
-    has_ratio = settings.guidance_ratio is not None
-    rules = (
-        (has_ratio, "--guidance-ratio", "guidance_spread", 0.0),
-        (has_ratio, "--guidance-ratio", "redevelopment", 0.0),
-        (settings.frames > 2, "--frames", "redevelopment", 0.0),
-        (not may_redevelop, "The kind of source or event", "redevelopment", 0.0),
-        (settings.rescale != 1 or bool(settings.gsd), "A given scale", "zoom_out", 1.0),
-    )
-    implied: dict[str, Any] = {}
-    for holds, cause, name, value in rules:
-        if holds and getattr(settings, name) is None and defaults.get(name, value) != value:
-            if name not in implied:
-                log.info(
-                    "%s also sets %s to %g, as no --recipe is named.", cause, flag(name), value
-                )
-            implied[name] = value
-    return implied

@@ -8,15 +8,8 @@ from changen.common.damage import is_graded
 from changen.common.errors import ChangenError
 from changen.common.tiles import BUILDING_CLASSES, IGNORE
 from changen.events.roles import is_land_cover
-from changen.generator.catalog import (
-    BUNDLED,
-    ModelEntry,
-    bundled_names,
-    find_model,
-    tuning_advice,
-    without_version,
-)
-from changen.imagery.labels.legend import DUBAI, Legend
+from changen.generator.catalog import ModelEntry, bundled_names, find_model, tuning_advice
+from changen.imagery.labels.legend import Legend
 
 # For classes that a model lacks, and that have no family.
 PAINTED_LIKE = {
@@ -46,20 +39,16 @@ class Match:
     painted_as: tuple[int, ...]  # the model's id for each of them
 
 
-def match_model(
-    name: str | None, legend: Legend | None, source: str, segmenter: str | None = None
-) -> Match:
-    """`legend` is `None` for a source without labels, which `segmenter` may be named for."""
-    if name is None and legend is None:
-        trained = {one: find_model(one).segmenter or {} for one in bundled_names()}
-        name = next((one for one in trained if trained[one].get("name", "") == segmenter), None)
+def match_model(name: str | None, legend: Legend | None, source: str) -> Match:
+    """`legend` is `None` for a source without labels."""
     if name is not None:
-        return _match(find_model(name), legend, source, chosen=True)
+        return _match(find_model(name), legend, source)
+    if legend and legend.guessed_from and legend.many_classes:
+        raise ChangenError(_names_are_needed(legend))
     reasons = []
-    for bundled in (one for one in bundled_names() if one == without_version(one)):
-        model = find_model(bundled)
+    for model in map(find_model, bundled_names()):
         try:
-            return _match(model, legend, source, chosen=False)
+            return _match(model, legend, source)
         except ChangenError as error:
             if bool(model.segmenter) == (legend is None):
                 reasons.append(f"\n  {error}")
@@ -71,7 +60,7 @@ def match_model(
     )
 
 
-def _match(model: ModelEntry, legend: Legend | None, source: str, chosen: bool) -> Match:
+def _match(model: ModelEntry, legend: Legend | None, source: str) -> Match:
     misfit = f"The model '{model.name}' does not fit {source}:"
     known = f"the model knows {Legend(model.classes).describe()}"
     own = Match(model, model.classes, tuple(range(len(model.classes))))
@@ -86,26 +75,32 @@ def _match(model: ModelEntry, legend: Legend | None, source: str, chosen: bool) 
         )
     if is_graded(model.classes) and [family(name) for name in legend.names[1:]] == ["building"]:
         return own  # the buildings are intact, which has the same id
-    is_bundled = model.name == "landcover" and model.folder.parent == BUNDLED
-    count = len(legend.names)
-    if legend.guessed_from and is_bundled and 2 < count <= len(DUBAI.names):
-        # So few ids without a class list have always been read as its first version's classes.
-        legend = Legend(_match(find_model("landcover-1"), legend, source, chosen).classes)
     if legend.guessed_from:
-        capacity = len(model.classes)
-        if count == capacity or (2 < count < capacity and (chosen or legend.many_classes)):
-            return own
+        count, capacity = len(legend.names), len(model.classes)
+        if model.is_bundled and min(count, capacity) > 2:
+            raise ChangenError(_names_are_needed(legend))
+        if count == capacity or 2 < count < capacity:
+            return own  # the user's own model has the names that it was trained with
         held = "is a binary mask" if count == 2 else f"holds the class id {count - 1}"
         raise ChangenError(f"{misfit} {legend.guessed_from} {held}, and {known}.")
     if _is_unnamed(model.classes) and len(legend.names) == len(model.classes):
         return Match(model, legend.names, own.painted_as)
     painted_as = []
     for label in legend.names:
-        value = _counterpart(CLOSEST.get(label, label) if is_bundled else label, model.classes)
+        like = CLOSEST.get(label, label) if model.is_bundled else label
+        value = _counterpart(like, model.classes)
         if value is None:
             raise ChangenError(f"{misfit} the source has the class '{label}', and {known}.")
         painted_as.append(value)
     return Match(model, legend.names, tuple(painted_as))
+
+
+def _names_are_needed(legend: Legend) -> str:
+    return (
+        f"{legend.guessed_from} holds class ids up to {len(legend.names) - 1}, and nothing says "
+        "what they mean. Name them in the order of their ids, as in --classes "
+        "background,building,road,water, or name a known scheme, as in --classes openearthmap."
+    )
 
 
 def _is_unnamed(classes: Sequence[str]) -> bool:

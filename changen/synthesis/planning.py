@@ -1,7 +1,6 @@
 """From a run's settings to its plan: the source, the model, the recipe and the events."""
 
 import logging
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.reading import is_file
+from changen.common.retired import refuse_retired
 from changen.common.settings import flag
 from changen.common.tiles import CONTOUR_CLASSES
 from changen.events.built_in import Chosen, default_events, in_order
@@ -17,15 +17,16 @@ from changen.events.parcels import Parcel
 from changen.events.placement import Placement
 from changen.events.roles import kind_of_change
 from changen.events.simulator import checked_odds
-from changen.generator.catalog import ModelEntry, bundled_version
+from changen.generator.catalog import DISTILLED, ModelEntry, find_model
 from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.open_source import LAYOUTS
 from changen.imagery.shared_listing import open_shared_source
 from changen.imagery.source import Source
 from changen.segmenters.open_segmenter import open_segments
 from changen.shards.manifest import MANIFEST_NAME, read_manifest
-from changen.synthesis.defaults import Recipe, choose_recipe, settle
+from changen.synthesis.defaults import Recipe, choose_recipe, settle, stored_values
 from changen.synthesis.model_for_source import Match, match_model
+from changen.synthesis.pixel_scale import check_scale
 from changen.synthesis.plan import Plan
 from changen.synthesis.settings import BASELINES, DIFFUSION, SynthSettings
 from changen.synthesis.transitions.matrix import read_transitions
@@ -35,25 +36,33 @@ log = logging.getLogger(__name__)
 
 def make_plan(settings: SynthSettings) -> Plan:
     begun, source = _begun_set(settings), None
+    stored = stored_values(settings, begun)
     if settings.source.lower() != LAYOUTS:
         settings = settings.resuming(begun.get("segmenter"), begun.get("settings", {}))
         source = open_shared_source(settings, settings.share.step)
-    legend = source.legend if source else BUILDINGS
+    legend = _named_as_begun(source.legend, begun) if source else BUILDINGS
     match, segments = None, None
     if settings.method == DIFFUSION:
         match = _match(settings, source, legend, begun)
-    classes = match.classes if match else _classes_without_a_model(settings, source)
+        if settings.fast or (settings.fast is None and stored.get("fast")):
+            given = settings.model_dump(include=set(DISTILLED), exclude_none=True)
+            match = replace(match, model=match.model.for_fast(stored | given))
+    classes = match.classes if match else _classes_without_a_model(settings, source, legend)
     model = match.model if match else None
     if legend is None:
         trained_with, device = model.segmenter if model else None, settings.own_device
         segments = open_segments(
             settings, trained_with, device, begun.get("segmenter"), settings.precision
         )
-    suited = kind_of_change(() if segments else classes)
-    recipe = choose_recipe(settings, model, suited, begun.get("recipe"))
+    recipe = choose_recipe(settings, model, kind_of_change(() if segments else classes))
+    defaults = recipe.defaults
+    if stored and tuple(begun["classes"]) == classes:
+        recipe = Recipe(**begun["recipe"])
+    else:
+        stored = {}  # the folder holds no set, or one that will be refused as another
     if recipe.name:
         log.info("Using the recipe '%s'.", recipe.name)
-    events = _events(settings, recipe, classes, contours=bool(segments))
+    events = _events(settings, stored.get("events") or defaults["events"], classes, bool(segments))
     require(
         source is not None or Parcel.name not in events,
         f"The event '{Parcel.name}' needs images to take its donors from, and {LAYOUTS} has none.",
@@ -61,7 +70,9 @@ def make_plan(settings: SynthSettings) -> Plan:
     odds = _transitions(settings, classes, match, events) if events else None
     may_redevelop = bool(source) and not segments and len(classes) == 2
     may_redevelop &= "edit" not in events and Parcel.name not in events
-    settled = settle(settings, recipe, model, may_redevelop)
+    if not may_redevelop:
+        defaults = defaults | {"redevelopment": 0.0}
+    settled = settle(settings, defaults, stored, model)
     require(
         may_redevelop or not settled.get("redevelopment"),
         "--redevelopment needs images with masks of one kind of object, and no 'edit' or 'parcel' "
@@ -69,6 +80,9 @@ def make_plan(settings: SynthSettings) -> Plan:
     )
     if events:
         _check_event_settings(settings, settled, classes, contours=bool(segments))
+    if source:
+        zoom_out = 1 if segments else settled["zoom_out"]  # contours are traced at one scale
+        check_scale(settings, source, zoom_out, model, is_chosen=bool(settings.model or begun))
     return Plan(settings, source, classes, match, segments, recipe, settled, events, odds)
 
 
@@ -83,22 +97,38 @@ def _check_event_settings(
 
 def _begun_set(settings: SynthSettings) -> dict[str, Any]:
     """The manifest in the output folder; empty if there is none."""
-    return read_manifest(settings.out) if is_file(settings.out / MANIFEST_NAME) else {}
+    if not is_file(settings.out / MANIFEST_NAME):
+        return {}
+    begun = read_manifest(settings.out)
+    require(
+        not begun["settings"].get("seam"),
+        f"{settings.out} was begun with --seam {begun['settings'].get('seam')}, which changen no "
+        "longer has. Its shards can still be read. To add to them, install changen's commit "
+        "a2af3b9, or else choose another --out.",
+    )
+    return begun
+
+
+def _named_as_begun(legend: Legend | None, begun: dict[str, Any]) -> Legend | None:
+    """Class ids without a list keep the names that their set has given them."""
+    if begun and legend and legend.guessed_from and 2 < len(legend.names) <= len(begun["classes"]):
+        return Legend(tuple(begun["classes"]))
+    return legend
 
 
 def _match(
     settings: SynthSettings, source: Source | None, legend: Legend | None, begun: dict[str, Any]
 ) -> Match:
-    # A set goes on with the version of a bundled model that it was begun with.
-    version = bundled_version(settings.model, begun["model"]["fingerprint"]) if begun else None
-    place = str(source.root) if source else LAYOUTS
-    match = match_model(version or settings.model, legend, place, settings.segmenter)
+    if begun:
+        given = find_model(settings.model).fingerprint() if settings.model else None
+        refuse_retired(settings.out, begun["model"]["fingerprint"], given, "--model")
+    match = match_model(settings.model, legend, str(source.root) if source else LAYOUTS)
     log.info("Using the %smodel '%s'.", "" if settings.model else "bundled ", match.model.name)
     if not (settings.allow_unfinished or settings.dry_run):
         _require_finished(match.model, begun)
     if legend and legend.guessed_from and len(match.classes) > 2:
         log.info("No class list, so the ids are read as %s.", Legend(match.classes).describe())
-    return replace(match, model=match.model.for_fast(dict(settings))) if settings.fast else match
+    return match
 
 
 def _require_finished(model: ModelEntry, begun: dict[str, Any]) -> None:
@@ -115,30 +145,31 @@ def _require_finished(model: ModelEntry, begun: dict[str, Any]) -> None:
     )
 
 
-def _classes_without_a_model(settings: SynthSettings, source: Source | None) -> tuple[str, ...]:
+def _classes_without_a_model(
+    settings: SynthSettings, source: Source | None, legend: Legend | None
+) -> tuple[str, ...]:
     needs_masks = settings.method in BASELINES
-    if source is None or (needs_masks and source.legend is None):
+    if source is None or (needs_masks and legend is None):
         what = "images with masks" if needs_masks else "images"
         raise ChangenError(f"--method {settings.method} needs a source of {what}.")
-    if unused := settings.given_in_vain:
+    if unused := settings.unused_by_method:
         log.warning("--method %s has no use for %s.", settings.method, ", ".join(map(flag, unused)))
-    if source.legend is None:
-        return CONTOUR_CLASSES
-    if source.legend.guessed_from:
-        with suppress(ChangenError):  # the names that diffusion would give these ids
-            return match_model(None, source.legend, str(source.root)).classes
-    return source.legend.names
+    if legend and legend.guessed_from and len(legend.names) > 2:
+        log.warning(
+            "The class ids have no names, so each is taken for a kind of object on the background, "
+            "0. If they are land cover, name them with --classes."
+        )
+    return legend.names if legend else CONTOUR_CLASSES
 
 
 def _events(
-    settings: SynthSettings, recipe: Recipe, classes: tuple[str, ...], contours: bool
+    settings: SynthSettings, usual: Chosen | None, classes: tuple[str, ...], contours: bool
 ) -> Chosen:
     if settings.method in BASELINES:
         return ()
-    usual = recipe.defaults["events"] or default_events(classes, contours)
-    if settings.transitions and "edit" not in usual and not settings.recipe:
-        usual = ("edit",)
-    return in_order(usual if settings.events is None else settings.events, contours)
+    if settings.events is not None:
+        return in_order(settings.events, contours)
+    return in_order(usual or default_events(classes, contours), contours)
 
 
 def _transitions(

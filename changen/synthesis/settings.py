@@ -23,6 +23,7 @@ from changen.common.settings import (
     setting,
 )
 from changen.imagery.settings import SourceSettings, tiles_per_scene_setting
+from changen.shards.upgrade import BEFORE_THEY_EXISTED
 from changen.synthesis.recipes import RECIPES
 
 DIFFUSION = "diffusion"
@@ -33,13 +34,13 @@ SAMPLES, PAINTING, EVENTS = "Samples", "Painting the later date", "Events"
 RESUMING = "Many processes, and resuming"
 
 
-def _share(help: str, group: str) -> Any:
+def _share(help: str, group: str, common: bool = False) -> Any:
     """A number from 0 to 1 whose default is the recipe's."""
-    return setting(None, help, group, least=0, most=1, default_from="recipe")
+    return setting(None, help, group, least=0, most=1, default_from="recipe", common=common)
 
 
-def _side(help: str, least: int) -> Any:
-    return setting(None, help, EVENTS, metavar="PX", least=least, most=4096, default_from="recipe")
+def _side(help: str) -> Any:
+    return setting(None, help, EVENTS, metavar="PX", least=8, most=4096, default_from="recipe")
 
 
 class SynthSettings(SourceSettings):
@@ -77,10 +78,15 @@ class SynthSettings(SourceSettings):
     )
 
     method: Literal["diffusion", "inpaint", "copy-paste", "pseudo-pair"] = setting(
-        DIFFUSION, "How the later date is made. All but the first are baselines.", SAMPLES
+        DIFFUSION,
+        "How the later date is made. All but the first are baselines.",
+        SAMPLES,
+        common=True,
     )
-    frames: int = setting(2, "The dates in a sample.", SAMPLES, least=2, most=1000)
-    seed: int = setting(0, "Another seed gives other samples.", SAMPLES, least=0, most=2**63)
+    frames: int = setting(2, "The dates in a sample.", SAMPLES, least=2, most=1000, common=True)
+    seed: int = setting(
+        0, "Another seed gives other samples.", SAMPLES, least=0, most=2**63, common=True
+    )
     shard_size: int = setting(1000, "The samples in a shard.", SAMPLES, least=1, most=100_000)
     image_format: Literal["png", "jpg", "webp"] = setting("png", "How dates are stored.", SAMPLES)
     tiles_per_scene: int | None = tiles_per_scene_setting(SAMPLES)
@@ -93,6 +99,7 @@ class SynthSettings(SourceSettings):
         SAMPLES,
         least=1,
         most=4,
+        common=True,
         default_from="recipe",
     )
 
@@ -103,12 +110,14 @@ class SynthSettings(SourceSettings):
         None,
         "Take few steps, with the solver that suits them, and any small codec that the model has.",
         PAINTING,
+        common=True,
         default_from="model",
     )
     guidance_ratio: float | None = _share(
         "The share of the steps in which unchanged ground follows the earlier date. 1 keeps that "
         "ground, and 0 paints it anew.",
         PAINTING,
+        common=True,
     )
     guidance_spread: float | None = _share(
         "Each sample draws its guidance ratio from this far below to this far above.", PAINTING
@@ -127,6 +136,7 @@ class SynthSettings(SourceSettings):
         "Which events may happen. In Python, the list may hold events of your own.",
         EVENTS,
         metavar="create,remove,edit,parcel",
+        common=True,
         default_from="recipe",
         recorded=False,
     )
@@ -176,16 +186,17 @@ class SynthSettings(SourceSettings):
         EVENTS,
         default_from="recipe",
     )
-    unchanged_share: float | None = _share("The share of samples without any event.", EVENTS)
+    unchanged_share: float | None = _share(
+        "The share of samples without any event.", EVENTS, common=True
+    )
     changed_share: float | None = _share("The mean share of a tile that parcels change.", EVENTS)
-    smallest_parcel: int | None = _side("The shortest side that a parcel is drawn with.", 8)
-    largest_parcel: int | None = _side("The longest side that a parcel is drawn with.", 8)
+    smallest_parcel: int | None = _side("The shortest side that a parcel is drawn with.")
+    largest_parcel: int | None = _side("The longest side that a parcel is drawn with.")
     donor_guidance: float | None = _share(
         "The share of parcels that keep to their donor's pixels. The others are painted from the "
         "mask alone.",
         EVENTS,
     )
-    seam: int | None = _side("How far to each side of a parcel's edge the model paints anew.", 0)
 
     batch_size: int | None = setting(
         None,
@@ -254,13 +265,26 @@ class SynthSettings(SourceSettings):
         )
         return self
 
+    @classmethod
+    def recorded_defaults(cls) -> dict[str, Any]:
+        return super().recorded_defaults() | BEFORE_THEY_EXISTED
+
+    def has_use_for(self, name: str) -> bool:
+        """Whether the run's method reads the setting."""
+        if self.method in BASELINES:
+            return name in FRAMING
+        return self.method == DIFFUSION or (
+            name != "model" and self.declarations()[name].group != PAINTING
+        )
+
     @property
-    def given_in_vain(self) -> list[str]:
-        """The settings that were given, and that a method without a model has no use for."""
+    def unused_by_method(self) -> list[str]:
+        """The settings of models and events that were given, and that the method does not read."""
         declared = self.declarations()
-        groups = (PAINTING, EVENTS) if self.method in BASELINES else (PAINTING,)
-        names = ["model", *(one for one in declared if declared[one].group in groups)]
-        return [name for name in names if getattr(self, name) != declared[name].default]
+        names = ["model", *(one for one in declared if declared[one].group in (PAINTING, EVENTS))]
+        return [
+            one for one in names if getattr(self, one) is not None and not self.has_use_for(one)
+        ]
 
     @property
     def share(self) -> WorkShare:

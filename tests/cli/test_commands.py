@@ -83,7 +83,7 @@ def test_the_readmes_python_runs(synth, tmp_path, monkeypatch):
         (("--image-format", "gif"), "Unknown image format 'gif'"),
         (
             ("--model", "bildings"),
-            "not a bundled model (buildings, buildings-1, buildings-2, buildings-3, contours,",
+            "not a bundled model (buildings, contours, landcover)",
         ),
         (("--model", "landcover"), "does not fit"),
         (("--config", "absent.yaml"), "absent.yaml cannot be read"),

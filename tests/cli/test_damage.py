@@ -29,6 +29,7 @@ def data(tmp_path_factory):
 def detector(data, tmp_path_factory):
     out = tmp_path_factory.mktemp("detector")
     quick = {"learning_rate": 5e-3, "backbone_pace": None, "warmup_steps": 2, "colour_jitter": 0}
+    quick |= {"recipe": "single-encoder", "object_shade": 0}
     api.train_detector(
         data=data, out=out, steps=80, batch_size=4, precision="fp32", **SMALL, **quick
     )

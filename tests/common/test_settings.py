@@ -98,8 +98,8 @@ def test_the_papers_detector_recipe_reads(tmp_path):
     flags = {"data": tmp_path, "out": tmp_path}
     chosen = DetectorSettings.gather(PROJECT / "configs/detector-paper.yaml", flags)
     assert chosen.learning_rate_at(0) == 1e-4
-    named = settle(DetectorSettings(recipe="paper", width=96, **flags), ())[0]
-    assert named.model_dump() == settle(chosen, ())[0].model_dump()
+    named = settle(DetectorSettings(recipe="paper", width=96, **flags), ())
+    assert named.model_dump() == settle(chosen, ()).model_dump()
 
 
 def test_the_recipes_in_configs_are_the_presets_defaults():
@@ -110,7 +110,7 @@ def test_the_recipes_in_configs_are_the_presets_defaults():
     assert settings("paper") == settings(
         None, preset="b", checkpoint_every=5000, preview_every=5000
     )
-    bundled = settings("buildings-1")
+    bundled = settings("tiny")
     length = {
         name: getattr(bundled, name)
         for name in ("steps", "cooldown_start", "cooldown_steps", "cache_mb")

@@ -66,7 +66,7 @@ def step(own, donors, seed, odds=None, **changes):
 @given(st.integers(0, 10_000))
 def test_the_guide_shows_the_new_mask_and_no_house_is_cut(seed):
     own = village(seed)
-    outcome = step(own, [village(seed + 1), village(seed + 2), plain(VEGETATION)], seed, seam=0)
+    outcome = step(own, [village(seed + 1), village(seed + 2), plain(VEGETATION)], seed)
     before, after, [guide] = own.mask, outcome.mask, outcome.guides
     assert np.array_equal(outcome.change, np.where(before == IGNORE, IGNORE, before != after))
     assert (outcome.change == 1).sum() >= MIN_OBJECT_PIXELS
@@ -119,14 +119,9 @@ def test_only_the_users_transitions_happen():
 
 
 def test_without_a_donors_guidance_a_parcel_is_painted_from_its_mask():
-    guided, free, seamed = (
-        step(plain(LAND), [plain(WATER)], 0, donor_guidance=share, seam=seam)
-        for share, seam in ((1, 0), (0, 0), (1, 2))
-    )
+    guided, free = (step(plain(LAND), [plain(WATER)], 0, donor_guidance=share) for share in (1, 0))
     assert not guided.unguided.any()
     assert np.array_equal(free.unguided, free.change == 1)
-    assert 0 < seamed.unguided[seamed.change == 1].mean() < 0.6
-    assert seamed.unguided[seamed.change == 0].any()
 
 
 @pytest.mark.parametrize("read", [lambda tile: tile, outlined])

@@ -8,17 +8,7 @@ import torch
 from builders import PROJECT, randomised, scene, small_pipeline
 
 from changen import ChangenError, ChangenPipeline, RSDiT, load_model
-from changen.common.files.storage import sha256_of
-from changen.generator.catalog import BUNDLED, bundled_names, find_model
-
-RELEASED_FINGERPRINTS = {
-    "buildings-1": "16651ff08b8363b3",
-    "buildings-2": "11d5fe665ea67c9c",
-    "buildings-3": "c862b25f230ed0cb",
-    "contours-1": "5e633b42f8622e3b",
-    "contours-2": "ed98403be38fb354",
-    "landcover-1": "d77204831f030dab",
-}
+from changen.generator.catalog import BUNDLED, bundled_names
 
 
 def painted(pipeline):
@@ -61,33 +51,16 @@ def test_a_bad_folder_is_named(model, tmp_path, fault):
 
 
 def test_bundled_models_are_small_and_carded_and_name_no_path():
-    assert bundled_names() == [
-        *("buildings", "buildings-1", "buildings-2", "buildings-3"),
-        *("contours", "contours-1", "contours-2", "landcover", "landcover-1"),
-    ]
-    assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 95e6
+    assert bundled_names() == ["buildings", "contours", "landcover"]
+    assert sum(path.stat().st_size for path in BUNDLED.rglob("*.*")) < 50e6
     for name in bundled_names():
         card = (BUNDLED / name / "README.md").read_text()
         assert "credit" in card
         assert "## Limits" in card
-        if not name[-1].isdigit():  # an earlier version is kept for resuming, and never rebuilt
-            assert "rebuild_model.sh" in card
-            assert (PROJECT / "configs" / f"{name}.yaml").is_file()
+        assert "rebuild_model.sh" in card
+        assert (PROJECT / "configs" / f"{name}.yaml").is_file()
         assert load_model(name).transformer.dtype == torch.float32
     assert not any('"/' in path.read_text() for path in BUNDLED.rglob("*.json"))
-
-
-def test_weights_that_two_bundled_models_share_are_stored_once(tmp_path):
-    stored = [sha256_of(path) for path in BUNDLED.glob("*/*transformer/*.safetensors")]
-    assert len(set(stored)) == len(stored)
-    shutil.copytree(BUNDLED / "buildings-1", tmp_path / "copy")
-    first, second = (load_model(name).transformer for name in (tmp_path / "copy", "buildings-2"))
-    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
-
-
-@pytest.mark.parametrize(("name", "fingerprint"), RELEASED_FINGERPRINTS.items())
-def test_released_models_keep_the_fingerprints_that_sets_find_them_by(name, fingerprint):
-    assert find_model(name).fingerprint().startswith(fingerprint)
 
 
 @pytest.mark.parametrize("form", ["bare", "trainer"])

@@ -75,7 +75,8 @@ def test_only_the_blocks_of_a_runs_tiles_are_segmented(changen, tmp_path, monkey
     run = ("--source", tmp_path / "images", "--segmenter", "regions", "--n", 2, "--size", 64)
     assert changen("segment", *run).out.startswith(("1 block ", "2 blocks "))
     monkeypatch.setattr(RegionSegmenter, "__call__", None)
-    changen("synth", *run, "--steps", 1, "--batch-size", 2, "--out", tmp_path / "pairs")
+    without_donors = ("--events", "remove", "--steps", 1, "--batch-size", 2)
+    changen("synth", *run, *without_donors, "--out", tmp_path / "pairs")
 
 
 def test_the_student_finds_whole_roofs_in_an_image_of_any_size():

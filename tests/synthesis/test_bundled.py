@@ -23,7 +23,7 @@ def test_layouts_need_no_imagery(changen, tmp_path):
 @needs_shared
 @pytest.mark.parametrize("source", ["buildings-open", "buildings-open/images", "landcover-dubai"])
 def test_change_shows_where_the_label_says(changen, tmp_path, source):
-    flags = ("--n", 16, "--size", 128, "--guidance-ratio", 1)
+    flags = ("--n", 16, "--size", 128, "--redevelopment", 0)
     changen("synth", "--source", DATA / source, "--out", tmp_path, *flags)
     assert contrast(read_samples(tmp_path)) > 2.5
 
@@ -40,7 +40,7 @@ def test_change_shows_in_default_pairs_whose_ground_changes_too(changen, tmp_pat
 @needs_shared
 @pytest.mark.parametrize(("source", "kinds"), [("buildings-open", 2), ("landcover-dubai", 4)])
 def test_a_series_neither_greys_nor_turns_to_noise(changen, tmp_path, source, kinds):
-    flags = ("--n", 4, "--size", 128, "--frames", 8)
+    flags = ("--n", 4, "--size", 128, "--frames", 8, "--redevelopment", 0)
     changen("synth", "--source", DATA / source, "--out", tmp_path, *flags)
     samples = read_samples(tmp_path)
     masks = np.stack([[sample[f"t{date}_mask.png"] for sample in samples] for date in range(1, 9)])

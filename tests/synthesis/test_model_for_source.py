@@ -1,8 +1,17 @@
 import numpy as np
 import pytest
-from builders import assert_exact_labels, land_cover_folder, manifest, read_samples, save, scene
+from builders import (
+    assert_exact_labels,
+    land_cover_folder,
+    manifest,
+    read_samples,
+    save,
+    scene,
+    small_pipeline,
+)
 
 from changen import ChangenError
+from changen.generator.folder import save_model
 from changen.imagery.labels.legend import BUILDINGS, DUBAI, OPENEARTHMAP, Legend
 from changen.synthesis.model_for_source import match_model
 
@@ -22,8 +31,15 @@ def test_the_bundled_model_that_fits_is_chosen(legend, name):
     assert match_model(None, legend, "s").model.name == name
 
 
-def test_related_classes_are_painted_alike_and_keep_their_own_names():
-    match = match_model("landcover-1", OPENEARTHMAP, "s")
+@pytest.fixture(scope="module")
+def six_classes(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("six")
+    save_model(small_pipeline(DUBAI.names), folder)
+    return str(folder)
+
+
+def test_related_classes_are_painted_alike_and_keep_their_own_names(six_classes):
+    match = match_model(six_classes, OPENEARTHMAP, "s")
     painted = {
         name: DUBAI.names[value]
         for name, value in zip(match.classes, match.painted_as, strict=True)
@@ -39,9 +55,9 @@ def test_related_classes_are_painted_alike_and_keep_their_own_names():
     ("legend", "painted"),
     [
         (Legend(("forest", "cropland", "soil")), ("tree", "agriculture", "bareland")),
-        (Legend(tuple("abcdefghi"), guessed_from="m.png"), OPENEARTHMAP.names),
+        (OPENEARTHMAP, OPENEARTHMAP.names),
         (
-            Legend(tuple("abcdef"), guessed_from="m.png"),
+            DUBAI,
             ("unknown", "building", "bareland", "road", "rangeland", "water"),
         ),
     ],
@@ -49,7 +65,27 @@ def test_related_classes_are_painted_alike_and_keep_their_own_names():
 def test_land_cover_is_painted_as_the_nearest_of_openearthmaps_classes(legend, painted):
     match = match_model(None, legend, "s")
     assert tuple(OPENEARTHMAP.names[value] for value in match.painted_as) == painted
-    assert (match.classes == DUBAI.names) == (len(legend.names) == 6)
+    assert match.classes == legend.names
+
+
+@pytest.mark.parametrize("model", [None, "landcover"])
+@pytest.mark.parametrize("count", [3, 6, 9, 12])
+def test_ids_without_names_never_take_a_bundled_models_classes(model, count):
+    legend = Legend(tuple(map(str, range(count))), guessed_from="m.png", many_classes=True)
+    with pytest.raises(ChangenError, match=f"m.png holds class ids up to {count - 1}.*--classes"):
+        match_model(model, legend, "s")
+
+
+def test_ids_without_names_stay_so_unless_their_set_has_named_them(changen, tmp_path):
+    source = land_cover_folder(tmp_path / "s")
+    command = ("synth", "--source", source, "--size", 64, "--shard-size", 2, "--method", "inpaint")
+    for name, count in (("whole", 4), ("begun", 2)):
+        changen(*command, "--n", count, "--out", tmp_path / name)
+    (source / "classes.txt").unlink()
+    changen(*command, "--n", 4, "--out", tmp_path / "begun")
+    assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
+    assert "--classes" in changen(*command, "--n", 1, "--out", tmp_path / "new").err
+    assert manifest(tmp_path / "new")["classes"][1:3] == ["class_1", "class_2"]
 
 
 @pytest.mark.parametrize(
@@ -75,9 +111,8 @@ def test_a_misfit_is_explained(model, legend, cause):
 def test_edits_in_a_series_follow_the_users_rules(changen, tmp_path):
     source, out, rules = land_cover_folder(tmp_path / "s"), tmp_path / "out", tmp_path / "t.yaml"
     rules.write_text("water: [land]\nland: [vegetation]\n")
-    changen(
-        "synth", "--source", source, "--out", out, *QUICK, "--frames", 4, "--transitions", rules
-    )
+    flags = ("--frames", 4, "--events", "edit", "--transitions", rules)
+    changen("synth", "--source", source, "--out", out, *QUICK, *flags)
     seen = set()
     for sample in read_samples(out):
         assert_exact_labels(sample)
@@ -87,9 +122,9 @@ def test_edits_in_a_series_follow_the_users_rules(changen, tmp_path):
     assert seen == {(5, 2), (2, 4)}
 
 
-def test_edits_that_the_model_cannot_show_are_left_out(changen, tmp_path):
+def test_edits_that_the_model_cannot_show_are_left_out(changen, six_classes, tmp_path):
     source, out = land_cover_folder(tmp_path / "s"), tmp_path / "out"
-    flags = ("--classes", "openearthmap", "--model", "landcover-1", "--events", "edit")
+    flags = ("--classes", "openearthmap", "--model", six_classes, "--events", "edit")
     result = changen("synth", "--source", source, *flags, "--out", out, *QUICK)
     odds, place = manifest(out)["settings"]["transitions"], OPENEARTHMAP.names.index
     assert "tree to rangeland" in result.err

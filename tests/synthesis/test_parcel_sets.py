@@ -5,8 +5,7 @@ import pytest
 from builders import assert_exact_labels, land_cover_folder, manifest, read_samples, save, scene
 
 from changen.imagery.tiling import TileReader
-from changen.shards.upgrade import LATER
-from changen.synthesis.recipes import PAPER
+from changen.shards.upgrade import SWITCHED_OFF
 
 QUICK = ("--size", 64, "--method", "inpaint")
 
@@ -72,13 +71,12 @@ def test_a_set_begun_before_parcels_goes_on_with_its_own_events(changen, photos,
     for name, count in (("whole", 4), ("begun", 2)):
         changen(*command, "--recipe", "paper", "--n", count, "--out", tmp_path / name)
     record = manifest(tmp_path / "begun")
-    for key in LATER:
-        del record["settings"][key], record["recipe"]["defaults"][key]
+    for key in SWITCHED_OFF:
+        record["settings"].pop(key, None)
     record["recipe"]["name"] = "any-change"
     (tmp_path / "begun/manifest.json").write_text(json.dumps(record))
     changen(*command, "--n", 4, "--out", tmp_path / "begun")
     assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
-    assert json.loads(json.dumps(PAPER)).items() >= LATER.items()
 
 
 @pytest.mark.parametrize(

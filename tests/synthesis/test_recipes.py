@@ -6,7 +6,7 @@ from builders import manifest, read_samples, save, scene
 
 from changen import load_model
 from changen.events.roles import kind_of_change
-from changen.shards.upgrade import BEFORE_THEY_EXISTED, BEFORE_THEY_EXISTED_FOR_MODELS
+from changen.shards.upgrade import BEFORE_THEY_EXISTED
 from changen.synthesis.painters.diffusion import DiffusionPainter
 from changen.synthesis.planning import make_plan
 from changen.synthesis.recipes import RECIPES
@@ -28,7 +28,7 @@ def tuned(model, tmp_path):
     return folder
 
 
-def test_each_sample_draws_its_ratio_unless_one_is_given(synth, tuned, tmp_path, monkeypatch):
+def test_each_sample_draws_its_ratio_within_the_spread(synth, tuned, tmp_path, monkeypatch):
     ratios, paint = [], DiffusionPainter.paint
 
     def watching(*arguments):
@@ -40,14 +40,14 @@ def test_each_sample_draws_its_ratio_unless_one_is_given(synth, tuned, tmp_path,
     assert TUNED.items() <= manifest(tmp_path / "mixed")["settings"].items()
     assert 0.25 <= min(ratios) < 0.4
     assert 0.6 < max(ratios) <= 0.75
-    synth(tmp_path / "exact", "--model", tuned, "--guidance-ratio", 0.7)
+    synth(tmp_path / "exact", "--model", tuned, "--guidance-ratio", 0.7, "--guidance-spread", 0)
     assert set(ratios[12:]) == {0.7}
 
 
 def test_a_set_begun_before_the_defaults_changed_goes_on_as_begun(synth, tuned, tmp_path):
     def forget(content):
         del content["recipe"]
-        for key in BEFORE_THEY_EXISTED | BEFORE_THEY_EXISTED_FOR_MODELS:
+        for key in BEFORE_THEY_EXISTED:
             del content["settings"][key]
 
     synth(tmp_path / "whole", "--n", 8)
@@ -87,21 +87,42 @@ def test_the_classes_choose_the_recipe(classes, recipe):
     [{"guidance_ratio": 0.7}, {"frames": 3}, {"rescale": 0.5}, {"creation_weight": 1}],
     ids=str,
 )
-def test_given_a_recipe_one_flag_changes_one_thing(source, tmp_path, flag):
+def test_one_flag_changes_one_thing(source, tmp_path, flag):
     def settled(**flags):
         return make_plan(SynthSettings(source=source, n=1, out=tmp_path / "out", **flags)).settled
 
     usual = settled(recipe="buildings")
     assert usual == settled()
-    assert settled(recipe="buildings", **flag) == usual | {k: flag[k] for k in flag.keys() & usual}
+    assert settled(**flag) == usual | {k: flag[k] for k in flag.keys() & usual}
 
 
-def test_a_run_names_and_records_its_recipe_and_says_what_a_flag_implies(synth, tmp_path):
+def test_settings_resolve_by_recipe_model_config_and_flags(source, tuned, tmp_path):
+    edit_json(tuned / "model_index.json", lambda index: index.update(recipe="objects"))
+    (config := tmp_path / "c.yaml").write_text("zoom_out: 3\nobject_focus: 0.3\n")
+    flags = {"source": source, "model": str(tuned), "n": 1, "out": tmp_path / "out"}
+    layered = {"shadow_reach": 12, "guidance_spread": 0.25, "zoom_out": 3, "object_focus": 0.4}
+    for recipe in (None, "objects"):
+        settings = SynthSettings.gather(config, flags | {"object_focus": 0.4, "recipe": recipe})
+        assert make_plan(settings).settled.items() >= layered.items()
+
+
+@pytest.mark.parametrize(
+    "flags", [("--zoom-out", 1.5, "--events", "remove"), ("--fast", "--model", "buildings")]
+)
+def test_a_resumed_set_takes_its_stored_values(synth, tmp_path, flags):
+    brief = ("--size", 32, "--shard-size", 2)
+    synth(tmp_path / "whole", "--n", 4, *brief, *flags)
+    synth(tmp_path / "begun", "--n", 2, *brief, *flags)
+    model = flags[1:] if "--model" in flags else ()
+    said = synth(tmp_path / "begun", "--n", 4, *brief, *model).err
+    assert flags[0] in said.partition("as it was begun")[2]
+    assert manifest(tmp_path / "begun") == manifest(tmp_path / "whole")
+
+
+def test_a_run_names_and_records_its_recipe(synth, tmp_path):
     flags = ("--model", "buildings", "--n", 1, "--steps", 1)
-    said = synth(tmp_path / "old", *flags, "--guidance-ratio", 1).err
-    assert "recipe 'buildings'" in said
-    assert "--guidance-ratio also sets --redevelopment to 0" in said
-    assert "also sets" not in synth(tmp_path / "paper", *flags, "--recipe", "Paper").err
+    assert "recipe 'buildings'" in synth(tmp_path / "usual", *flags).err
+    synth(tmp_path / "paper", *flags, "--recipe", "Paper")
     record = manifest(tmp_path / "paper")
     assert record["recipe"]["name"] == "paper"
     assert (record["settings"]["guidance_ratio"], record["settings"]["zoom_out"]) == (0.5, 1)

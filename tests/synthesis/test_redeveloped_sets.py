@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 from builders import assert_exact_labels, manifest, read_samples
 
-from changen.generator.catalog import find_model
-
 
 def test_a_redeveloped_set_is_exact_and_the_same_however_it_is_split(synth, tmp_path):
     synth(tmp_path / "plain", "--n", 8)
@@ -24,10 +22,12 @@ def test_where_it_cannot_be_it_is_refused(synth, tmp_path, flags):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("flags", [(), ("--frames", 3), ("--guidance-ratio", 1)])
-def test_the_models_default_yields_to_a_series_and_to_a_given_ratio(synth, tmp_path, flags):
-    synth(tmp_path / "out", "--model", "buildings", "--n", 1, *flags)
-    assert bool(manifest(tmp_path / "out")["settings"]["redevelopment"]) == (not flags)
+@pytest.mark.parametrize("flags", [("--source", "layouts"), ("--events", "edit")])
+@pytest.mark.parametrize("recipe", [(), ("--recipe", "buildings")])
+def test_where_it_cannot_be_the_recipe_does_without_it(synth, tmp_path, flags, recipe):
+    said = synth(tmp_path / "out", "--model", "buildings", "--n", 1, "--steps", 1, *flags, *recipe)
+    assert "redevelopment" not in said.err
+    assert manifest(tmp_path / "out")["settings"]["redevelopment"] == 0
 
 
 def test_a_series_is_redeveloped_at_every_step(synth, tmp_path):
@@ -43,13 +43,3 @@ def test_a_series_is_redeveloped_at_every_step(synth, tmp_path):
         ]
         differences.append(np.concatenate(kept).mean())
     assert differences[1] > differences[0]
-
-
-@pytest.mark.parametrize("earlier", ["buildings-1", "buildings-2", "buildings-3"])
-def test_a_set_begun_with_an_earlier_model_goes_on_with_it(changen, source, tmp_path, earlier):
-    flags = ("synth", "--source", source, "--size", 64, "--shard-size", 2, "--out")
-    changen(*flags, tmp_path / "whole", "--n", 4, "--model", earlier)
-    changen(*flags, tmp_path / "begun", "--n", 2, "--model", earlier)
-    changen(*flags, tmp_path / "begun", "--n", 4)
-    assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
-    assert find_model("buildings").fingerprint() != find_model(earlier).fingerprint()

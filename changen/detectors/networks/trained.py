@@ -4,7 +4,7 @@ import hashlib
 import math
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from changen.common.devices import DTYPES, pick_device, pick_precision
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.files.storage import atomic_path, checked, read_json, write_json
 from changen.common.processes.building import BUILDING
+from changen.common.retired import refuse_retired_name
 from changen.common.tiles import Image
 from changen.detectors.card import write_detector_card
 from changen.detectors.detector import Prediction
@@ -50,6 +51,8 @@ ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class DetectorConfig:
+    """A field's default is what a folder that lacks it meant, so it never changes."""
+
     arch: str
     backbone: str
     width: Annotated[int, Field(gt=0, le=8192)]
@@ -109,46 +112,30 @@ def fetched_sha256(network: nn.Module) -> str:
     return digest.hexdigest()
 
 
-def is_bundled(name: str) -> bool:
-    """A detector folder of that name comes first."""
-    return (
-        name.replace("-", "").isalnum()
-        and (BUNDLED_DETECTORS / name.lower()).is_dir()
-        and not Path(name, CONFIG_NAME).is_file()
-    )
-
-
 def find_detector(name: str) -> Path:
-    if is_bundled(name):
-        return BUNDLED_DETECTORS / name.lower()
+    """A detector folder comes before a bundled detector of the same name."""
+    if not Path(name, CONFIG_NAME).is_file():
+        if name.isalnum() and (bundled := BUNDLED_DETECTORS / name.lower()).is_dir():
+            return bundled
+        refuse_retired_name(name, "--detector")
     return folder_or_hub_copy(name, CONFIG_NAME, WEIGHTS_NAME)
-
-
-def upgrade(record: dict[str, Any]) -> dict[str, Any]:
-    """A config of any earlier release, with what it meant by the keys that it lacks."""
-    return {
-        "views": 1,
-        "sure_pixels": 0,
-        "members": 1,
-        "classless_members": 0,
-        "gsd": None,
-        "cell": None,
-        "fetches_backbone": False,
-        "backbone_sha256": None,
-    } | record
 
 
 def read_config(folder: Path) -> DetectorConfig:
     path = folder / CONFIG_NAME
     require(folder.is_dir(), f"The detector {folder} does not exist, or is not a folder.")
     require(path.is_file(), f"{folder} has no {CONFIG_NAME}. 'changen train-detector' makes one.")
-    content = upgrade(read_json(path))
+    content = read_json(path)
     try:
         require(
             content["format_version"] <= DETECTOR_FORMAT,
             f"{path} was written by a newer changen. Upgrade changen.",
         )
-        known = {field.name: content[field.name] for field in fields(DetectorConfig)}
+        known = {
+            field.name: content[field.name]
+            for field in fields(DetectorConfig)
+            if field.name in content
+        }
         return checked(DetectorConfig, known, path)
     except (KeyError, TypeError) as error:
         raise ChangenError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error

@@ -16,6 +16,7 @@ from changen.detectors.networks.trained import (
     ARCHITECTURES,
     CONFIG_NAME,
     DetectorConfig,
+    find_detector,
     load_network,
     read_config,
     rebuild,
@@ -33,7 +34,7 @@ from changen.training.detector.pair_sources import (
 )
 from changen.training.detector.recipes import RECIPES
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.start import find_init, init_note
+from changen.training.detector.start import init_note
 from changen.training.detector.task import DetectorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
@@ -51,8 +52,8 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     accelerator, out = start_accelerator(settings, settings.out), settings.out
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
     # The classes choose the recipe. What it says of reading the pairs does not depend on them.
-    pairs = open_training_pairs(settle(settings, ())[0])
-    settings, recipe_note = settle(settings, pairs.classes, isinstance(pairs, RealPairs))
+    pairs = open_training_pairs(settle(settings, ()))
+    settings = settle(settings, pairs.classes, isinstance(pairs, RealPairs))
     # A crop of a whole sample could not shift or widen.
     room = pairs.size * 3 // 4 if isinstance(pairs, ShardPairs) else pairs.size
     size = settings.size or max(SMALLEST_SIZE, min(room, USUAL_SIZE))
@@ -80,7 +81,7 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     accelerator.wait_for_everyone()
     if accelerator.is_main_process:
         record_run(out, settings, data)
-        log.info("%s", recipe_note)
+        log.info("Using the recipe '%s'.", settings.recipe)
         log.info(
             "Training on %s (%s), %s. Changed share: %.1f%%, in %d crops.",
             counted(pairs.count, "pair"),
@@ -131,7 +132,7 @@ def _new_detector(
         network = config.build(settings.backbone_weights)
         backbone = network.backbone
         return replace(config, backbone=backbone.name, backbone_scale=backbone.scale()), network
-    folder = find_init(settings.init, settings.out)
+    folder = find_detector(settings.init)
     start, trained = load_network(folder)
     log.info("The architecture (%s), backbone and width are those of %s.", start.arch, folder)
     config = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=overlap)

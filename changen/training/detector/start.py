@@ -2,30 +2,35 @@
 
 from pathlib import Path
 
+from changen.common.errors import require
 from changen.common.files.storage import sha256_of
+from changen.common.retired import RETIRED, refuse_retired
 from changen.detectors.networks.trained import (
-    BUNDLED_DETECTORS,
+    CONFIG_NAME,
     WEIGHTS_NAME,
     find_detector,
-    is_bundled,
+    read_config,
 )
+from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.run_record import INIT_WEIGHTS, read_record
 
 
-def find_init(name: str, out: Path) -> Path:
-    """A run in `out` goes on with the version of a bundled detector that it was begun with."""
-    folder, record = find_detector(name), read_record(out)
-    if not (is_bundled(name) and record):
-        return folder
-    versions = [*sorted(BUNDLED_DETECTORS.glob(f"{folder.name}-*")), folder]
-    if INIT_WEIGHTS not in record:  # only the first version had been released
-        return versions[0]
-    same = (one for one in versions if sha256_of(one / WEIGHTS_NAME) == record[INIT_WEIGHTS])
-    return next(same, folder)
-
-
 def init_note(name: str | None, out: Path) -> dict[str, str]:
-    """For the run's record. Only a bundled detector has versions."""
-    if name is None or not is_bundled(name):
-        return {}
-    return {INIT_WEIGHTS: sha256_of(find_init(name, out) / WEIGHTS_NAME)}
+    """For the run's record. A run goes on only from the weights that it was begun with."""
+    record = read_record(out)
+    begun_with = record.get(INIT_WEIGHTS)
+    has_own_weights = (out / CHECKPOINT_NAME).is_file() and (out / CONFIG_NAME).is_file()
+    if name is None or (has_own_weights and name == record.get("init")):
+        return {INIT_WEIGHTS: begun_with} if begun_with else {}
+    if begun_with is None and record.get("init") == "buildings":
+        begun_with = RETIRED["--detector"][0].digest  # the first release noted none
+    folder = find_detector(name)
+    read_config(folder)
+    given = sha256_of(folder / WEIGHTS_NAME)
+    refuse_retired(out, begun_with, given, "--init")
+    require(
+        given.startswith(begun_with or ""),
+        f"{out} was begun from other weights than those of {name}. Choose another --out.",
+    )
+    # The same weights may lie elsewhere by now.
+    return {INIT_WEIGHTS: given} | ({"init": record["init"]} if begun_with else {})

@@ -14,7 +14,6 @@ from towns import AFTER, BEFORE, NEW, RAZED, ROOF, WING, Roofs, ground, painted,
 
 import changen
 from changen import ChangenError
-from changen.detectors.networks.trained import BUNDLED_DETECTORS
 
 pytestmark = pytest.mark.usefixtures("use")
 
@@ -109,18 +108,6 @@ def test_other_dates_whose_tiles_look_alike_are_mapped_anew():
     for dates, built in (("ab", 2), ("ba", 1), ("aa", 0), ("ab", 2)):
         found = changen.detect(*dates, out="c.gpkg", **SMALL)
         assert found.figures["kinds"]["built"]["count"] == built
-
-
-def test_a_run_that_goes_on_with_an_earlier_detector_says_so(use, caplog):
-    class Earlier(Roofs):
-        folder = BUNDLED_DETECTORS / "buildings-1"
-
-    use(Earlier)
-    dates = tiles("a", BEFORE, 128), tiles("b", AFTER, 128)
-    for name, is_told in (("buildings-1", False), ("buildings", True)):
-        found = changen.detect(*dates, out="c.tif", detector=name, **SMALL)
-        assert found.figures["detector"] == "buildings-1"
-        assert ("begun with buildings-1" in caplog.text) == is_told
 
 
 def test_pixels_of_a_metre_near_the_origin_of_a_national_grid_are_placed():

@@ -59,7 +59,7 @@ def test_training_finds_change_and_leaves_the_encoder_as_it_was(
     encoder = Encoder("test_resnet").body.state_dict()
     save_file(encoder, tmp_path / "encoder.safetensors")
     real = pair_folder(tmp_path / "real", "abcd")
-    (tmp_path / "plain.yaml").write_text("colour_jitter: 0\nmisregistration: 0")
+    (tmp_path / "plain.yaml").write_text("colour_jitter: 0\nobject_shade: 0\nmisregistration: 0")
     flags = ("--arch", arch, "--steps", 80, "--batch-size", 4, "--learning-rate", 0.02)
     flags += ("--backbone-weights", tmp_path / "encoder.safetensors")
     train_detector(real, tmp_path / "out", *flags, "--config", tmp_path / "plain.yaml")

@@ -1,6 +1,9 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
+import PIL.Image
 import pytest
 import timm
 import torch
@@ -62,28 +65,20 @@ def test_each_takes_a_file_of_its_own(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("given", "backbone"),
-    [
-        ({}, TWO_ENCODERS),
-        ({"backbone": "resnet18"}, "resnet18"),
-        ({"backbone_weights": "resnet18.safetensors"}, "resnet18"),
-        ({"backbone_pace": "none"}, "resnet18"),
-        ({"arch": "sam-cd"}, "resnet18"),
-    ],
+    ("recipe", "backbone"), [(None, TWO_ENCODERS), ("single-encoder", "resnet18")]
 )
-def test_commands_that_were_meant_for_one_resnet_keep_it_and_its_recipe(tmp_path, given, backbone):
-    settled = settle(
-        DetectorSettings(data=tmp_path, out=tmp_path, **given), ("background", "building")
-    )[0]
+def test_the_recipe_chooses_one_encoder_or_two(tmp_path, recipe, backbone):
+    given = DetectorSettings(data=tmp_path, out=tmp_path, recipe=recipe)
+    settled = settle(given, ("background", "building"))
     assert settled.backbone == backbone
-    assert (RECIPES["buildings"].settings.items() <= settled.model_dump().items()) == (not given)
+    assert RECIPES[recipe or "buildings"].settings.items() <= settled.model_dump().items()
 
 
 def test_a_run_begun_with_the_earlier_defaults_resumes_with_them(tmp_path):
     (tmp_path / "training.json").write_text(
         json.dumps({"arch": "changestar", "backbone": "resnet18"})
     )
-    settled = settle(DetectorSettings(data=tmp_path, out=tmp_path), ("background", "building"))[0]
+    settled = settle(DetectorSettings(data=tmp_path, out=tmp_path), ("background", "building"))
     assert (settled.backbone, settled.steps, settled.optimizer) == ("resnet18", 1000, "adamw")
     assert settled.yards == settled.object_balance == 0
 
@@ -92,7 +87,7 @@ def test_the_joined_recipe_resumes_exactly(synth, train_detector, tmp_path):
     synth(tmp_path / "pairs")
     flags = ("--backbone", JOINED, "--batch-size", 4, "--cooldown-start", 9, "--cooldown-steps", 1)
     for name, steps in (("whole", 3), ("parts", 1), ("parts", 3)):
-        train_detector(tmp_path / "pairs", tmp_path / name, *flags, "--steps", steps)
+        train_detector(tmp_path / "pairs", tmp_path / name, *flags, "--steps", steps, recipe=None)
     whole, parts = (
         load_file(tmp_path / name / "detector.safetensors") for name in ("whole", "parts")
     )
@@ -156,10 +151,9 @@ def test_a_bundled_detector_has_a_card_and_only_our_weights(name, script):
 
 def test_detect_needs_no_detector_and_finds_a_painted_removal():
     mask = change_pair(0, 128, 128)[2].repeat(2, 0).repeat(2, 1)[:160, :160]
-    # A numbered model never changes, so the detector always meets the same scene.
-    model, noise = changen.load_model("buildings-3"), torch.Generator().manual_seed(0)
-    before = model(None, None, mask, generator=noise, output_type="uint8").images[0]
-    after = model(before, mask, mask * 0, generator=noise, output_type="uint8").images[0]
+    # Painted from that mask, and stored so that retraining a generator does not alter the scene.
+    painted = PIL.Image.open(Path(__file__).with_name("painted_removal.png"))
+    before, after = np.hsplit(np.array(painted), 2)
     try:
         found = changen.detect(before, after).change
     except ChangenError as error:

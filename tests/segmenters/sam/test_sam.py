@@ -227,7 +227,7 @@ def test_a_set_begun_with_the_makers_generator_goes_on_with_it(
 ):
     sam = ("--segmenter", "sam", "--checkpoint", small_sam[1], "--points-per-side", 2)
     command = ("synth", "--source", source, *sam, *BRIEF, "--out", tmp_path / "out")
-    changen(*command, "--sam-masks", "stock", "--model", "contours-1")
+    changen(*command, "--sam-masks", "stock")
     changen(*command, "--n", 3)
     assert manifest(tmp_path / "out")["segmenter"].keys() == {"name", "points_per_side", "sha256"}
 

@@ -44,6 +44,6 @@ def test_a_season_recolours_plants_and_leaves_roofs(monkeypatch):
 
 def test_real_pairs_do_not_take_the_recipe_of_generated_ones(tmp_path):
     given = DetectorSettings(data=tmp_path, out=tmp_path)
-    generated, real = (settle(given, (), is_real)[0] for is_real in (False, True))
+    generated, real = (settle(given, (), is_real) for is_real in (False, True))
     assert (generated.arch, generated.seasons > 0) == ("contrast", True)
     assert (real.recipe, real.arch, real.seasons) == ("real-pairs", "changestar", 0)

@@ -39,7 +39,7 @@ def test_georeferencing_gives_the_range_and_comes_before_the_flag(tmp_path, fold
 def test_shards_have_the_scale_at_which_they_were_cut(changen, tmp_path, flags, expected):
     source = placed(tmp_path / "source", (None, "images", "masks"), [0.5, 0.5])
     making = ("--method", "pseudo-pair", "--size", 32, "--n", 40, "--out", tmp_path / "pairs")
-    changen("synth", "--source", source, *making, *flags)
+    changen("synth", "--source", source, *making, "--zoom-out", 1, *flags)
     assert sizes_of(tmp_path / "pairs", (0.5, 0.5)) == pytest.approx(expected, rel=0.1)
 
 

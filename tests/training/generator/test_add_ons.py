@@ -142,7 +142,7 @@ def test_a_resumed_run_refuses_another_model_and_takes_a_moved_one(
     add_on, model, tmp_path, command
 ):
     add_on(command, tmp_path / "out")
-    other = ("--model", "buildings-1", "--steps", 3)
+    other = ("--model", "buildings", "--steps", 3)
     assert "is another model" in add_on(command, tmp_path / "out", *other, code=2).err
     moved = shutil.copytree(model, tmp_path / "moved")
     assert "the copy in" in add_on(command, tmp_path / "out", "--model", moved, "--steps", 3).err

@@ -1,4 +1,4 @@
-# The model buildings-1, where the trunk starts. The first block holds the defaults of `tiny`.
+# A small model from nothing, as the trunk was begun. The first block holds the defaults of `tiny`.
 preset: tiny
 codec: fitted
 objective: flow
