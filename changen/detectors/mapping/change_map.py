@@ -82,7 +82,7 @@ def write_change_map(
         drafted = {role: draft.path for role, draft in drafts.items()}
         answers = questions.answer(drafted, dates, found.valid) if questions else None
         figures = (about or {}) | {"changed_share": found.changed_share}
-        figures |= (answers.figures if answers else {}) | {"notes": dates.all_notes()}
+        figures |= (answers.figures if answers else {}) | dates.figures()
         with naming(main) if main else nullcontext():
             if "overlay" in paths:
                 _write_overlay(made["overlay"], overlay, answers, kinds, dates)

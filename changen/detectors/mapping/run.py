@@ -16,8 +16,8 @@ from changen.detectors.mapping.answers.footprints import Footprints
 from changen.detectors.mapping.answers.kinds import kinds_of
 from changen.detectors.mapping.answers.questions import Questions
 from changen.detectors.mapping.answers.zones import Zones
-from changen.detectors.mapping.blocks import Blocks
 from changen.detectors.mapping.change_map import Mapped, write_change_map
+from changen.detectors.mapping.layout import Layout
 from changen.detectors.mapping.output_paths import output_paths
 from changen.detectors.mapping.windows import Mapper
 from changen.detectors.points import Point
@@ -80,9 +80,10 @@ class Run:
         questions = Questions(kinds, settings.outlines == "tidy", self.footprints, self.zones)
         # Without classes, a map may hold millions of specks, which are traced only on request.
         asked = questions if is_asked or kinds.classes else None
+        layout = Layout(mapper, dates, settings.block, settings.register == "auto")
         if dates.mosaics:
-            return self._in_blocks(mapper, paths, asked)
-        offset = dates.register() if settings.register == "auto" else None
+            return self._in_blocks(mapper, layout, paths, asked)
+        offset = layout.tell_offsets()
         with progress("window", mapper.count(dates)) as advance:
             pieces, about = mapper(dates, advance), self._about(offset)
             return Detection(write_change_map(pieces, dates, paths, asked, about), paths, offset)
@@ -106,32 +107,29 @@ class Run:
         return mapper.suited_to(self.dates, rescale=not settings.gsd)
 
     def _in_blocks(
-        self, mapper: Mapper, paths: dict[str, Path], questions: Questions | None
+        self, mapper: Mapper, layout: Layout, paths: dict[str, Path], questions: Questions | None
     ) -> Detection:
         """Whichever part finds all blocks done joins them."""
-        from changen.detectors.mapping.block_folder import claim_folder, other_dates
+        from changen.detectors.mapping.block_folder import BlockFolder
+        from changen.detectors.mapping.blocks import Blocks
 
-        settings = self.settings
         with ExitStack() as stack:
             stack.enter_context(on_stop(stop_now))
             folder = self.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            register, labels = settings.register == "auto", other_dates(folder, self.dates.names)
-            blocks = Blocks(mapper, self.dates, folder, settings.block, register, labels)
-            claim_folder(folder, settings, mapper, self.dates.names)
+            stored = BlockFolder(folder, self.settings, mapper, self.dates)
+            blocks = Blocks(mapper, self.dates, layout, stored)
             blocks.measure(self.share)
             if remaining := blocks.remaining:
                 return Detection(None, {}, remaining=remaining)
             mapper.stop_measuring()
             stack.enter_context(FileLock(folder / LOCK_NAME))
-            offset = blocks.tell_offsets()
+            offset = layout.tell_offsets()
             pieces = blocks.pieces(stack.enter_context(progress("piece", blocks.windows)))
             mapped = write_change_map(pieces, self.dates, paths, questions, self._about(offset))
             return Detection(mapped, paths, offset)
 
     def _about(self, offset: tuple[float, float] | None) -> dict[str, Any]:
         dates = self.dates
-        if self.settings.register == "off":
-            dates.notes.append("The dates are compared as they lie, without registering them.")
         return {
             "before": dates.names[0],
             "after": dates.names[1],

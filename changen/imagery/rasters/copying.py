@@ -48,6 +48,12 @@ def is_outdated(made: Path, images: list[Path], copies: list[Path]) -> bool:
     return False
 
 
+def files_beside(image: Path) -> list[Path]:
+    """Those that place it or mask it."""
+    paths = (image.with_name(image.stem + ending) for ending in _side_endings(image.suffix))
+    return [path for path in paths if path.is_file()]
+
+
 def _side_endings(suffix: str) -> list[str]:
     endings = [one for ending in sorted(SIDE_SUFFIXES) for one in (ending, ending.upper())]
     return [*endings, f"{suffix}.aux.xml", f"{suffix}.msk"]

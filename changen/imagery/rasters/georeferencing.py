@@ -76,6 +76,7 @@ def pixel_metres(
         return stated if in_metres else None
     steps = np.add([[0, 1, 0], [0, 0, 1]], [[width / 2], [height / 2]])
     east, north = np.radians(transform_points(crs, "EPSG:4326", *apply(transform, *steps)))
+    east = np.unwrap(east)  # across the 180th meridian
     measured = EARTH_RADIUS * np.hypot((east - east[0]) * np.cos(north[0]), north - north[0])[1:]
     # Web Mercator's metres are far from the ground's. UTM's are as good as exact.
     if crs.is_projected:

@@ -1,10 +1,12 @@
 """Where each of many raster files lies on one grid."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from changen.common.tiles import Window
 from changen.imagery.rasters.georeferencing import subgrid
@@ -53,6 +55,12 @@ class TileIndex:
                 for corner in (corners[tile], window[:2])
             )
             yield Part(tile, in_tile, in_window.slices)
+
+    @cached_property
+    def ground(self) -> Any:
+        """What the tiles span, as a polygon in pixels."""
+        starts, sizes = self._places[:, :2].T, self._places[:, 2:].T
+        return shapely.union_all(shapely.box(*starts, *(starts + sizes)))
 
     def files(self, window: Window) -> list[Path]:
         return [self.tiles[part.tile].path for part in self.parts(window)]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from changen.common.errors import UnreadableScene, require
 from changen.common.progress import counted
@@ -27,16 +28,19 @@ from changen.imagery.rasters.bands import bands_of_dates, colour_bands, describe
 from changen.imagery.rasters.conversion import Conversion, convert_alike
 from changen.imagery.rasters.georeferencing import is_on_earth, pixel_metres, subgrid
 from changen.imagery.rasters.mosaic import Mosaic, MosaicPhoto
+from changen.imagery.rasters.offsets import Offsets
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.registration import Offsets, measure_offsets
+from changen.imagery.rasters.registration import register_area
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import Grid, Regridded
+from changen.imagery.rasters.windows import grown, window_of
 from changen.imagery.settings import RESCALE_LIMITS
 
 log = logging.getLogger(__name__)
 
 SAMPLED_PATCHES, PATCH = 8, 32
+MARGIN = 192  # pixels around a window from which its later date may be moved in
 DATES = ("earlier", "later")
 
 
@@ -67,6 +71,7 @@ class TwoDates:
         self.names, self.name = (first.name, second.name), f"{first.name} and {second.name}"
         self.held_bytes = first.held_bytes + second.held_bytes
         self.notes: list[str] = []  # what has been done to the images
+        self.warnings: list[str] = []  # the notes that cast doubt on the map
         self._quiet, placed = quiet, placed_one(first, second)
         self._own = own = grids_of(first, second)
         self._tiles = [
@@ -121,21 +126,24 @@ class TwoDates:
 
     def note(self, text: str, level: int = logging.INFO) -> None:
         self.notes.append(text)
+        if level >= logging.WARNING:
+            self.warnings.append(text)
         if not self._quiet:
             log.log(level, "%s", text)
 
-    def all_notes(self) -> list[str]:
-        """With what has turned out in reading."""
+    def figures(self) -> dict[str, Any]:
+        """The notes, with what has turned out in reading, and those of them that are warnings."""
         notes = [
             f"The {date} date's values become 8-bit: {conversion.description}."
             for date, conversion in zip(DATES, self.conversions, strict=True)
             if conversion.description != "none"
         ]
+        lost = []
         for mosaic in self.mosaics:
             tiles = counted(len(mosaic.index.tiles), "tile")
             notes.append(f"The folder {Path(mosaic.name).name} has {tiles}.")
-            notes += [f"A tile is left out: {cause}" for cause in mosaic.left_out.values()]
-        return self.notes + notes
+            lost += sorted(f"A tile is left out: {cause}" for cause in mosaic.left_out.values())
+        return {"notes": self.notes + notes + lost, "warnings": self.warnings + lost}
 
     def hide_clouds(self, date: int, path: Path) -> None:
         """`date` counts from 0."""
@@ -144,24 +152,10 @@ class TwoDates:
         self.notes.append(f"What {path.name} marks on the {DATES[date]} date counts as no data.")
 
     def register(self) -> tuple[float, float] | None:
-        """Moves the later date onto the earlier by what both show. Returns its usual offset."""
-        offsets = measure_offsets(self.read_as_they_lie, self.grid.whole)
-        if offsets is None:
-            self.note(
-                "The offset between the dates cannot be told, so they are compared as they lie. If "
-                "they are not aligned, much of the map will be false.",
-                logging.WARNING,
-            )
-            return None
-        self.offsets_at, apart = lambda _: offsets, self.distance(*offsets.typical)
-        if offsets.are_corrected:
-            self.note(
-                f"The later date is offset by {apart}, and up to {offsets.largest:.1f} px. It is "
-                "moved onto the earlier."
-            )
-        else:
-            self.note(f"The offset between the dates is {apart}, which is left as it is.")
-        return offsets.typical
+        """Moves the later date onto the earlier where both allow it. Returns its usual offset."""
+        found = register_area(self.read_as_they_lie, self.grid.whole)
+        self.offsets_at = lambda _: found.offsets
+        return found.shift
 
     def distance(self, x: float, y: float) -> str:
         sides = self.metres
@@ -174,21 +168,37 @@ class TwoDates:
         if not (offsets and offsets.are_corrected):
             return self.read_as_they_lie(window)
         before, absent = self._read_date(0, window)
-        after, missing = offsets.read(partial(self._read_date, 1), window, self.width, self.height)
+        after, missing = offsets.read(partial(self._read_date, 1), window, self.grid.whole)
         return before, after, absent | missing
 
     def read_as_they_lie(self, window: Window) -> tuple[Image, Image, Region]:
         (before, absent), (after, missing) = (self._read_date(date, window) for date in (0, 1))
         return before, after, absent | missing
 
-    def files_under(self, window: Window) -> list[Path]:
-        """What the window is read from. Empty if either date has no tile there."""
+    def files_under(self, window: Window, masks: bool = False) -> list[Path]:
+        """The window's images, and on request its cloud masks. Empty if either date has none."""
         found = []
         for index in self._indexes:
             if not (files := index.files(window)):
                 return []
             found += files
-        return found + [file for clouds in self._clouds.values() for file in clouds.files(window)]
+        clouds = self._clouds.values() if masks else ()
+        return found + [file for one in clouds for file in one.files(window)]
+
+    def shared_within(self, window: Window) -> Window | None:
+        """The part of the window that spans the ground on which both dates have tiles."""
+        x, y, width, height = window
+        part = shapely.clip_by_rect(self._shared, x, y, x + width, y + height)
+        return window_of(part) if part.area else None
+
+    def islands(self) -> list[Window]:
+        """Windows that hold all ground with data, and do not touch."""
+        reach = self._shared.buffer(MARGIN, join_style="mitre")
+        while not (boxes := shapely.union_all(shapely.envelope(shapely.get_parts(reach)))).equals(
+            reach
+        ):
+            reach = boxes
+        return [grown(window_of(one), 0, self.grid.whole) for one in shapely.get_parts(reach)]
 
     def aligned(self, labels: Raster, read: Callable[[Window], Mask]) -> AlignedLabels:
         """Labels that do not say where they lie are on the earlier grid, or else on the later."""
@@ -216,6 +226,10 @@ class TwoDates:
             no_data = no_data | self._clouds[date].read(window)
             image[no_data] = 0
         return image, no_data
+
+    @cached_property
+    def _shared(self) -> Any:
+        return shapely.intersection(*(index.ground for index in self._indexes))
 
     @cached_property
     def _indexes(self) -> list[TileIndex]:

@@ -6,6 +6,7 @@ from gis import geotiff, grid
 
 import changen as package
 from changen.common.tiles import Window
+from changen.imagery.rasters.registration import Verdict, register_pair
 from changen.imagery.rasters.two_dates import TwoDates
 
 
@@ -58,7 +59,10 @@ def test_an_offset_beyond_the_reach_is_found_in_coarser_pixels():
 
 def test_what_cannot_be_told_or_is_slight_is_left(changen, tmp_path):
     ground = town(220)
-    for later, said in ((town(200, 1), "cannot be told"), (ground[2:202, :200], "left as it is")):
+    for later, said in (
+        (np.full((200, 200, 3), 99, np.uint8), "cannot be told"),
+        (ground[2:202, :200], "left as it is"),
+    ):
         dates = TwoDates(ground[:200, :200], later)
         dates.register()
         assert np.array_equal(dates.read(Window(0, 0, 200, 200))[1], later)
@@ -92,3 +96,53 @@ def test_real_revisits_are_matched_and_unrelated_places_are_not():
         moved = TwoDates(before[24:, 24:], after[:-24, 4:-20]).register()
         assert np.subtract(moved, own) == pytest.approx((20, 24), abs=2)
         assert TwoDates(before, cv2.imread(str(paths[number - 1]))).register() is None
+
+
+def harbour(shift, shore):
+    generator = np.random.default_rng(shift)
+    image = (np.array([40, 70, 90]) + generator.normal(0, 2, (384, 384, 1))).astype(np.uint8)
+    for x, y in (60, 80), (150, 200), (230, 110):
+        image[y : y + 13, x + shift : x + shift + 41] = 230
+    image[:, 384 - shore :] = town(384)[:, :shore]
+    return image
+
+
+@pytest.mark.parametrize("shift", [5, 10, 25])
+def test_boats_move_no_date(shift):
+    assert register_pair(harbour(0, 0), harbour(shift, 0)) == (Verdict.NO_EVIDENCE, None)
+    moored = register_pair(harbour(0, 30), harbour(shift, 30))
+    assert not moored.offsets or not moored.offsets.are_corrected
+    assert moored.verdict is not Verdict.MISALIGNED
+
+
+@pytest.mark.parametrize("spacing", [32, 43])
+def test_a_row_of_houses_is_never_moved_onto_its_neighbours(spacing):
+    bare, grass = np.full((384, 454, 3), 90, np.uint8), town(454)[:384] // 8 + 80
+    for ground in bare, grass:
+        for x in range(100, 420, spacing):
+            ground[170:200, x : x + 22] = 220
+    assert register_pair(grass[:, 70:], grass[:, :384]).shift == pytest.approx((70, 0), abs=0.5)
+    assert register_pair(bare[:, 70:], bare[:, :384]).verdict is Verdict.MISALIGNED
+
+
+@pytest.mark.parametrize(("side", "degrees"), [(300, 6), (700, -3)])
+def test_a_date_that_is_turned_by_degrees_is_turned_back(side, degrees):
+    ground, turn = town(side), cv2.getRotationMatrix2D((100, 200), degrees, 1)
+    later = cv2.warpAffine(ground, turn, (side, side), borderMode=cv2.BORDER_REFLECT)
+    moved, lacking = register_pair(ground, later).moved(later)
+    left, apart = (cv2.absdiff(ground, one)[~lacking].mean() for one in (moved, later))
+    assert left < 0.35 * apart
+
+
+@pytest.mark.parametrize("form", ["another place", "too far", "tiles"])
+def test_dates_that_are_not_aligned_stop_the_run(changen, tmp_path, form):
+    ground = town(900)
+    dates = (
+        (ground[:700, :700], ground[200:, :700]) if form == "too far" else (town(256), town(256, 1))
+    )
+    paths = [geotiff(tmp_path / name / "0.tif", one) for name, one in zip("ab", dates, strict=True)]
+    paths = [path.parent if form == "tiles" else path for path in paths]
+    command = ("detect", *paths, "--detector", "cva", "--out", tmp_path / "c.tif")
+    assert "--register off" in " ".join(changen(*command, code=2).err.split())
+    assert not (tmp_path / "c.tif").exists()
+    changen(*command, "--register", "off")
