@@ -11,8 +11,9 @@ import typer
 
 from changen import __version__
 from changen.cli import flags
-from changen.cli.commands import COMMANDS, Command
+from changen.cli.commands import COMMANDS, GROUPS, Command
 from changen.cli.console import progress_bar, say, show_logs
+from changen.cli.help import command_class, group_class
 from changen.common.errors import ChangenError, require
 from changen.common.files.full_disk import NO_ROOM
 from changen.common.processes.allocator import keep_freed_memory
@@ -23,6 +24,7 @@ from changen.common.settings import flag
 USER_ERROR = 2
 
 app = typer.Typer(
+    cls=group_class(GROUPS),
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -73,7 +75,7 @@ def _printing() -> Iterator[None]:
 for _name, _command in COMMANDS.items():
     app.command(
         _name,
-        cls=flags.GroupedCommand,
+        cls=command_class(_command.job.settings),
         help=_command.job.__doc__.partition("\n\n")[0],
         epilog="\n".join(f"changen {_name} {example}".rstrip() for example in _command.examples),
     )(_callback(_command))

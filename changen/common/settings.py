@@ -99,8 +99,8 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, protected_namespaces=()
     )
-    # What the help says of defaults that other settings decide.
-    default_notes: ClassVar[dict[str, str]] = {}
+    # For the help: the values that each recipe or preset has in place of the fields' defaults.
+    recipes: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
 
     def __init__(self, places: Mapping[str, str] | None = None, /, **values: Any) -> None:
         """`places` tells where values came from that are not from flags."""

@@ -29,7 +29,7 @@ def bands_setting(group: str) -> Any:
 
 def gsd_setting(group: str) -> Any:
     text = "Resize each georeferenced image so that a pixel covers this much ground."
-    return setting(None, text, group, metavar="METRES", above=0)
+    return setting(None, text, group, metavar="METRES", above=0, common=True)
 
 
 def tiles_per_scene_setting(group: str) -> Any:
@@ -62,6 +62,7 @@ class SourceSettings(Settings):
         READING,
         metavar="NAMES|FILE",
         recorded=False,
+        common=True,
     )
     class_field: str | None = setting(
         None,
@@ -77,6 +78,7 @@ class SourceSettings(Settings):
         READING,
         metavar="NAMES",
         recorded=False,
+        common=True,
     )
     bands: Bands = bands_setting(READING)
     gsd: float | None = gsd_setting(READING)
@@ -93,6 +95,7 @@ class SourceSettings(Settings):
         "else student.",
         CONTOURS,
         recorded=False,
+        common=True,
     )
     checkpoint: str | None = setting(
         None,

@@ -3,7 +3,7 @@
 import re
 from itertools import chain
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import field_validator, model_validator
 
@@ -45,6 +45,8 @@ def _side(help: str) -> Any:
 
 class SynthSettings(SourceSettings):
     """What is `None` is decided by the recipe, the model, the source or the machine."""
+
+    recipes: ClassVar = RECIPES
 
     n: int = setting(
         NEEDED,
@@ -104,7 +106,12 @@ class SynthSettings(SourceSettings):
     )
 
     steps: int | None = setting(
-        None, "Denoising steps.", PAINTING, least=1, most=1000, default_from="model"
+        None,
+        "Denoising steps. The bundled models take 5.",
+        PAINTING,
+        least=1,
+        most=1000,
+        default_from="model",
     )
     fast: bool | None = setting(
         None,
@@ -133,7 +140,8 @@ class SynthSettings(SourceSettings):
 
     events: Any = setting(
         None,
-        "Which events may happen. In Python, the list may hold events of your own.",
+        "Which events may happen; in Python, also your own. Unless the recipe names them, they "
+        "are create,remove for objects, edit for land cover, and remove without labels.",
         EVENTS,
         metavar="create,remove,edit,parcel",
         common=True,

@@ -27,13 +27,21 @@ class LoopSettings(Settings):
         500_000, "Optimiser steps in all. Raise it to go on.", least=1, recorded=False
     )
     batch_size: int = setting(
-        32, "Examples in a step, over all processes and micro-batches.", OPTIMISER, least=1
+        32,
+        "Examples in a step, over all processes and micro-batches.",
+        OPTIMISER,
+        least=1,
+        common=True,
     )
-    seed: int = setting(0, "It decides the first weights, crops and noise.", OPTIMISER, least=0)
+    seed: int = setting(
+        0, "It decides the first weights, crops and noise.", OPTIMISER, least=0, common=True
+    )
     optimizer: Literal["adamw", "muon"] = setting(
         "adamw", "'muon' is for the blocks' matrices, with AdamW for the rest.", OPTIMISER
     )
-    learning_rate: float = setting(1e-4, "The rate at its highest.", OPTIMISER, above=0)
+    learning_rate: float = setting(
+        1e-4, "The rate at its highest.", OPTIMISER, above=0, common=True
+    )
     weight_decay: float = setting(0.0, "AdamW's decoupled decay.", OPTIMISER, least=0)
     warmup_steps: int = setting(0, "The rate rises linearly over these.", OPTIMISER, least=0)
     # In steps and not shares of `steps`, so that a longer run continues a shorter one.
@@ -97,6 +105,7 @@ class BackboneLoopSettings(LoopSettings):
         "segmenter or detector, A+B joins a vision transformer and a convolutional network.",
         NETWORK,
         metavar="NAME",
+        common=True,
     )
     backbone_weights: str = setting(
         "pretrained",

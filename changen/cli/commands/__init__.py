@@ -3,10 +3,14 @@
 from changen.cli.commands import detecting, learning, machine, making, sets
 from changen.cli.commands.command import Command
 
-__all__ = ["COMMANDS", "Command"]
+__all__ = ["COMMANDS", "GROUPS", "Command"]
 
-COMMANDS = {
-    name: command
-    for group in (making, sets, learning, detecting, machine)
-    for name, command in group.COMMANDS.items()
+# As `changen --help` lists them.
+GROUPS = {
+    "Make pairs": making.COMMANDS,
+    "Check and export a set": sets.COMMANDS,
+    "Detect change": detecting.COMMANDS,
+    "Train a generator": learning.COMMANDS,
+    "Prepare a machine": machine.COMMANDS,
 }
+COMMANDS = {name: command for group in GROUPS.values() for name, command in group.items()}

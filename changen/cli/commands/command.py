@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from changen.api import exporting, learning, sets
 from changen.cli.console import as_text
+from changen.common.progress import counted
 
 FAULTY = 1  # the exit code of a command that finds a fault in what it checks
 
@@ -22,6 +23,11 @@ def show_path(
     made: sets.PreviewResult | learning.ConvertResult | exporting.ExportDetectorResult,
 ) -> None:
     print(made.out)
+
+
+def show_training(made: learning.TrainingResult) -> None:
+    if made.is_main_process:
+        print(f"{counted(made.steps, 'step')} trained: {made.out}")
 
 
 def print_columns(table: Iterable[Iterable[str]]) -> None:

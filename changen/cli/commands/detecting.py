@@ -1,12 +1,21 @@
-"""Commands that run a detector."""
+"""Commands that train, run and export a detector, or rank series."""
 
 import json
 from typing import Any
 
-from changen.api import detecting
-from changen.cli.commands.command import Command, print_columns, print_table
+from changen.api import detecting, exporting, learning
+from changen.cli.commands.command import (
+    Command,
+    print_columns,
+    print_table,
+    show_path,
+    show_training,
+)
+from changen.cli.console import say
 from changen.common.progress import counted
 from changen.evaluation.scores import Scores
+
+PRINTED_SERIES = 20
 
 
 def show_scores(scores: Scores, as_json: bool) -> None:
@@ -48,13 +57,15 @@ def show_labelled(made: detecting.PseudoLabelResult) -> None:
     print(f"{counted(made.pairs, 'pair')} model-labelled: {made.out}")
 
 
+def show_ranking(ranking: learning.RankingResult) -> None:
+    if not ranking.series:
+        return
+    table = [ranking.series[0]._fields, *(one.cells() for one in ranking.series[:PRINTED_SERIES])]
+    print_columns(table)
+    say(f"All {len(ranking.series):,} series, their patches and a plot: {ranking.out}")
+
+
 COMMANDS = {
-    "eval": Command(
-        detecting.evaluate,
-        show_scores,
-        ("--detector runs/detector --data LEVIR-CD", "--detector cva --data WHU-CD --json"),
-        has_json=True,
-    ),
     "detect": Command(
         detecting.detect,
         show_change,
@@ -66,6 +77,20 @@ COMMANDS = {
         needs=("out", "report"),
         for_json=("count",),
     ),
+    "train-detector": Command(
+        learning.train_detector,
+        show_training,
+        (
+            "--data pairs --out runs/detector",
+            "--data LEVIR-CD --init runs/detector --out runs/tuned",
+        ),
+    ),
+    "eval": Command(
+        detecting.evaluate,
+        show_scores,
+        ("--detector runs/detector --data LEVIR-CD", "--detector cva --data WHU-CD --json"),
+        has_json=True,
+    ),
     "pseudo-label": Command(
         detecting.pseudo_label,
         show_labelled,
@@ -73,5 +98,15 @@ COMMANDS = {
             "--data my-pairs --out labelled",
             "--data my-pairs --detector runs/detector --out labelled",
         ),
+    ),
+    "export-detector": Command(
+        exporting.export_detector,
+        show_path,
+        ("buildings --out buildings.onnx", "runs/detector --format timm --out backbone"),
+    ),
+    "rank-series": Command(
+        learning.rank_series,
+        show_ranking,
+        ("places --out ranking", "more-places --model ranking --out more"),
     ),
 }

@@ -1,25 +1,7 @@
-"""Commands that train, convert or export a model."""
+"""Commands that train or convert a generator."""
 
-from changen.api import exporting, learning
-from changen.cli.commands.command import Command, print_columns, show_path
-from changen.cli.console import say
-from changen.common.progress import counted
-
-PRINTED_SERIES = 20
-
-
-def show_training(made: learning.TrainingResult) -> None:
-    if made.is_main_process:
-        print(f"{counted(made.steps, 'step')} trained: {made.out}")
-
-
-def show_ranking(ranking: learning.RankingResult) -> None:
-    if not ranking.series:
-        return
-    table = [ranking.series[0]._fields, *(one.cells() for one in ranking.series[:PRINTED_SERIES])]
-    print_columns(table)
-    say(f"All {len(ranking.series):,} series, their patches and a plot: {ranking.out}")
-
+from changen.api import learning
+from changen.cli.commands.command import Command, show_path, show_training
 
 COMMANDS = {
     "train": Command(
@@ -50,23 +32,5 @@ COMMANDS = {
         learning.convert,
         show_path,
         ("rsdit.pt --out models/s1", "rsdit.pt --classes openearthmap --out models/s9"),
-    ),
-    "train-detector": Command(
-        learning.train_detector,
-        show_training,
-        (
-            "--data pairs --out runs/detector",
-            "--data LEVIR-CD --init runs/detector --out runs/tuned",
-        ),
-    ),
-    "export-detector": Command(
-        exporting.export_detector,
-        show_path,
-        ("buildings --out buildings.onnx", "runs/detector --format timm --out backbone"),
-    ),
-    "rank-series": Command(
-        learning.rank_series,
-        show_ranking,
-        ("places --out ranking", "more-places --model ranking --out more"),
     ),
 }

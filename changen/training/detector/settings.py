@@ -20,9 +20,7 @@ POLY_POWER = 0.9
 
 
 class DetectorSettings(BackboneLoopSettings):
-    default_notes: ClassVar = {
-        name: "the recipe's" for recipe in RECIPES.values() for name in recipe.settings
-    }
+    recipes: ClassVar = {name: recipe.settings for name, recipe in RECIPES.items()}
 
     data: Path = setting(
         NEEDED,
@@ -55,7 +53,7 @@ class DetectorSettings(BackboneLoopSettings):
         recorded=False,
     )
     arch: Literal["changestar", "sam-cd", "sa-cdnet", "contrast", "unet"] = setting(
-        "changestar", "The architecture.", NETWORK
+        "changestar", "The architecture.", NETWORK, common=True
     )
     width: int | None = setting(
         None, "The decoder's width. By default the architecture's.", NETWORK, least=8, most=1024
@@ -74,6 +72,7 @@ class DetectorSettings(BackboneLoopSettings):
         metavar="PX",
         least=64,
         most=2048,
+        common=True,
     )
     zoom: float = setting(
         1.3, "A crop covers from 1 / sqrt(zoom) to zoom times its side.", CROPS, least=1, most=4

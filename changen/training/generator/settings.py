@@ -49,7 +49,13 @@ class CropSettings(LoopSettings, SourceSettings):
         NEEDED, "The model folder, with its checkpoint and logs.", metavar="DIR", recorded=False
     )
     size: int = setting(
-        256, "The side of a crop, a multiple of 16.", CROPS, metavar="PX", least=16, most=2048
+        256,
+        "The side of a crop, a multiple of 16.",
+        CROPS,
+        metavar="PX",
+        least=16,
+        most=2048,
+        common=True,
     )
     redraw_plain: float = setting(
         0.0, "The chance that a crop of one class is drawn again.", CROPS, least=0, most=1
@@ -108,7 +114,7 @@ class AddOnSettings(CropSettings):
 
 
 class TrainSettings(CropSettings):
-    default_notes: ClassVar = {name: f"{value} for tiny" for name, value in TINY_RECIPE.items()}
+    recipes: ClassVar = {"tiny": TINY_RECIPE}
 
     preset: Preset = setting(
         "tiny",
@@ -125,6 +131,7 @@ class TrainSettings(CropSettings):
         "The autoencoder. 'fitted' fits a linear one to the source.",
         NETWORK,
         metavar="fitted|DIR|HUB_ID",
+        common=True,
     )
     objective: Literal["noise", "flow"] = setting(
         "noise", "The paper's noise prediction, or rectified flow.", NETWORK

@@ -30,12 +30,14 @@ class CleaningSettings(BackboneLoopSettings, SourceSettings):
         least=0,
         most=1,
         recorded=False,
+        common=True,
     )
     relabel: bool = setting(
         False,
         "Where the segmenter is sure, take its label. By default what it doubts is ignored.",
         VERDICTS,
         recorded=False,
+        common=True,
     )
     folds: int = setting(
         3,
