@@ -50,7 +50,7 @@ def test_bad_counts(text):
         (CLEAN, "utf-8-sig"),
         (CLEAN, "utf-16"),
         (CLEAN, "utf-16-le"),
-        (CLEAN.replace("\n", "\r\n"), "cp1252"),
+        (CLEAN.replace("\n", "\r\n"), "utf-8"),
         (CLEAN.replace("\n", "\r"), "utf-8"),
         (CLEAN.replace(": ", ":\t"), "utf-8"),
         (CLEAN.upper().replace("DONNÉES", "Données").replace("_", "-"), "utf-8"),
@@ -66,6 +66,11 @@ def test_a_config_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         events=("create", "remove"),
         image_format="jpg",
     )
+
+
+def test_a_code_page_is_not_guessed_at(tmp_path):
+    with pytest.raises(ChangenError, match=r"not Unicode text.*Save it as UTF-8"):
+        read(tmp_path, CLEAN, "cp1252")
 
 
 def test_flags_override_the_file(tmp_path):

@@ -1,6 +1,6 @@
-"""Text that people typed or exported: any common encoding, line end and way to write a number."""
+"""Text that people typed or exported: with any line end, and any way to write a number."""
 
-import codecs
+import json
 import logging
 import re
 from collections.abc import Iterable
@@ -15,12 +15,6 @@ from changen.common.errors import ChangenError, require
 log = logging.getLogger(__name__)
 
 MAX_TYPED_BYTES = 2**20
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 PLAIN_SPACES = {0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
 PLAIN_QUOTES = {0x2018: "'", 0x2019: "'", 0x201C: '"', 0x201D: '"'}
 MULTIPLIERS = {"": 1, "k": 10**3, "m": 10**6}
@@ -39,19 +33,14 @@ def read_text(path: Path, limit: int = MAX_TYPED_BYTES) -> str:
 
 def decoded_text(data: bytes, path: Path) -> str:
     """`path` is the file that messages name."""
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-        log.warning(
-            "%s is read as Windows-1252. If its names look wrong, save it as UTF-8.",
-            path,
-        )
+        text = data.decode(json.detect_encoding(data))  # UTF-8, -16 or -32
+    except UnicodeDecodeError as error:
+        raise ChangenError(
+            f"{path} is not Unicode text: see its byte {error.start:,}. Save it as UTF-8, which a "
+            "spreadsheet calls 'CSV UTF-8'."
+        ) from error
     require("\0" not in text, f"{path} is not a text file.")
-    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # a terminal's colours
     return re.sub(r"\r+\n?", "\n", text).translate(PLAIN_SPACES)
 
 
@@ -98,8 +87,8 @@ def split_list(text: str) -> list[str]:
 
 
 def is_table_furniture(line: str) -> bool:
-    """A blank line, a Markdown fence or rule, or a spreadsheet's note of its separator."""
-    return bool(re.fullmatch(r"""\s*(```.*|~~~.*|"?sep=.*|[-=|:+,;"\s]*)""", line, re.IGNORECASE))
+    """An empty row, a ruled line, or a spreadsheet's note of its separator."""
+    return bool(re.fullmatch(r"""\s*("?sep=.*|[-=|,;"\s]*)""", line, re.IGNORECASE))
 
 
 def is_total(row: Iterable[str]) -> bool:

@@ -23,7 +23,7 @@ from changen.imagery.labels.legend import NAMED_LEGENDS, Legend
 
 log = logging.getLogger(__name__)
 
-TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".md", ".names")
+TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".names")
 CLASS_FILE_SUFFIXES = (*TABLE_SUFFIXES, ".json", ".yaml", ".yml")
 # Ours first, then what LabelMe, DeepGlobe, CVAT and Roboflow write.
 CLASS_FILE_STEMS = ("classes", "class_names", "class_dict", "labelmap", "label_map", "_classes")

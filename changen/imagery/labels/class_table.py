@@ -74,9 +74,8 @@ def entry_by_heading(row: dict[str, str], place: str) -> Entry:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    line = line.strip(" ").removeprefix("|").removesuffix("|") if delimiter == "|" else line
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip(" \t'`*") for cell in cells]
+    return [cell.strip(" \t'") for cell in cells]
 
 
 def _loose_cells(line: str) -> list[str]:

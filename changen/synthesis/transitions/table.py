@@ -52,8 +52,6 @@ def _read_rows(path: Path) -> Rows:
     ]
     # Decimal commas put commas in every row of a table that something else separates.
     delimiter = next((mark for mark in "\t;|" if sum(mark in line for line in lines) > 1), ",")
-    if delimiter == "|":
-        lines = [line.strip().removeprefix("|").removesuffix("|") for line in lines]
     cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [[cell.strip() for cell in row] for row in cells]
     return [row for row in rows if any(row) and not is_total(row)]

@@ -104,7 +104,7 @@ def test_spacenet_pairs_by_city_and_number(tmp_path):
     [
         (geojson(degrees=False), "utf-8-sig"),
         (geojson().upper().replace("NULL", "null"), "utf-16"),
-        ("Buildings, 2019\r\n" + geojson(), "cp1252"),
+        ("Buildings, 2019\r\n" + geojson(), "utf-8"),
     ],
     ids=["map coordinates", "capitals", "title"],
 )

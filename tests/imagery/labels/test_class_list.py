@@ -15,15 +15,11 @@ TABLE = "class_id,name,r,g,b\n1,roof,220,30,9\n0,ground,6,18,60\n"
         ("c.csv", TABLE.replace("220", "2.2E+02").replace("roof", '"roof\n"')),
         ("c.csv", "B;G;R;Name;Pixel Value\n9;30;220;roof;1,0\n60;18;6;ground;0,0\n"),
         ("c.csv", TABLE.replace("\n1,", "\n1.0,").replace("\n0,", "\n0.0,")),
-        ("c.csv", f"```csv\n{TABLE},Total,226,48,69\n```\n"),
+        ("c.csv", f"{TABLE},Total,226,48,69\n"),
         ("c.csv", "index,value,label,color\n0,1,roof,#DC1E09\n1,0,ground,06123c"),
         ("c.csv", 'class,name,rgb,note\n1,"roof","(220, 30, 9)","flat, or not"\n0,ground,6 18 60,'),
-        (
-            "c.md",
-            "| id | name | colour |\n|---|---|---|\n| 1 | roof | `#DC1E09` |\n"
-            "| 0 | ground | #06123C |",
-        ),
-        ("c.txt", "```\n- ground #06123C\n- roof #DC1E09\n```"),
+        ("c.txt", "id | name | colour\n1 | roof | #DC1E09\n0 | ground | #06123C"),
+        ("c.txt", "- ground #06123C\n- roof #DC1E09\n"),
         (
             "c.json",
             '[{"color": [220, 30, 9], "id": 1, "name": "roof"}, '

@@ -17,14 +17,14 @@ def read(tmp_path, name, text, encoding="utf-8"):
     ("name", "text", "encoding"),
     [
         ("t.csv", MATRIX, "utf-8-sig"),
-        ("t.CSV", MATRIX.upper().replace("\n", "\r\n"), "cp1252"),
+        ("t.CSV", MATRIX.upper().replace("\n", "\r\n"), "utf-8"),
         ("t.csv", "Rules, 2024\n\n" + MATRIX.replace(",", ";").replace(".", ","), "utf-16"),
         ("t.csv", "Rules, second draft\n" + MATRIX, "utf-8"),
-        ("t.csv", f"```csv\n{MATRIX}Total,1,0.25,0.75\n```\n", "utf-8"),
+        ("t.csv", f"{MATRIX}Total,1,0.25,0.75\n", "utf-8"),
         ("t.csv", "from,bare_land,water,forêt,sum\nbare_land,,1,3,4\nwater,5,,,5\n", "utf-8"),
         (
             "t.txt",
-            "|from|to|odds|\n|-|-|-|\n|bare_land|water|1|\n|bare_land|forêt|3|\n|water|bare_land|1|",
+            "from|to|odds\nbare_land|water|1\nbare_land|forêt|3\nwater|bare_land|1",
             "utf-8",
         ),
         ("t.txt", MATRIX.replace(",", "\t").replace("from", ""), "utf-8"),
