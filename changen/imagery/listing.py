@@ -7,18 +7,15 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.files.typed_text import read_text
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.rasters.vrt import vrt_sources
 from changen.imagery.source import Scene
 
 VECTOR_SUFFIXES = (".geojson", ".json")
-# xBD's GeoTIFF release calls its training split tier1.
-SPLIT_NAMES = {"train": ["train", "training", "tier1"], "val": ["val", "valid", "validation"]}
 MAX_LIST_BYTES = 64 * 2**20
 STRAY_FOLDERS = ("__macosx", "@eadir", "__pycache__")
 
@@ -52,31 +49,7 @@ class Listing:
     def rasters(self) -> list[File]:
         return [file for file in self.files if file.suffix in RASTER_SUFFIXES]
 
-    def only(self, splits: Sequence[str]) -> "Listing":
-        """A split is a folder of that name, or else a list of images at the root, as train.txt."""
-        present = {name for folders in self.folders for name in folders}
-        lists = {one.stem: one for one in self.files if one.suffix == ".txt" and not one.folders}
-        folders, stems = set(), set()
-        for split in splits:
-            names = set(SPLIT_NAMES.get(fold(split), [fold(split)]))
-            if names & present:
-                folders |= names
-            elif listed := [lists[name] for name in names & lists.keys()]:
-                lines = read_text(self.root / listed[0].path, MAX_LIST_BYTES).splitlines()
-                stems |= {
-                    PurePosixPath(fold(line.strip()).replace("\\", "/")).stem for line in lines
-                }
-            else:
-                top = ", ".join(sorted(parts[0] for parts in self.folders if len(parts) == 1)[:12])
-                raise ChangenError(
-                    f"{self.root} has no folder or list '{split}' for --split. Its folders: {top}."
-                )
-
-        def is_kept(file: File) -> bool:
-            is_shared = not file.folders and not file.is_raster  # such as a class list
-            return is_shared or file.stem in stems or not folders.isdisjoint(file.folders)
-
-        files = list(filter(is_kept, self.files))
+    def with_only(self, files: list[File]) -> "Listing":
         used = {file.folders[:depth] for file in files for depth in range(len(file.folders) + 1)}
         return Listing(self.root, files, {parts: self.folders[parts] for parts in used | {()}})
 

@@ -4,6 +4,7 @@ import logging
 import os
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from textwrap import indent
 from types import ModuleType
@@ -11,6 +12,7 @@ from types import ModuleType
 from changen.common.damage import is_graded
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.progress import counted
+from changen.imagery.chosen_scenes import read_chosen
 from changen.imagery.datasets import (
     coco,
     deepglobe,
@@ -81,10 +83,10 @@ def open_source(settings: SourceSettings) -> Source:
         settings.source.lower() != LAYOUTS,
         "The source 'layouts' draws masks and has no images. Give a folder of images.",
     )
-    listing, reader = _locate(settings)
-    source = _read(listing, reader, settings)
+    listing, source = read_chosen(_listed(settings), settings.split, partial(_read, settings))
     if not source.scenes:
         causes = [f"\n  {reason}" for reason in list(source.unpaired.values())[:3]]
+        reader = _reader(settings, listing)
         raise ChangenError(
             f"{listing.root} holds no usable image.{''.join(causes)}\n{_expected(reader)}"
         )
@@ -98,8 +100,6 @@ def open_source(settings: SourceSettings) -> Source:
     if settings.segmenter and source.labelled:
         scenes = [scene._replace(labels=None) for scene in source.scenes]
         source = replace(source, scenes=scenes, legend=None, shapes=None)
-    elif not settings.segmenter:
-        check_none_unused(listing, source)
     if source.labelled:
         source = replace(source, legend=_legend(source, listing, settings))
     log.info("%s", _summary(source, bool(settings.segmenter)))
@@ -112,7 +112,7 @@ def source_root(settings: SourceSettings) -> Path:
     return (settings.root or Path()) / Path(settings.source).expanduser()
 
 
-def _locate(settings: SourceSettings) -> tuple[Listing, ModuleType]:
+def _listed(settings: SourceSettings) -> Listing:
     kind, root = settings.source.lower(), source_root(settings)
     reader = KINDS.get(kind)
     if not root.is_dir():
@@ -124,18 +124,24 @@ def _locate(settings: SourceSettings) -> tuple[Listing, ModuleType]:
             )
         problem = "is not a folder" if root.exists() else "does not exist"
         raise ChangenError(f"{root} {problem}. {remedy}\n{_expected(reader or folder)}")
-    listing = list_files(root)
-    if settings.split and "all" not in settings.split:
-        listing = listing.only(settings.split)
-    return listing, reader or _recognise(listing, bool(settings.segmenter))
+    return list_files(root)
 
 
-def _read(listing: Listing, reader: ModuleType, settings: SourceSettings) -> Source:
+def _reader(settings: SourceSettings, listing: Listing) -> ModuleType:
+    return KINDS.get(settings.source.lower()) or _recognise(listing, bool(settings.segmenter))
+
+
+def _read(settings: SourceSettings, listing: Listing) -> Source:
+    reader = _reader(settings, listing)
     if reader is folder and settings.segmenter:
         return folder.read(listing, labels_aside=True)
     if reader is xview2 and settings.classes and is_graded(parse_classes(settings.classes).names):
-        return xview2.read(listing, xview2.AFTER)
-    return reader.read(listing)
+        source = xview2.read(listing, xview2.AFTER)
+    else:
+        source = reader.read(listing)
+    if source.scenes and not settings.segmenter:
+        check_none_unused(listing, source)
+    return source
 
 
 def _recognise(listing: Listing, labels_aside: bool) -> ModuleType:

@@ -22,6 +22,8 @@ from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.source import Scene, Source
 
+LIST_THE_CLASSES = "Name them all in a class list, such as a classes.txt at the source's root."
+
 
 class Labels(Protocol):
     def read(self, window: Window) -> Mask: ...
@@ -83,7 +85,7 @@ class OpenScene:
         labels = Raster(source.root / name, side_files=side_files)
         self.held_bytes += labels.held_bytes
         read, names = (
-            partial(MaskFile(labels).read, legend=legend),
+            partial(MaskFile(labels, LIST_THE_CLASSES).read, legend=legend),
             f"{labels.name} and {image.name}",
         )
         return AlignedLabels(read, *grids_of(labels, image), names, len(legend.names) == 2)

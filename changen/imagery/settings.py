@@ -74,7 +74,7 @@ class SourceSettings(Settings):
     split: tuple[str, ...] | None = setting(
         None,
         "Use only these splits, each a folder such as tier3 or a list such as train.txt. By "
-        "default all.",
+        "default all but test, val and hold; 'all' takes those too.",
         READING,
         metavar="NAMES",
         recorded=False,

@@ -7,6 +7,7 @@ made, or that belong to the same Slurm job, so a later run never sees a stale on
 import base64
 import hashlib
 import json
+import logging
 import os
 from array import array
 from collections.abc import Callable
@@ -18,16 +19,37 @@ from typing import Any
 from filelock import FileLock
 
 from changen import __version__
+from changen.common.errors import ChangenError
 from changen.common.files.storage import atomic_path, default_cache_folder
 from changen.imagery.labels.legend import Legend
 from changen.imagery.open_source import open_source, source_root
 from changen.imagery.settings import SourceSettings
 from changen.imagery.source import Reading, Scene, Source
+from changen.imagery.splits import ALL
+
+log = logging.getLogger(__name__)
 
 LONGEST_WAIT_SECONDS = 3600
 
 
-def open_shared_source(settings: SourceSettings, processes: int) -> Source:
+def open_shared_source(
+    settings: SourceSettings, processes: int, begun_with: str | None = None
+) -> Source:
+    """`begun_with` is the fingerprint of the source of a run that is being resumed.
+
+    Runs once took held-out splits too by default, and such a run goes on with them.
+    """
+    source = _shared(settings, processes)
+    if begun_with and not settings.split and source.fingerprint() != begun_with:
+        with suppress(ChangenError):
+            whole = _shared(settings.replace(split=(ALL,)), processes)
+            if whole.fingerprint() == begun_with:
+                log.warning("This run was begun with the held-out images too, and keeps them.")
+                return whole
+    return source
+
+
+def _shared(settings: SourceSettings, processes: int) -> Source:
     def list_it() -> Source:
         return open_source(settings)
 

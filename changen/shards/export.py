@@ -47,7 +47,7 @@ class Export:
         self.count: int = sum(entry["count"] for entry in self.entries)
         require(
             self.count == manifest["settings"]["n"],
-            f"{folder} is unfinished. Run the command that made it again, or with a lower --n.",
+            f"{folder} is unfinished. Run the 'changen synth' that made it again.",
         )
         self.class_map: dict[str, str] = {}
         if settings.layout == "second":

@@ -14,6 +14,7 @@ from changen.imagery.datasets.paired.second import SECOND
 
 CHANGES = [change_pair(seed)[2] for seed in range(2)]
 CHANGED = int(np.sum(CHANGES))
+KINDS = (np.arange(112, dtype=np.uint8) // 38 + 1)[None]
 PERFECT = [[2 * 96 * 112 - CHANGED, 0], [0, CHANGED]]
 
 
@@ -45,6 +46,36 @@ def lists(root):
     return root
 
 
+def lists_of_paths(root):
+    pair_folder(root, ["a", "b", "c"])
+    line = "A/{0}.png B/{0}.png label/{0}.png\n".format
+    (root / "test_list.txt").write_text(line("a") + line("b"))
+    (root / "train_list.txt").write_text(line("c"))
+    (root / "test_log.txt").write_text("epoch 1\nepoch 2")
+    return root
+
+
+def tables(root):
+    pair_folder(root, ["a", "b", "c"])
+    (root / "levir-test.csv").write_text("name,city\na,x\nb,y")
+    (root / "levir-train.csv").write_text("name,city\nc,x")
+    return root
+
+
+def longer_names(root):
+    pair_folder(root / "levir_train_256", ["three"], first_seed=5)
+    return pair_folder(root / "levir_test_256").parent
+
+
+def gvlm(root):
+    for seed, site in enumerate(("A Luoi_Vietnam", "Askja_Iceland", "Big Sur")):
+        before, after, change = change_pair(seed)
+        for name, pixels in (("im1", before), ("im2", after), ("ref", change * 255)):
+            save(root / site / f"{name}.png", pixels)
+    (root / "test.txt").write_text("A Luoi_Vietnam\nAskja_Iceland/ref.png")
+    return root
+
+
 def splits_inside(root):
     return pair_folder(root, ["test/one", "test/two", "train/one"])
 
@@ -67,7 +98,19 @@ def with_litter(root):
 
 
 @pytest.mark.parametrize(
-    "layout", [split_folders, prefixes, lists, splits_inside, s2looking, with_litter]
+    "layout",
+    [
+        split_folders,
+        prefixes,
+        lists,
+        lists_of_paths,
+        tables,
+        longer_names,
+        gvlm,
+        splits_inside,
+        s2looking,
+        with_litter,
+    ],
 )
 def test_every_layout_gives_the_same_test_pairs(evaluate, tmp_path, layout):
     scores = evaluate(layout(tmp_path / "set"), "--split", "TEST")
@@ -91,6 +134,13 @@ def test_whu_as_first_published(evaluate, tmp_path):
     [
         lambda change: change,
         lambda change: change > 0,
+        lambda change: change * 38,
+        lambda change: np.dstack([change * 76] * 3),
+        lambda change: cv2.GaussianBlur(change * 100, (3, 3), 0.5),
+        lambda change: change * KINDS,
+        lambda change: change * KINDS * 38,
+        lambda change: paletted(change * KINDS, [(0, 0, 0), (128, 0, 0), (0, 128, 0), (0, 0, 9)]),
+        lambda change: np.uint8([(0, 0, 0), (128, 0, 0), (0, 128, 0), (0, 0, 99)])[change * KINDS],
         lambda change: np.dstack([change * 255] * 3),
         lambda change: np.dstack([change * 200, change * 0, change * 0]),
         lambda change: paletted(change, [(0, 0, 0), (128, 0, 0)]),
@@ -138,11 +188,16 @@ def test_overlap_with_the_training_split_is_reported(evaluate, tmp_path):
 def test_faults_name_their_file(evaluate, tmp_path):
     assert "A/NAME.png" in evaluate(tmp_path, code=2)
     pair_folder(tmp_path)
-    for pixels, cause in [(CHANGES[0] * 3, "value 3"), (CHANGES[0][1:], "same size")]:
+    for pixels, cause in [
+        (CHANGES[0] + 1, "no 0"),
+        (CHANGES[0][1:], "same size"),
+        (np.where(KINDS == 1, 255, CHANGES[0] * 90).astype(np.uint8), "doubt"),
+    ]:
         save(tmp_path / "label/one.png", pixels)
         error = evaluate(tmp_path, code=2)
         assert "one.png" in error
         assert cause in error
+        assert "--classes" not in error
     (tmp_path / "label/one.png").unlink()
     scores = evaluate(tmp_path)
     assert (scores["pairs"], scores["left_out"]) == (1, 1)
@@ -177,7 +232,23 @@ def test_second_in_ids_or_colours(evaluate, second):
         save(path, colours[np.array(PIL.Image.open(path))])
     assert evaluate(second) | {"err": ""} == scores | {"err": ""}
     save(second / "label1/0.png", np.full((96, 112, 3), (1, 2, 3), np.uint8))
-    assert "#010203" in evaluate(second, code=2)
+    error = evaluate(second, code=2)
+    assert "#010203" in error
+    assert "--classes" not in error
+
+
+@pytest.mark.parametrize("coloured", [False, True])
+def test_second_with_gt_folders_has_its_own_order_of_ids(evaluate, second, monkeypatch, coloured):
+    monkeypatch.setattr(Differences, "classes", ("water", "tree", "building"))
+    for date in (1, 2):
+        ids = np.array(PIL.Image.open(second / f"label{date}/0.png"))
+        colours = np.uint8([(255, 255, 255), *[(0, 0, 255)] * 4, (128, 0, 0)])
+        stored = colours[ids] if coloured else np.where(ids == 2, 4, ids)
+        save(second / f"copy/GT_T{date}/0.png", stored)
+        save(second / "copy/GT_CD/0.png", (ids > 0) * np.uint8(255))
+        shutil.copytree(second / f"im{date}", second / f"copy/T{date}")
+    scores = evaluate(second / "copy")
+    assert [scores[key] for key in ("f1", "sek37")] == pytest.approx([1, 1])
 
 
 def test_the_class_map_is_explicit(evaluate, second, monkeypatch):

@@ -98,15 +98,24 @@ def _legend_by_colour(masks: list[MaskFile], listed: Legend | None, kind: str) -
     for name, legend in candidates.items():
         painted = [mask.painted(legend) - {BLACK} for mask in masks]
         if 2 * sum(colours <= set(legend.colours) for colours in painted) > len(painted):
-            if listed and legend is not listed:
-                log.warning(
-                    "The masks' colours are not those of the class list. They are those of the "
-                    "'%s' classes, which are used instead: %s.",
-                    name,
-                    legend.describe(),
+            if listed is None or legend is listed:
+                return legend
+            if _stems(listed) == _stems(legend):  # as the Dubai set ships with other colours
+                log.warning("The class list is that of '%s', whose colours the masks have.", name)
+                return legend
+            if any(mask.survey.values is None for mask in masks):  # else they have ids to go by
+                shown = ", ".join(f"#{one:06X}" for one in sorted(frozenset().union(*painted)))
+                raise ChangenError(
+                    f"{masks[0].raster.name} and the other masks hold colours that the class list "
+                    f"does not all have: {shown}. Put them in the list. If the classes are those "
+                    f"of '{name}', which has these colours, give --classes {name}."
                 )
-            return legend
     return None
+
+
+def _stems(legend: Legend) -> list[str]:
+    """Enough of each name to know it in another spelling."""
+    return sorted(name[:4] for name in legend.names)
 
 
 def _refuse_unknown_colours(masks: dict[Path, MaskFile], listed: Legend | None) -> None:

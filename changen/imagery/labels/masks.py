@@ -37,8 +37,8 @@ class Survey:
 
 
 class MaskFile:
-    def __init__(self, raster: Raster) -> None:
-        self.raster = raster
+    def __init__(self, raster: Raster, remedy: str = "") -> None:
+        self.raster, self._remedy = raster, remedy  # for an unknown class
 
     @cached_property
     def survey(self) -> Survey:
@@ -83,12 +83,12 @@ class MaskFile:
             self._check(painted, table, legend, "colour #{:06X}")
             palette = sorted(painted | {colour for colour in legend.colours if colour >= 0})
             codes = snapped(self._colours(bands), palette)
-        elif survey.values is None or self._is_coloured_as(legend):
+        elif self.is_coloured_as(legend):
             codes, table = self._colours(bands), self._colour_table(legend)
             self._check(survey.colours or frozenset(), table, legend, "colour #{:06X}")
         else:
             codes, table = self._values(bands, survey.grey), self._value_table(legend)
-            self._check(survey.values, table, legend, "value {}")
+            self._check(survey.values or frozenset(), table, legend, "value {}")
             if survey.blurred:
                 return (codes > 127).astype(np.uint8)
         present = _distinct(codes)
@@ -110,11 +110,15 @@ class MaskFile:
     def islands(self) -> Islands:
         return islands_in(self._codes(self._sample()))
 
-    def _sample(self) -> NDArray[Any]:
-        """The middle of the file, with each pixel beside its neighbours."""
+    @property
+    def middle(self) -> Window:
+        """A sample of the file, with each pixel beside its neighbours."""
         width, height = min(SAMPLE, self.raster.width), min(SAMPLE, self.raster.height)
         x, y = (self.raster.width - width) // 2, (self.raster.height - height) // 2
-        return self.raster.read(Window(x, y, width, height))
+        return Window(x, y, width, height)
+
+    def _sample(self) -> NDArray[Any]:
+        return self.raster.read(self.middle)
 
     def _codes(self, bands: NDArray[Any]) -> NDArray[Any]:
         survey = self.survey
@@ -134,9 +138,11 @@ class MaskFile:
         """The values of a grey file as they are stored."""
         return self._values(self.raster.read(window), self.survey.grey)
 
-    def _is_coloured_as(self, legend: Legend) -> bool:
+    def is_coloured_as(self, legend: Legend) -> bool:
         """A palette may be mere decoration for ids; it counts when the legend knows it."""
         colours, known = self.survey.colours or frozenset(), set(legend.colours)
+        if self.survey.values is None:
+            return True
         if self.survey.grey:
             return bool(colours) and colours <= known
         return bool(colours & known - {BLACK, WHITE})
@@ -157,7 +163,7 @@ class MaskFile:
         if unknown := held - table.keys():
             raise UnreadableScene(
                 f"{self.raster.name} holds the {as_.format(min(unknown))}, an unknown class. "
-                f"The classes are {legend.describe()}; list others with --classes."
+                f"The classes are {legend.describe()}. {self._remedy}".rstrip()
             )
 
     def _colours(self, bands: NDArray[Any]) -> NDArray[np.int32]:

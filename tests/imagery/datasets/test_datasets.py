@@ -52,7 +52,7 @@ def test_fmow_never_uses_the_twin_and_opens_no_image(tmp_path, monkeypatch):
     monkeypatch.setenv("CHANGEN_DATA", str(tmp_path))
     for found in (source_at("fmow"), source_at(tmp_path / "fmow")):
         assert (found.kind, found.legend) == ("fmow", None)
-        assert [one.image for one in found.scenes] == [f"{view}_rgb.jpg" for view in views[::-1]]
+        assert [one.image for one in found.scenes] == [f"{view}_rgb.jpg" for view in views[:1]]
     assert len(source_at(tmp_path / "fmow/train").scenes) == 1
 
 

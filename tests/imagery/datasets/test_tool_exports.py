@@ -82,7 +82,8 @@ def test_coco_splits_that_repeat_a_name_keep_their_own_labels(tmp_path):
             "utf-16",
         )
     expected = [mask_of((box, 1), (ROAD, 255)) for box in (HOUSE, SHED)]
-    assert np.array_equal([tile.mask for tile in whole_tiles(tmp_path)], expected)
+    assert np.array_equal([tile.mask for tile in whole_tiles(tmp_path, split="all")], expected)
+    assert np.array_equal([tile.mask for tile in whole_tiles(tmp_path)], expected[:1])
 
 
 @pytest.mark.parametrize("folders", [("", ""), ("images", "labels")])
@@ -115,7 +116,7 @@ def test_yolo(tmp_path, name, text):
     write(tmp_path / name, text)
     assert_reads(tmp_path)
     assert [tile.mask.any() for tile in whole_tiles(tmp_path)] == [True, False]
-    assert list(source_at(tmp_path).unpaired) == ["test/images/c.png"]
+    assert list(source_at(tmp_path, split="all").unpaired) == ["test/images/c.png"]
 
 
 @pytest.mark.parametrize(

@@ -20,9 +20,9 @@ DATE = r"(im|img|image|t|time)s?[-_ ]?"
 ROLES = {
     "before": re.compile(rf"a|{DATE}[1a]|before|pre"),
     "after": re.compile(rf"b|{DATE}[2b]|after|post"),
-    "change": re.compile(r"(change[-_ ]?)?(labels?|masks?)|changes?|gts?|out|targets?"),
-    "label1": re.compile(r"labels?[-_ ]?1(_wo_cm)?"),
-    "label2": re.compile(r"labels?[-_ ]?2(_wo_cm)?"),
+    "change": re.compile(r"(change[-_ ]?)?(labels?|masks?)|changes?|gts?([-_ ]?cd)?|out|targets?"),
+    "label1": re.compile(rf"(labels?|gts?)[-_ ]?({DATE})?1(_wo_cm)?"),
+    "label2": re.compile(rf"(labels?|gts?)[-_ ]?({DATE})?2(_wo_cm)?"),
 }
 LABEL_AFFIX = re.compile(r"[-_ .](label|mask|gt|change)$")
 WHU_SCENE = re.compile(r"(2012|2016)/whole_image/(\w+)/image")
@@ -34,9 +34,10 @@ WORDS = {
     for role, words in {
         "before": r"before|pre|(t|time|im|img|image)1",
         "after": r"after|post|(t|time|im|img|image)2",
-        "change": r"labels?|masks?|changes?|gts?|cm|targets?",
+        "change": r"labels?|masks?|changes?|gts?|cm|targets?|^ref(erence)?$",
     }.items()
 }
+LONE = "scene"  # the stem of a pair that has its place to itself
 WHU_LABEL = re.compile(r"change_label/(\w+)")
 
 
@@ -82,8 +83,8 @@ def find_pairs(
     present = {role for files in groups.values() for role in files}
     if not {"before", "after"} <= present:
         raise ChangenError(f"{listing.root} holds no change pairs. Expected:\n{TREE}")
-    # S2Looking's label1 and label2 mean built and demolished. SECOND alone calls its dates im1.
-    like_second = any("im1" in folders for folders in listing.folders)
+    # S2Looking's label1 and label2 mean built and demolished. SECOND alone has these folders.
+    like_second = any("im1" in folders or "gt_t1" in folders for folders in listing.folders)
     semantic = {"label1", "label2"} <= present and (like_second or "change" not in present)
     roles = ("before", "after")
     if labelled:
@@ -143,7 +144,7 @@ def _groups_by_word(listing: Listing) -> Groups:
             spare = ("", "image", "img", *(file.folders[-1:] if in_folders else ()))
             stem = "_".join(word for word in re.split(r"[-_ .]", stem) if word not in spare)
             place = tuple(one for one in place if one not in ("image", "images"))
-            groups[place, stem or "scene"][role].append(file)
+            groups[place, stem or LONE][role].append(file)
     return groups
 
 
@@ -179,10 +180,10 @@ def _whu_groups(listing: Listing) -> Groups:
     groups: Groups = defaultdict(lambda: defaultdict(list))
     for file in listing.rasters:
         if scene := WHU_SCENE.fullmatch("/".join(file.folders[-4:])):
-            groups[(scene[2],), "scene"]["before" if scene[1] == "2012" else "after"].append(file)
+            groups[(scene[2],), LONE]["before" if scene[1] == "2012" else "after"].append(file)
     for file in listing.rasters if groups else ():
         if label := WHU_LABEL.fullmatch("/".join(file.folders[-2:])):
-            groups[(label[1],), "scene"]["change"].append(file)
+            groups[(label[1],), LONE]["change"].append(file)
     return groups
 
 

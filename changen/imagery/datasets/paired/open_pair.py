@@ -8,21 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from changen.common.damage import DAMAGE_CLASSES, INTACT
-from changen.common.tiles import CHANGE_CLASSES, IGNORE, Mask, Window
+from changen.common.tiles import IGNORE, Mask, Window
 from changen.imagery.datasets.paired.folders import Pair
-from changen.imagery.datasets.paired.second import SECOND
+from changen.imagery.datasets.paired.second import GT_FOLDER_ORDER, SECOND
 from changen.imagery.datasets.xview2 import GradedFootprints
+from changen.imagery.labels.change_labels import ChangeLabel
 from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS, Legend
-from changen.imagery.labels.masks import BRIGHT, MaskFile
+from changen.imagery.labels.masks import MaskFile
 from changen.imagery.labels.shapes import ShapeMask
 from changen.imagery.rasters.alignment import AlignedLabels
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.source import Scene
 
-LARGEST_ID = 16  # a grey level above it is the faint edge of a white shape, not a class
 DAMAGE = Legend(DAMAGE_CLASSES)
+
+Read = Callable[[Window], Mask]
 
 
 class Truth(NamedTuple):
@@ -48,7 +50,8 @@ class OpenPair:
                 self._dated(root, Scene(pair.after, pair.labels[1]), DAMAGE),
             ]
         else:
-            read = _read_change if len(pair.labels) == 1 else _read_classes
+            in_gt_folders = "gt_t1" in pair.labels[0].lower().split("/")
+            read = _change if len(pair.labels) == 1 else _renumbered if in_gt_folders else _classes
             self._labels = [self._mask(root / name, read) for name in pair.labels]
 
     def truth(self, window: Window) -> Truth:
@@ -62,33 +65,36 @@ class OpenPair:
         ignored = (labels == IGNORE).any(axis=0)
         return Truth(np.where(ignored, np.uint8(IGNORE), labels[0] != 0), labels)
 
-    def _mask(self, path: Path, read: Callable[[MaskFile, Window], Mask]) -> AlignedLabels:
+    def _mask(self, path: Path, reader: Callable[[MaskFile], Read]) -> AlignedLabels:
         file = MaskFile(Raster(path))
         self.held_bytes += file.raster.held_bytes
-        return self.dates.aligned(file.raster, partial(read, file))
+        return self.dates.aligned(file.raster, reader(file))
 
     def _dated(self, root: Path, scene: Scene, legend: Legend) -> AlignedLabels:
         """xView2's labels of one date: a target, or polygons in the pixels of its image."""
         path, has_grades = root / str(scene.labels), legend is DAMAGE
         if path.suffix.lower() != ".json":
-            return self._mask(path, _read_grades if has_grades else _read_change)
+            return self._mask(path, _grades if has_grades else _change)
         image = Raster(root / scene.image)
         reader = GradedFootprints(root) if has_grades else Footprints(root, buildings=True)
         polygons = ShapeMask(reader.shapes(scene, image), legend, path, {})
         return self.dates.aligned(image, polygons.read)
 
 
-def _read_grades(labels: MaskFile, window: Window) -> Mask:
-    return labels.read(window, DAMAGE)
+def _grades(labels: MaskFile) -> Read:
+    return partial(labels.read, legend=DAMAGE)
 
 
-def _read_classes(labels: MaskFile, window: Window) -> Mask:
-    return labels.read(window, SECOND)
+def _classes(labels: MaskFile) -> Read:
+    return partial(labels.read, legend=SECOND)
 
 
-def _read_change(labels: MaskFile, window: Window) -> Mask:
-    values = labels.survey.values or frozenset()
-    if values - BRIGHT - {0, 1} and LARGEST_ID < max(values) <= 255:
-        return (labels.levels(window) >= 128).astype(np.uint8)
-    # White is change, unless the file marks change with 1.
-    return labels.read(window, Legend(CHANGE_CLASSES, bright_is_object=1 not in values))
+def _renumbered(labels: MaskFile) -> Read:
+    ids = np.arange(256, dtype=np.uint8)
+    if not labels.is_coloured_as(SECOND):
+        ids[: len(GT_FOLDER_ORDER)] = list(map(SECOND.names.index, GT_FOLDER_ORDER))
+    return lambda window: ids[labels.read(window, SECOND)]
+
+
+def _change(labels: MaskFile) -> Read:
+    return ChangeLabel(labels).read

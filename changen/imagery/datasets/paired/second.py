@@ -12,6 +12,16 @@ SECOND = Legend(
     (0xFFFFFF, 0x0000FF, 0x808080, 0x008000, 0x00FF00, 0x800000, 0xFF0000),
 )
 LAND_COVERS = SECOND.names[1:]
+# ChangeMamba's copy, which has the folders GT_T1 and GT_T2, numbers the classes otherwise.
+GT_FOLDER_ORDER = (
+    "unchanged",
+    "low_vegetation",
+    "ground",
+    "tree",
+    "water",
+    "building",
+    "playground",
+)
 
 # For the classes of OpenEarthMap and of the bundled land-cover model.
 USUAL_MAP = {

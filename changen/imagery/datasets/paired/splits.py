@@ -8,22 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.typed_text import read_text
 from changen.imagery.contents import digest_of_contents
-from changen.imagery.datasets.paired.folders import LABEL_AFFIX, TREE, Pair, find_pairs
-from changen.imagery.listing import MAX_LIST_BYTES, Listing, fold, list_files
-from changen.imagery.rasters.raster import RASTER_SUFFIXES
+from changen.imagery.datasets.paired.folders import LABEL_AFFIX, LONE, TREE, WORDS, Pair, find_pairs
+from changen.imagery.listing import Listing, fold, list_files
 from changen.imagery.source import Scene, Source
+from changen.imagery.splits import ALL, SPLITS, TRAIN, Splits, read_lists, split_of_folders
 
 log = logging.getLogger(__name__)
 
-ALL, TRAIN = "all", "train"
-SPLITS = {
-    **dict.fromkeys(("train", "training"), TRAIN),
-    **dict.fromkeys(("val", "valid", "validation"), "val"),
-    **dict.fromkeys(("test", "testing"), "test"),
-}
-XVIEW2_SPLITS = SPLITS | {"tier1": TRAIN, "tier3": "tier3", "hold": "hold", "holdout": "hold"}
 PREFIX = re.compile(r"[a-z]*")
 
 
@@ -66,15 +58,19 @@ def open_pairs(
     require(root.is_dir(), f"{root} does not exist, or is not a folder. Expected:\n{TREE}")
     listing = list_files(root)
     (whole, incomplete), lists = find_pairs(listing, labelled), _read_lists(listing)
+    named = Splits(listing, listing.rasters)
     own = SPLITS.get(fold(root.resolve().name))
 
     def splits_of(pair: Pair) -> set[str]:
-        known = XVIEW2_SPLITS if pair.graded else SPLITS
-        if folders := [known[name] for name in pair.place if name in known]:
-            return {folders[-1]}
+        if pair.graded and "tier3" in pair.place:
+            return {"tier3"}
+        if split := split_of_folders(pair.place):
+            return {split}
         if lists:
-            return {split for split, stems in lists.items() if pair.stem in stems}
-        return {name for name in [own or SPLITS.get(PREFIX.findall(pair.stem)[0])] if name}
+            return {split for split, stems in lists.items() if _listed_as(pair) in stems}
+        if split := own or SPLITS.get(PREFIX.findall(pair.stem)[0]):
+            return {split}
+        return named.within((*pair.place, pair.stem))
 
     splits = {pair: splits_of(pair) for pair in whole + [pair for pair, _ in incomplete]}
     present = set().union(*splits.values())
@@ -85,7 +81,7 @@ def open_pairs(
 
     pairs = list(filter(taken, whole))
     left_out = [fault for pair, fault in incomplete if taken(pair)]
-    stems = {pair.stem for pair in splits}
+    stems = set(map(_listed_as, splits))
     absent = sorted(set().union(*(lists.get(split, ()) for split in chosen)) - stems)
     left_out += [f"'{stem}' is listed in {root}, but has no files." for stem in absent]
     examples = "".join(f"\n  {fault}" for fault in left_out[:3])
@@ -122,20 +118,20 @@ def _choose(
 
 
 def _read_lists(listing: Listing) -> dict[str, set[str]]:
-    lists: dict[str, set[str]] = defaultdict(set)
-    for file in listing.files:
-        if file.suffix == ".txt" and file.stem in SPLITS:
-            lines = read_text(listing.root / file.path, MAX_LIST_BYTES).strip().splitlines()
-            lines = lines[0].split(",") if len(lines) == 1 else lines  # as OSCD lists its cities
-            lists[SPLITS[file.stem]] |= {_stem(line) for line in lines if line.strip()}
-    return dict(lists)
+    """A line stands for the last file that it names."""
+    return {
+        split: {_name(*line[-1]) for line in lines} for split, lines in read_lists(listing).items()
+    }
 
 
-def _stem(line: str) -> str:
-    """Of the last file that a line names, with or without folders and a suffix."""
-    name = re.split(r"[/\\]", fold(line.strip()))[-1]
-    stem, dot, suffix = name.rpartition(".")
-    return LABEL_AFFIX.sub("", stem if dot + suffix in RASTER_SUFFIXES else name)
+def _name(folders: tuple[str, ...], stem: str) -> str:
+    """Files that are named by their role alone, as SITE/ref.png is, go by their folder."""
+    is_role = any(word.fullmatch(stem) for word in WORDS.values())
+    return folders[-1] if is_role and folders else LABEL_AFFIX.sub("", stem)
+
+
+def _listed_as(pair: Pair) -> str:
+    return pair.place[-1] if pair.stem == LONE and pair.place else pair.stem
 
 
 def _leaked(root: Path, splits: dict[Pair, set[str]]) -> set[Pair]:
