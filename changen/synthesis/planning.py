@@ -39,7 +39,8 @@ def make_plan(settings: SynthSettings) -> Plan:
     stored = stored_values(settings, begun)
     if settings.source.lower() != LAYOUTS:
         settings = settings.resuming(begun.get("segmenter"), begun.get("settings", {}))
-        source = open_shared_source(settings, settings.share.step)
+        begun_with = begun["source"]["fingerprint"] if begun else None
+        source = open_shared_source(settings, settings.share.step, begun_with)
     legend = _named_as_begun(source.legend, begun) if source else BUILDINGS
     match, segments = None, None
     if settings.method == DIFFUSION:

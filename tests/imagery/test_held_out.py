@@ -92,11 +92,15 @@ def test_the_name_of_a_coco_file_or_a_tar_tells_the_split(tmp_path, caplog):
     assert "not used" not in caplog.text
 
 
-def test_a_run_that_was_begun_with_every_split_keeps_them(tmp_path):
-    labelled(tmp_path, "train/images/a.png", "test/images/b.png")
-    settings, begun = SourceSettings(source=str(tmp_path)), source_at(tmp_path, split="all")
-    assert open_shared_source(settings, 1, begun.fingerprint()).scenes == begun.scenes
-    assert len(open_shared_source(settings, 1, "another").scenes) == 1
+def test_a_set_that_was_begun_with_every_split_keeps_them(changen, tmp_path):
+    root = labelled(tmp_path / "source", "train/images/a.png", "test/images/b.png")
+    out = tmp_path / "set"
+    run = ("synth", "--source", root, "--out", out, "--size", 32, "--method", "inpaint")
+    changen(*run, "--n", 2, "--split", "all")
+    changen(*run, "--n", 4)
+    manifest = json.loads((out / "manifest.json").read_text())
+    assert (manifest["count"], manifest["source"]["scenes"]) == (4, 2)
+    assert len(open_shared_source(SourceSettings(source=str(root)), 1, "another").scenes) == 1
 
 
 def test_a_class_list_is_not_overruled_by_a_known_schemes_colours(tmp_path):

@@ -19,10 +19,10 @@ from changen.imagery.datasets.paired.second import LAND_COVERS
 from changen.imagery.datasets.paired.splits import ALL, TRAIN, open_pairs
 from changen.imagery.listing import list_files
 from changen.imagery.open_scenes import OpenScenes
-from changen.imagery.open_source import open_source
 from changen.imagery.pixel_sizes import Metres, rounded, source_range, stated_range
 from changen.imagery.rasters.georeferencing import pixel_metres
 from changen.imagery.settings import SourceSettings
+from changen.imagery.shared_listing import open_shared_source
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Scene, Source
 from changen.imagery.tiling import SCENE_TRIES, TileReader
@@ -201,8 +201,10 @@ def open_training_pairs(settings: DetectorSettings) -> Pairs:
     if folder.is_dir() and not holds_dates(listing := list_files(folder)):
         # Failing that, the error to show is the one that describes a folder of pairs.
         with suppress(ChangenError):
-            source = open_source(
-                SourceSettings(source=str(folder.absolute()), bands=settings.bands)
+            source = open_shared_source(
+                SourceSettings(source=str(folder.absolute()), bands=settings.bands),
+                processes=1,
+                begun_with=read_record(settings.out).get("data_fingerprint"),
             )
             if source.labelled and (
                 not holds_grades(listing) or _is_for_buildings(settings, source)

@@ -46,7 +46,9 @@ def open_crops(
     out = settings.out
     begun = read_record(out)
     settings = settings.resuming(begun.get("contours"), begun)
-    source = open_shared_source(settings, accelerator.num_processes)
+    source = open_shared_source(
+        settings, accelerator.num_processes, begun.get("source_fingerprint")
+    )
     segments = None
     if source.legend is None:
         # A run that has begun holds its own copy of the model that it started from.

@@ -29,7 +29,7 @@ from changen.training.masks.settings import CleaningSettings
 from changen.training.masks.task import FoldCrops, FoldSegmenters, FoldTask, fold_of
 from changen.training.masks.verdicts import Verdicts, review
 from changen.training.processes import start_accelerator
-from changen.training.run_record import check_folder, record_run
+from changen.training.run_record import check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,8 @@ def clean_masks(settings: CleaningSettings) -> tuple[dict[str, Verdicts], dict[s
     out, work = settings.out, settings.out / WORK_FOLDER
     require(work.is_dir() or not holds_files(out), f"{out} is not empty. Choose another --out.")
     accelerator = start_accelerator(settings, out)
-    source = open_shared_source(settings, accelerator.num_processes)
+    begun_with = read_record(work).get("source_fingerprint")
+    source = open_shared_source(settings, accelerator.num_processes, begun_with)
     _require_fit(source, settings)
     own = settings.replace(out=work)
     identity = {
