@@ -1,7 +1,7 @@
 """Every detector on LEVIR-CD's test split: without training, and from our shards and real pairs.
 
 python benchmarks/detectors.py LEVIR-CD [--shards DIR | --sam]     (running it again resumes)
-python benchmarks/detectors.py LEVIR-CD --speed | --memory | --enlarged      (the bundled detector)
+python benchmarks/detectors.py LEVIR-CD --speed | --enlarged      (the bundled detectors)
 """
 
 import argparse
@@ -12,7 +12,6 @@ from typing import Any
 
 import cv2
 import torch
-from city import memory_of_tiles
 from commands import changen, evaluate
 
 from changen.common.files.storage import write_bytes
@@ -26,7 +25,7 @@ from changen.imagery.scene import resized_labels
 from changen.shards.sample import encode_image, encode_mask
 
 COMPARED = ("changestar", "sam-cd", "sa-cdnet")
-BUNDLED, FIRST_BUNDLED = "buildings", "buildings-1"
+BUNDLED = ("buildings", "landcover", "any")
 
 UNTRAINED: dict[str, dict[str, Any]] = {
     "CVA": {"detector": "cva"},
@@ -61,7 +60,7 @@ def trained(pairs: Path, shards: Path, work: Path, steps: int) -> None:
             "tuned": {"data": pairs, "split": "train", "init": folder / "zero-shot"},
         }
         for name, flags in runs.items():
-            recipe = {"steps": steps, "size": 96, "backbone": "resnet18"}
+            recipe = {"steps": steps, "size": 96, "recipe": "single-encoder"}
             changen("train-detector", out=folder / name, **recipe, **flags)
             cells.append(f"{evaluate(detector=folder / name, data=pairs, split='test')['f1']:.3f}")
         print("", arch, *cells, "", sep=" | ", flush=True)
@@ -72,7 +71,9 @@ def over_sam(pairs: Path, work: Path, steps: int) -> None:
     for arch in ("sam-cd", "sa-cdnet"):
         folder = work / f"{arch}-{steps}" / "sam"
         flags = {"data": pairs, "split": "train", "arch": arch, "backbone": "sam"}
-        changen("train-detector", out=folder, steps=steps, size=96, **flags)
+        changen(
+            "train-detector", out=folder, recipe="single-encoder", steps=steps, size=96, **flags
+        )
         scores = evaluate(detector=folder, data=pairs, split="test", overlap=0, views=1)
         print(
             arch, *(f"{key} {scores[key]:.3f}" for key in ("f1", "precision", "recall")), flush=True
@@ -93,20 +94,17 @@ def speed(pairs: Path, precisions: list[Precision], rounds: int) -> None:
     for precision in precisions:
         mappers = [
             open_mapper(MappingSettings(detector=name, device="cpu", precision=precision))
-            for name in (BUNDLED, FIRST_BUNDLED)
+            for name in BUNDLED
         ]
-        times: list[list[float]] = [[], []]
+        times: list[list[float]] = [[] for _ in mappers]
         for _ in range(rounds):
             for mapper, own in zip(mappers, times, strict=True):
                 start = time.process_time()
                 list(mapper(dates))
                 own.append((time.process_time() - start) * 1e6 / (dates.width * dates.height))
-        now, first = map(min, times)
-        print(
-            f"{precision}: a megapixel takes {BUNDLED} {now:.2f} s and {FIRST_BUNDLED} "
-            f"{first:.2f} s, a ratio of {now / first:.2f}",
-            flush=True,
-        )
+        for name, best in zip(BUNDLED, map(min, times), strict=True):
+            ratio = f"{best / min(times[0]):.2f} of {BUNDLED[0]}"
+            print(f"{precision}, {name}: {best:.2f} s a megapixel, {ratio}", flush=True)
 
 
 def enlarged(pairs: Path, every: int) -> None:
@@ -123,7 +121,7 @@ def enlarged(pairs: Path, every: int) -> None:
                     write_bytes(Path(folder, role, f"{number}.png"), encode_image(pixels, "png"))
                 change = resized_labels(pair.truth(whole).change, size)
                 write_bytes(Path(folder, "label", f"{number}.png"), encode_mask(change))
-            scores = evaluate(detector=BUNDLED, data=folder)
+            scores = evaluate(detector=BUNDLED[0], data=folder)
         print(f"{factor} x: F1 {scores['f1']:.3f} on {scores['pairs']} scenes", flush=True)
 
 
@@ -134,17 +132,16 @@ def main() -> None:
     parser.add_argument("--sam", action="store_true", help="train over SAM 2.1's encoder instead")
     parser.add_argument("--steps", type=int, default=200, help="of each training run")
     parser.add_argument("--work", type=Path, default=Path("runs/detectors"))
-    parser.add_argument("--speed", action="store_true", help="time it beside its first version")
+    parser.add_argument("--speed", action="store_true", help="time the bundled detectors")
     parser.add_argument("--precisions", nargs="+", default=["auto"], help="for --speed")
     parser.add_argument("--rounds", type=int, default=3, help="for --speed")
-    parser.add_argument("--memory", action="store_true", help="map ten times the tiles with it")
-    parser.add_argument("--enlarged", action="store_true", help="score it on enlarged scenes")
+    parser.add_argument(
+        "--enlarged", action="store_true", help="score `buildings` on enlarged scenes"
+    )
     parser.add_argument("--every", type=int, default=1, help="for --enlarged: every nth scene")
     options = parser.parse_args()
     if options.speed:
         speed(options.pairs, options.precisions, options.rounds)
-    elif options.memory:
-        print(memory_of_tiles(options.pairs))
     elif options.enlarged:
         enlarged(options.pairs, options.every)
     elif options.shards:

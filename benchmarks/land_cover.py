@@ -21,15 +21,13 @@ from changen.common.processes.allocator import keep_freed_memory
 SETS = ("clcd", "cdd", "dsifn-cd")
 WORK, PAIRS = Path("runs/land-cover"), 600
 OPEN_IMAGES = ("buildings-open/images", "naip-revisits/B", "landcover-*/images")
-GRAFTS, SEAMS = {"method": "inpaint"}, {"seam": 1}
+GRAFTS = {"method": "inpaint"}
 ROWS: dict[str, dict[str, Any]] = {
     "labelled": {},
     "labelled-grafts": GRAFTS,
-    "labelled-seams": SEAMS,
     "labelled-pseudo-pairs": {"method": "pseudo-pair", "recipe": "land-cover"},
     "unlabelled": {},
     "unlabelled-grafts": GRAFTS,
-    "unlabelled-seams": SEAMS,
 }
 BUNDLED, CVA = ("landcover", "any"), "cva"
 

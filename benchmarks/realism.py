@@ -2,9 +2,8 @@
 
     python benchmarks/realism.py DATA     (running it again resumes)
 
-DATA holds buildings-xbd/, buildings-open/ and landcover-research/. Each model is set beside the
-one that it replaced, and judged by `changen inspect`. With `--model DIR`, that model is judged
-in their place.
+DATA holds buildings-xbd/, buildings-open/ and landcover-research/. Each model is judged by
+`changen inspect`. With `--model DIR`, that model is judged in their place.
 """
 
 import argparse
@@ -38,27 +37,21 @@ class Case(NamedTuple):
 
 
 BUILDINGS: dict[str, dict[str, Any]] = {
-    "buildings-2": {"model": "buildings-2", "shadow_reach": 0, "suited_sites": False},
-    "buildings-3": {"model": "buildings-3"},
     "buildings": {"model": "buildings"},
     "fast": {"model": "buildings", "fast": True},
     "scale-2": {"model": "buildings", "condition_scale": 2},
 }
-# They tell the network's work from that of the events. Neither setting has an effect on `layouts`.
-APART: dict[str, dict[str, Any]] = {
-    "buildings-2-helped": {"model": "buildings-2"},
-    "buildings-anywhere": {"model": "buildings", "suited_sites": False},
-}
+# It tells the network's work from that of the events, and has no effect on `layouts`.
+ANYWHERE = {"buildings-anywhere": {"model": "buildings", "suited_sites": False}}
 CASES = {
     "xbd": Case(
-        "buildings-xbd", {"n": 128, "redevelopment": 0, "creation_weight": 1}, BUILDINGS | APART
+        "buildings-xbd", {"n": 128, "redevelopment": 0, "creation_weight": 1}, BUILDINGS | ANYWHERE
     ),
     "layouts": Case("layouts", SMALL, BUILDINGS),
     "land-cover": Case(
         "landcover-research",
         SMALL | {"classes": "openearthmap"},
         {
-            "landcover-1": {"model": "landcover-1", "events": ["edit"]},
             "landcover-edits": {"model": "landcover", "events": ["edit"]},
             "landcover": {"model": "landcover"},
         },

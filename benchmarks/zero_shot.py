@@ -28,11 +28,8 @@ from changen.shards.tar import read_shard
 from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 
-# Those with which `buildings-2` was released.
-EARLIER_EVENTS = {"ground": "any", "shadow_reach": 0, "suited_donors": False, "suited_sites": False}
 ROWS: dict[str, dict[str, Any]] = {
     "diffusion": {},
-    "buildings-2": {"model": "buildings-2"} | EARLIER_EVENTS,
     "inpaint": {"method": "inpaint"},
     "pseudo-pair": {"method": "pseudo-pair"},
     "copy-paste": {"method": "copy-paste"},
@@ -47,9 +44,9 @@ SOURCES: dict[str, dict[str, Any]] = {
     USUAL_SOURCE: {},
     "buildings-xbd": {"zoom_out": 1.2},  # its pixels are already as coarse as LEVIR-CD's
 }
-# How `buildings-1` was trained: ChangeStar, and no drawn estates, so the pairs decide more.
-FIRST_RECIPE = {"recipe": "objects", "yards": 0.5, "pitched_roofs": 0.5, "object_shade": 0.5}
-FIRST_SURE_PIXELS = 25  # `buildings-1` maps with it, but the recipe `objects` stores 0
+# ChangeStar, and no drawn estates, so that the pairs decide more.
+PLAIN_RECIPE = {"recipe": "objects", "yards": 0.5, "pitched_roofs": 0.5, "object_shade": 0.5}
+PLAIN_SURE_PIXELS = 25  # as the recipe `buildings` has
 SCORED_SETS = (*TUNING_SETS, "levir-cd", "dsifn-cd")
 ENCODER = "dinov2-small"
 COMPARED_IMAGES, REFERENCE_SEED = 500, 1_000_000
@@ -89,7 +86,7 @@ def run(name: str, flags: dict[str, Any], seed: int, options: argparse.Namespace
     synth |= SOURCES[options.source] | flags
     changen("synth", out=folder / "shards", **synth)  # refuses shards that other defaults made
     recipe = {key: value for key in ("steps", "backbone") if (value := vars(options)[key])}
-    recipe |= FIRST_RECIPE if options.first_recipe else {}
+    recipe |= PLAIN_RECIPE if options.plain_recipe else {}
     detector = folder / "-".join(["detector", *map(str, recipe.values())])
     changen("train-detector", data=folder / "shards", out=detector, seed=seed, **recipe)
     if not seed:
@@ -108,7 +105,7 @@ def main() -> None:
     parser.add_argument("--source", choices=SOURCES, default=USUAL_SOURCE, help="a folder in DATA")
     parser.add_argument("--backbone", help="default: that of train-detector")
     parser.add_argument("--steps", type=int, help="default: those of train-detector")
-    parser.add_argument("--first-recipe", action="store_true", help="train as for buildings-1")
+    parser.add_argument("--plain-recipe", action="store_true", help="train without drawn estates")
     for name, default in {"n": 1000, "size": 128, "seeds": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
     options = parser.parse_args()
@@ -119,7 +116,7 @@ def main() -> None:
         for name, flags in rows.items()
     }
     sets = [options.data / name for name in SCORED_SETS]
-    sure_pixels = FIRST_SURE_PIXELS if options.first_recipe else None
+    sure_pixels = PLAIN_SURE_PIXELS if options.plain_recipe else None
     report(groups, sets, options.work / "scores", sure_pixels)
 
 

@@ -10,6 +10,9 @@ from pathlib import Path
 import numpy as np
 import PIL.Image
 import torch
+from student.crops import TaughtCrops
+from student.scenes import draw_scene
+from student.task import SegmenterTask
 
 from changen.cli.console import progress_bar
 from changen.common.files.storage import atomic_path
@@ -22,9 +25,6 @@ from changen.segmenters.sam.segmenter import SamSegmenter
 from changen.segmenters.student.segmenter import BUNDLED_WEIGHTS, WEIGHTS_NAME
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.segmenter.crops import TaughtCrops
-from changen.training.segmenter.scenes import draw_scene
-from changen.training.segmenter.task import SegmenterTask
 from changen.training.settings import LoopSettings
 
 OPEN_SETS = ("buildings-open", "landcover-dubai")

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +10,8 @@ from typing import Any
 
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt
 
-from changen.common.errors import ChangenError, require
+from changen.common.errors import require
+from changen.common.files.hub import hub_copy, is_hub_id
 from changen.common.files.storage import checked, read_json, sha256_of
 from changen.common.retired import refuse_retired_name
 
@@ -205,18 +205,6 @@ def download_model(name: str, **hub_options: Any) -> Path:
     missing = (
         f"The model '{name}' is no folder, and not a bundled model ({', '.join(bundled_names())})"
     )
-    # runs/typo is a mistyped path, not something to ask the hub for.
-    is_hub_id = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) and not Path(name).parent.exists()
-    require(bool(is_hub_id), f"{missing}.")
-    from huggingface_hub import snapshot_download
-
-    wanted = [
-        INDEX_NAME,
-        *(f"{part}/*.{kind}" for part in ALL_PARTS for kind in ("json", "safetensors")),
-    ]
-    try:
-        return Path(snapshot_download(name, allow_patterns=wanted, **hub_options))
-    except Exception as error:  # the hub client's errors share no base class
-        raise ChangenError(
-            f"{missing}. The Hugging Face hub does not give it: {str(error).splitlines()[0]}"
-        ) from error
+    require(is_hub_id(name), f"{missing}.")
+    parts = (f"{part}/*.{kind}" for part in ALL_PARTS for kind in ("json", "safetensors"))
+    return hub_copy(name, (INDEX_NAME, *parts), missing, **hub_options)

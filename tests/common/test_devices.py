@@ -12,6 +12,7 @@ import torch
 import torchgen
 from builders import PROJECT, change_pair, save, scene, small_pipeline
 from disasters import xview2_folder
+from student.task import SegmenterTask
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -33,7 +34,6 @@ from changen.segmenters.student.segmenter import StudentSegmenter
 from changen.training.generator.settings import TrainSettings
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.segmenter.task import SegmenterTask
 from changen.training.settings import LoopSettings
 
 SMALL = {"backbone": "test_resnet", "backbone_weights": "random"}

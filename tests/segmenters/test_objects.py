@@ -3,10 +3,10 @@ import itertools
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from student.crops import targets
 
 from changen.segmenters.objects import MOST_OBJECTS, tidied, whole_objects
 from changen.segmenters.student.grouping import group
-from changen.training.segmenter.crops import targets
 
 SHAPE = (256, 256)
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from changen.common.devices import DTYPES, pick_device, pick_precision
 from changen.common.errors import ChangenError, require, require_choice
+from changen.common.files.hub import hub_copy, is_hub_id
 from changen.common.files.storage import atomic_path, checked, read_json, write_json
 from changen.common.processes.building import BUILDING
 from changen.common.retired import refuse_retired_name
@@ -23,7 +24,6 @@ from changen.detectors.card import write_detector_card
 from changen.detectors.detector import Prediction
 from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
-from changen.detectors.hub import folder_or_hub_copy
 from changen.detectors.mapping.sure_areas import only_sure_areas
 from changen.detectors.networks.changestar import ChangeStar
 from changen.detectors.networks.contrast import Contrast
@@ -118,7 +118,9 @@ def find_detector(name: str) -> Path:
         if name.isalnum() and (bundled := BUNDLED_DETECTORS / name.lower()).is_dir():
             return bundled
         refuse_retired_name(name, "--detector")
-    return folder_or_hub_copy(name, CONFIG_NAME, WEIGHTS_NAME)
+    if is_hub_id(name):
+        return hub_copy(name, (CONFIG_NAME, WEIGHTS_NAME), f"The detector {name} is no folder")
+    return Path(name).expanduser()
 
 
 def read_config(folder: Path) -> DetectorConfig:

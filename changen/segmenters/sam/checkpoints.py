@@ -1,6 +1,5 @@
 """Finds SAM's weights by hub id, folder or file, and tells their family without loading them."""
 
-import re
 import zipfile
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,13 +7,13 @@ from functools import cached_property
 from pathlib import Path
 
 from changen.common.errors import ChangenError, require
+from changen.common.files.hub import HUB_ID
 from changen.common.files.storage import sha256_of
 
 # It takes a third of SAM ViT-B's time, and found no fewer buildings on the tuning scenes.
 DEFAULT_SAM = "facebook/sam2.1-hiera-tiny"
 CONFIG_NAME = "config.json"
 WEIGHT_NAMES = ("model.safetensors", "pytorch_model.bin")
-HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 FILE_SUFFIXES = (".pt", ".pth", ".bin", ".ckpt", ".safetensors")
 SAM2_ONLY_KEYS = (b"image_encoder.trunk.", b"vision_encoder.backbone.")
 LONGEST_HEADER = 2**24

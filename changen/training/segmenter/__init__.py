@@ -1,1 +1,0 @@
-"""Distilling SAM's masks into the student segmenter."""

@@ -1,0 +1,35 @@
+"""With the real weights of Stable Diffusion's VAE, where the hub gives them."""
+
+import numpy as np
+import pytest
+from builders import assert_exact_labels, read_samples
+
+from changen import ChangenError, load_model
+from changen.generator.catalog import PAPER_CODEC
+from changen.generator.codecs.codec import load_autoencoder
+
+
+def test_train_and_synth_run_in_its_latent_space_and_keep_unchanged_ground(
+    changen, source, tmp_path
+):
+    try:
+        load_autoencoder(PAPER_CODEC)
+    except ChangenError:
+        pytest.skip("the hub cannot be reached")
+    model, brief = tmp_path / "model", ("--source", source, "--size", 64, "--precision", "fp32")
+    changen(
+        "train", *brief, "--codec", PAPER_CODEC, "--steps", 1, "--batch-size", 1, "--out", model
+    )
+    pipeline = load_model(model)
+    assert (pipeline.transformer.config.latent_channels, pipeline.vae.config.scaling_factor) == (
+        4,
+        0.18215,
+    )
+    plain = ("--n", 1, "--steps", 1, "--events", "remove", "--redevelopment", 0, "--zoom-out", 1)
+    changen("synth", *brief, *plain, "--model", model, "--out", tmp_path / "pairs")
+    [sample] = read_samples(tmp_path / "pairs")
+    assert_exact_labels(sample)
+    error = np.abs(sample["t2.png"].astype(int) - sample["t1.png"]).mean(-1)
+    # What the untrained network paints is unrelated, and the rest has passed through the VAE.
+    assert 0 < np.median(error[sample["change.png"] == 0]) < 10
+    assert error[sample["change.png"] == 1].mean() > 30
