@@ -112,7 +112,7 @@ def test_one_declaration_gives_a_flag_a_key_a_keyword_a_check_and_a_record(tmp_p
     app = typer.Typer()
     app.command()(run)
     [option] = [one for one in typer.main.get_command(app).params if "--haze" in one.opts]
-    assert option.help == "How misty the later date is. [from 0 to 1; default: 0.0]"
+    assert option.help == "How misty the later date is. [from 0 to 1; default: 0]"
 
     function = job(Extended)(lambda settings: make_plan(settings).open_shards())
     usual = {"source": "layouts", "n": 1, "out": tmp_path / "set"}
