@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import shapely
 
+from changen.detectors.mapping.answers.analysis import Analysis
 from changen.detectors.mapping.answers.evidence import traced
 from changen.detectors.mapping.answers.kinds import kinds_of
-from changen.detectors.mapping.answers.questions import Questions
 from changen.detectors.mapping.change_map import write_change_map
 from changen.detectors.mapping.windows import Mapper, Piece
 from changen.detectors.open_detector import open_mapper
@@ -31,9 +31,7 @@ def polygons(pieces: list[Piece], dates: TwoDates, mapper: Mapper, tidy: bool) -
     """Shapes and kinds, as `detect` writes them for images without georeferencing."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "change.geojson")
-        write_change_map(
-            pieces, dates, {"polygons": out}, Questions(kinds_of(mapper.classes), tidy)
-        )
+        write_change_map(pieces, dates, {"polygons": out}, Analysis(kinds_of(mapper.classes), tidy))
         found = json.loads(out.read_text())["features"]
     shapes = np.array([shapely.geometry.shape(one["geometry"]) for one in found], object)
     return shapes, np.array([one["properties"]["kind"] for one in found], object)

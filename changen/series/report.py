@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from changen.common.files.ownership import open_picture, require_replaceable
+from changen.common.files.ownership import SOFTWARE, is_signed, open_picture, require_replaceable
 from changen.common.files.storage import atomic_path
 from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection
@@ -21,23 +21,17 @@ PLOT_INCHES = 12
 
 
 def require_own_report(out: Path) -> None:
-    """The tables are told by their headings, and the plot by its maker and its width."""
+    """The tables are told by their headings, and the plot by its signature."""
     heading = ",".join(HEADING)
     require_replaceable(out / RANKING_NAME, lambda path: _heading(path) == heading)
     patches = f"round,{heading},x,y,width,height"
     require_replaceable(out / PATCHES_NAME, lambda path: _heading(path) == patches)
-    require_replaceable(out / PLOT_NAME, _is_the_plot)
+    require_replaceable(out / PLOT_NAME, lambda path: is_signed(open_picture(path)))
 
 
 def _heading(table: Path) -> str:
     with table.open(encoding="utf-8") as file:
         return file.readline(1024).strip()
-
-
-def _is_the_plot(path: Path) -> bool:
-    picture = open_picture(path)
-    inches = picture.width / (picture.info.get("dpi", (1,))[0] or 1)
-    return "Matplotlib" in picture.info.get("Software", "") and abs(inches - PLOT_INCHES) < 0.01
 
 
 def write_report(
@@ -54,7 +48,7 @@ def write_report(
     _write_table(out / PATCHES_NAME, [["round", *HEADING, "x", "y", "width", "height"], *patches])
     with atomic_path(out / PLOT_NAME) as partial, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        _plot(data, rounds).savefig(partial, format="png")
+        _plot(data, rounds).savefig(partial, format="png", metadata={"Software": SOFTWARE})
     return table
 
 

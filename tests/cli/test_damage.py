@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import rasterio
 import torch
 from builders import manifest, pair_folder, read_samples, small_pipeline
 from disasters import disaster, xview2_folder
@@ -155,6 +156,29 @@ def test_detect_grades_every_building_by_most_of_its_pixels(detect, tmp_path):
         assert (row["grade"], row["kind"]) == (grade, DAMAGE_CLASSES[grade])
         assert row["confidence"] == (1 if grade == 4 else 0.75)
     assert "Minor damage" in (tmp_path / "d.html").read_text()
+
+
+def test_the_rasters_show_each_building_in_its_grade(detect, tmp_path):
+    figures = detect("--out", tmp_path / "d.tif", "--probability", tmp_path / "p.tif")
+    change, after, probability = (
+        rasterio.open(tmp_path / name).read(1) for name in ("d.tif", "d.classes-after.tif", "p.tif")
+    )
+    grades = disaster(3)[3]
+    assert np.array_equal(after, grades)
+    assert np.array_equal(change, grades > 1)
+    assert np.array_equal(probability > 0.5, change)
+    assert figures["changed_share"] == change.mean()
+
+
+def test_a_building_that_is_mostly_damaged_in_several_grades_is_not_intact(detect, monkeypatch):
+    grades = np.zeros(disaster(3)[3].shape, np.uint8)
+    grades[10:30, 10:30] = np.repeat([1, 2, 3], [8, 5, 7])
+    change = (grades > 1).view(np.uint8)
+    found = Prediction(change, np.stack([grades.clip(max=1), grades]), change.astype(np.float32))
+    monkeypatch.setattr(Oracle, "predict", lambda *_: found)
+    figures = detect()
+    assert [(one["grade"], one["confidence"]) for one in figures["largest"]] == [(3, 0.35)]
+    assert figures["changed_share"] == 400 / grades.size
 
 
 def test_a_users_footprints_get_their_grades(detect, tmp_path):

@@ -24,8 +24,8 @@ from changen.common.files.storage import (
     sha256_of,
 )
 from changen.common.tiles import Window
-from changen.detectors.mapping.captions import short_names
 from changen.detectors.mapping.layout import Block, Place
+from changen.detectors.mapping.overlay import short_names
 from changen.detectors.mapping.windows import Mapper
 from changen.detectors.networks.trained import BUNDLED_DETECTORS, CONFIG_NAME, WEIGHTS_NAME
 from changen.detectors.settings import DetectSettings

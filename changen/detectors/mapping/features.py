@@ -1,6 +1,7 @@
 """A layer that is to be written: shapes, their attributes, and how to colour them."""
 
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from changen.common.palette import Colour
@@ -15,17 +16,20 @@ class Features(NamedTuple):
     crs: Any
     coloured_by: str
     colours: Mapping[str, Colour]
-    empty_types: Mapping[str, type] = {}  # of columns that may hold no value; else text
-
-
-def unused(name: str, taken: Iterable[str], prefix: str = "_") -> str:
-    """A GIS does not tell fields apart by their case."""
-    folded = {one.lower() for one in taken}
-    while name.lower() in folded:
-        name = prefix + name
-    return name
+    fields: Mapping[str, Any]  # Arrow's; a column without one takes the type of its values
+    wkb: Sequence[bytes | None] = ()  # of the first shapes, as a user's file has them
+    id_column: str | None = None  # which GeoJSON also gives as each feature's own id
 
 
 def signature(fields: int) -> str:
     """A layer to which the user has added a field is the user's."""
     return f"Written by changen, with {fields} fields"
+
+
+def as_text(value: Any) -> str:
+    """Of an attribute for whose type a format has no room."""
+    if isinstance(value, bytes):
+        return value.hex()
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return json.dumps(value, ensure_ascii=False, default=str)

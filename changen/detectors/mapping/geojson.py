@@ -1,38 +1,56 @@
-"""GeoJSON as its standard asks: in longitude and latitude, and cut at the 180th meridian."""
+"""GeoJSON as its standard asks: in longitude and latitude, and cut at the 180th meridian.
+
+Not by GDAL, which rounds numbers, merges fields that differ in case, and cuts neither a grid in
+degrees nor a very wide polygon rightly.
+"""
 
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow
 import shapely
 from rasterio.warp import transform as transform_points
 from shapely.affinity import translate
 
-from changen.detectors.mapping.features import signature
+from changen.detectors.mapping.features import Features, as_text, signature
+from changen.imagery.labels.layers import DEGREES
+from changen.imagery.labels.placing import densified
 
-LON_LAT = "EPSG:4326"
 HEAD_BYTES = 1024
+
+
+def write_geojson(path: Path, layer: Features) -> None:
+    shapes = in_degrees(layer.shapes, layer.crs) if layer.crs else layer.shapes
+    columns = layer.columns | {
+        name: list(map(_nested, layer.columns[name]))
+        for name, field in layer.fields.items()
+        if isinstance(field.type, pyarrow.JsonType)
+    }
+    with feature_writer(path, layer.name, len(columns), layer.id_column) as write:
+        for shape, *row in zip(shapes, *columns.values(), strict=True):
+            write(shape, dict(zip(columns, row, strict=True)))
 
 
 @contextmanager
 def feature_writer(
-    path: Path, name: str | None = None, fields: int | None = None
+    path: Path, name: str, fields: int, id_column: str | None = None
 ) -> Iterator[Callable[[Any, dict[str, Any]], None]]:
-    """Yields a function of a shape and its properties. Unlike GDAL's, it notices a full disk."""
-    named = f'"name": "{name}", ' if name else ""
-    named += f'"description": "{signature(fields)}", ' if fields else ""
+    """Yields a function of a shape and its properties."""
     with path.open("w", encoding="utf-8") as file:
-        file.write(f'{{"type": "FeatureCollection", {named}"features": [')
+        file.write(_head(name, fields))
         separator = "\n"
 
         def add(shape: Any, properties: dict[str, Any]) -> None:
             nonlocal separator
-            geometry = shapely.geometry.mapping(shapely.orient_polygons(shape)) if shape else None
+            geometry = None if shape is None else shapely.orient_polygons(shape).__geo_interface__
             feature = {"type": "Feature", "properties": properties, "geometry": geometry}
+            if id_column and properties[id_column] is not None:
+                feature["id"] = properties[id_column]
             file.write(separator + json.dumps(feature, default=as_text))
             separator = ",\n"
 
@@ -40,51 +58,40 @@ def feature_writer(
         file.write("\n]}\n")
 
 
-def as_text(value: Any) -> str:
-    """Of an attribute that is neither text nor a number."""
-    if isinstance(value, bytes):
-        return value.hex()
-    return value.isoformat() if hasattr(value, "isoformat") else json.dumps(value, default=as_text)
-
-
-def is_signed(path: Path) -> bool:
+def is_signed(path: Path, name: str) -> bool:
     """Whether it starts as `feature_writer` wrote it. A GIS that saves it lays it out anew."""
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES).decode(errors="replace")
-    described = re.sub(r"\d+", r"\\d+", signature(0))
-    return bool(
-        re.match(
-            rf'{{"type": "FeatureCollection", "name": "\w+", "description": "{described}"', head
-        )
-    )
+    return re.sub(r"\d+", "0", head).startswith(_head(name, 0) + "\n")
 
 
-def holds_only(path: Path, columns: Sequence[str], name: str | None = None) -> bool:
-    """Whether the file starts as a collection of that name, with just these numbers a feature."""
-    with path.open("rb") as file:
-        head = re.sub(r"\s", "", file.read(HEAD_BYTES).decode(errors="replace"))
-    named = f'"name":"{name}",' if name else ""
-    numbers = ",".join(rf'"{column}":[-+.\de]+' for column in columns)
-    start = rf'{{"type":"FeatureCollection",{named}("crs":{{.*?}}}},)?"features":\['
-    return bool(re.match(rf'{start}(\]}}$|{{"type":"Feature","properties":{{{numbers}}})', head))
+def _head(name: str, fields: int) -> str:
+    described = f'"name": "{name}", "description": "{signature(fields)}"'
+    return f'{{"type": "FeatureCollection", {described}, "features": ['
+
+
+def _nested(text: Any) -> Any:
+    with suppress(TypeError, ValueError):
+        return json.loads(text)
+    return text
 
 
 def in_degrees(shapes: Sequence[Any], crs: Any) -> list[Any]:
     found = np.array(shapes, object)
     if (present := shapely.get_num_coordinates(found) > 0).any():
-        found[present] = _in_degrees(found[present], crs)
+        placed = found[present] if crs == DEGREES else _in_degrees(found[present], crs)
+        found[present] = [_cut(shape) for shape in placed]
     return found.tolist()
 
 
-def _in_degrees(shapes: Any, crs: Any) -> list[Any]:
-    shapes = shapely.force_2d(shapes)
-    points, owners = shapely.get_coordinates(shapes, return_index=True)
-    east, north = map(np.array, transform_points(crs, LON_LAT, *points.T))
-    middles = transform_points(crs, LON_LAT, *shapely.get_coordinates(shapely.centroid(shapes)).T)
+def _in_degrees(shapes: Any, crs: Any) -> Any:
+    shapes = densified(shapes, crs)
+    points, owners = shapely.get_coordinates(shapes, include_z=True, return_index=True)
+    east, north = map(np.array, transform_points(crs, DEGREES, *points.T[:2]))
+    middles = transform_points(crs, DEGREES, *shapely.get_coordinates(shapely.centroid(shapes)).T)
     # Each shape stays in one piece around its middle, even if that takes it past 180 degrees.
     east -= 360 * np.round((east - np.array(middles[0])[owners]) / 360)
-    moved = shapely.set_coordinates(np.array(shapes, object), np.column_stack([east, north]))
-    return [_cut(shape) for shape in moved]
+    return shapely.set_coordinates(shapes, np.column_stack([east, north, points[:, 2]]))
 
 
 def _cut(shape: Any) -> Any:

@@ -15,7 +15,7 @@ from changen.detectors.mapping.geojson import feature_writer, in_degrees
 from changen.detectors.mapping.windows import Piece
 from changen.imagery.rasters.two_dates import TwoDates
 
-COLUMNS = ("date", "angle", "pixels")
+NAME, COLUMNS = "instances", ("date", "angle", "pixels")
 
 
 @contextmanager
@@ -23,7 +23,7 @@ def instance_writer(path: Path, dates: TwoDates) -> Iterator[Callable[[Piece], N
     """In longitude and latitude if the images have a coordinate system, else in pixels."""
     crs, transform = (dates.georeferencing.get(key) for key in ("crs", "transform"))
     on_earth = bool(crs and transform and (crs.is_projected or crs.is_geographic))
-    with feature_writer(path) as write:
+    with feature_writer(path, NAME, len(COLUMNS)) as write:
 
         def add(piece: Piece) -> None:
             found = list(_outlines(piece, transform if on_earth else Affine.identity()))

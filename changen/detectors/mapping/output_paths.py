@@ -1,23 +1,24 @@
 """Which files `detect` writes. It replaces none that it reads, and none that it did not write."""
 
 import logging
+import sqlite3
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from pathlib import Path
 
-import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 
-from changen.common.errors import require
+from changen.common.errors import ChangenError, require
 from changen.common.files.ownership import SOFTWARE, is_signed, open_picture, require_replaceable
+from changen.common.files.typed_text import plain_name
 from changen.common.pages import is_own_page
-from changen.detectors.mapping import geojson, geopackage, instance_file, overlay
-from changen.detectors.mapping.answers.changes import MEASURES
+from changen.detectors.mapping import geojson, geopackage, instance_file
 from changen.detectors.mapping.features import CHANGE_LAYER, FOOTPRINT_LAYER
-from changen.detectors.mapping.raster_files import COLOURS, ROLE_TAG, is_png
+from changen.detectors.mapping.raster_files import ROLE_TAG, is_png
 from changen.detectors.mapping.windows import Mapper
 from changen.detectors.settings import DetectSettings
 from changen.imagery.rasters.two_dates import TwoDates
@@ -25,10 +26,18 @@ from changen.imagery.rasters.two_dates import TwoDates
 log = logging.getLogger(__name__)
 
 TIFF_SUFFIXES, VECTOR_SUFFIXES = (".tif", ".tiff"), (".geojson", ".gpkg")
+OVERLAY = ".overlay.png"
+LAYERS = {"polygons": CHANGE_LAYER, "footprints": FOOTPRINT_LAYER, "instances": instance_file.NAME}
 
 
 def output_paths(settings: DetectSettings, mapper: Mapper, dates: TwoDates) -> dict[str, Path]:
-    paths = _beside(settings.out, settings, mapper) if settings.out else {}
+    is_wanted = {
+        "classes": len(mapper.classes) > 2,
+        "classes-after": len(mapper.classes) > 2,
+        "instances": mapper.finds_instances,
+        "footprints": bool(settings.footprints),
+    }
+    paths = {role: path for role, path in _possible(settings).items() if is_wanted.get(role, True)}
     if "change" in paths and is_png(paths["change"]) and dates.georeferencing:
         log.info("A PNG keeps no georeferencing. For a GeoTIFF, end --out in .tif.")
     for role, path, suffixes in (
@@ -40,42 +49,79 @@ def output_paths(settings: DetectSettings, mapper: Mapper, dates: TwoDates) -> d
             taken = [other.resolve() for other in paths.values()]
             require(path.resolve() not in taken, f"--{role} needs a file of its own.")
             paths[role] = path
-    if settings.footprints and settings.report and not settings.out:
-        paths["footprints"] = settings.report.with_suffix(".footprints.gpkg")
     _require_no_input(paths, settings, dates)
     require_own(paths)
-    if settings.footprints and settings.out and "footprints" not in paths:
-        require_own({"footprints": settings.out})
+    if paths.get("footprints") == settings.out:  # it is a further layer of that file
+        paths.pop("footprints", None)
     return paths
 
 
 def require_own(paths: dict[str, Path]) -> None:
     for role, path in paths.items():
-        layer = (FOOTPRINT_LAYER, ()) if role == "footprints" else (CHANGE_LAYER, MEASURES)
         is_package = path.suffix.lower() == ".gpkg" and path.is_file()
-        if is_package and geopackage.has_room_for_layer(path, *layer):
+        if not (is_package and geopackage.has_room_for_layer(path, LAYERS[role])):
+            require_replaceable(path, partial(_is_signed, role))
+
+
+def remove_stale(settings: DetectSettings, paths: dict[str, Path], dates: TwoDates) -> None:
+    """What an earlier run left beside these results would pass for a part of them."""
+    if not settings.out and settings.report and settings.report.with_suffix(OVERLAY).exists():
+        return  # what lies there belongs to a map of the same name
+    for role, path in _possible(settings).items():
+        is_written = role in paths or (role == "footprints" and settings.footprints)
+        if is_written or not (path.is_file() and path.stat().st_size):
             continue
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            require_replaceable(path, partial(_is_ours, role, paths.get("overlay")))
+        if path.suffix.lower() == ".gpkg":
+            _remove_layer(path, LAYERS[role], settings)
+            continue
+        try:
+            _require_no_input({role: path}, settings, dates)
+            require_own({role: path})
+        except ChangenError:
+            continue
+        path.unlink(missing_ok=True)
+        log.info("%s was of an earlier run, and is removed.", path)
 
 
-def _beside(out: Path, settings: DetectSettings, mapper: Mapper) -> dict[str, Path]:
+def _remove_layer(path: Path, layer: str, settings: DetectSettings) -> None:
+    is_ours = None
+    with suppress(sqlite3.Error):
+        is_ours = geopackage.is_own_layer(path, layer)
+    is_read = any(
+        file
+        and path.samefile(file)
+        and (plain_name(name) == layer if name else path != settings.out)
+        for file, name in (
+            (settings.zones, settings.zones_layer),
+            (settings.clouds_before, None),
+            (settings.clouds_after, None),
+        )
+    )
+    if is_ours and not is_read:
+        geopackage.drop_layer(path, layer)
+        log.info("The layer '%s' of %s was of an earlier run, and is removed.", layer, path)
+    elif is_ours is not None:
+        log.warning("The layer '%s' of %s is not of this run.", layer, path)
+
+
+def _possible(settings: DetectSettings) -> dict[str, Path]:
+    """All that any detector and any flags would write under this name."""
+    if not (out := settings.out):
+        report = settings.report
+        return {"footprints": report.parent / f"{report.stem}.footprints.gpkg"} if report else {}
     suffix = out.suffix.lower()
     require(
         suffix in (*TIFF_SUFFIXES, ".png", *VECTOR_SUFFIXES),
         f"--out must end in .tif or .png, or for polygons in .geojson or .gpkg: {out}",
     )
-    paths = {"polygons" if suffix in VECTOR_SUFFIXES else "change": out}
-    paths["overlay"] = out.with_suffix(".overlay.png")
-    if len(mapper.classes) > 2:
-        paths |= {role: out.with_suffix(f".{role}.tif") for role in ("classes", "classes-after")}
-    if mapper.finds_instances:
-        paths["instances"] = out.with_suffix(".instances.geojson")
-    if settings.footprints and suffix != ".gpkg":
-        paths["footprints"] = out.with_suffix(
-            ".footprints" + (suffix if "polygons" in paths else ".gpkg")
-        )
-    return paths
+    footprints = out.with_suffix(".footprints" + (suffix if suffix == ".geojson" else ".gpkg"))
+    return {
+        "polygons" if suffix in VECTOR_SUFFIXES else "change": out,
+        "overlay": out.with_suffix(OVERLAY),
+        **{role: out.with_suffix(f".{role}.tif") for role in ("classes", "classes-after")},
+        "instances": out.with_suffix(".instances.geojson"),
+        "footprints": out if suffix == ".gpkg" else footprints,
+    }
 
 
 def _require_no_input(paths: dict[str, Path], settings: DetectSettings, dates: TwoDates) -> None:
@@ -110,29 +156,15 @@ def _with_their_parts(images: Iterable[Path]) -> Iterator[Path]:
             yield from _with_their_parts(one for one in parts if not one.samefile(image))
 
 
-def _is_ours(role: str, overlaid: Path | None, path: Path) -> bool:
-    """By its signature. Maps from before signatures are told by their form and their overlay."""
+def _is_signed(role: str, path: Path) -> bool:
     if role == "report":
         return is_own_page(path)
-    if role in ("polygons", "footprints"):
-        return geojson.is_signed(path) or geojson.holds_only(path, MEASURES, CHANGE_LAYER)
-    if role == "instances":
-        return geojson.holds_only(path, instance_file.COLUMNS)
+    if role in LAYERS:
+        return geojson.is_signed(path, LAYERS[role])
     if role == "overlay":
-        picture = open_picture(path)
-        return is_signed(picture) or overlay.has_its_form(np.asarray(picture))
-    with rasterio.open(path.absolute(), driver="PNG" if is_png(path) else "GTiff") as file:
-        tags = file.tags()
-        if tags.get(ROLE_TAG) == f"{SOFTWARE} {role}":
-            return True
-        if role == "classes":
-            return file.descriptions == ("before", "after") and "classes" in tags
-        if overlaid is None or not overlaid.exists() or file.count != 1:
-            return False
-        if role == "change" and not is_png(path):
-            return file.nodata == 255 and COLOURS.items() <= file.colormap(1).items()
-        if is_signed(picture := open_picture(overlaid)):
-            return False
-        is_alike = file.dtypes[0] == ("uint8" if role == "change" else "float32")
-        is_whole = max(file.shape) <= overlay.LONGEST_SIDE
-        return is_alike and is_whole and overlay.shows(np.asarray(picture), file.read(1) > 0.5)
+        return is_signed(open_picture(path))
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.open(path.absolute(), driver="PNG" if is_png(path) else "GTiff") as file,
+    ):
+        return bool(file.tags().get(ROLE_TAG) == f"{SOFTWARE} {role}")

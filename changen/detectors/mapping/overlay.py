@@ -1,19 +1,30 @@
-"""A picture of both dates side by side, with the change marked on each."""
+"""A picture of both dates side by side, with the change marked on each, above a legend."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
+import PIL.Image
+from PIL import ImageDraw, ImageFont
 from rasterio import Affine
 from rasterio.features import rasterize
 
+from changen.common.files.ownership import write_picture
 from changen.common.palette import Colour
 from changen.common.tiles import Image, Region, Window
 from changen.detectors.mapping.windows import Piece
+from changen.imagery.rasters.two_dates import TwoDates
 
 LONGEST_SIDE, GAP = 2048, 8
 MARK = np.array([255, 40, 40], np.uint8)
+INK, SMALLEST_TEXT = (28, 33, 40), 11
+
+
+class ScaleBar(NamedTuple):
+    pixels: float
+    text: str
 
 
 class Overlay:
@@ -54,6 +65,11 @@ class Overlay:
             scale = Affine.scale(self.step)
             rasterize(numbered, out=self._marks, transform=scale, all_touched=self.step > 1)
 
+    def write(self, path: Path, legend: Mapping[str, Colour], dates: TwoDates) -> None:
+        bar = scale_bar(dates.width, dates.metres)
+        bar = bar._replace(pixels=bar.pixels / self.step)
+        write_picture(path, _captioned(self.picture(), short_names(dates.names), legend, bar))
+
     def picture(self) -> Image:
         marks, (height, width) = self._marks, self._marks.shape
         picture = np.full((height, 2 * width + GAP, 3), 255, np.uint8)
@@ -68,25 +84,69 @@ class Overlay:
         return -(-position // self.step)
 
 
-def has_its_form(picture: Image) -> bool:
-    """Two halves, parted by a white strip of just this width."""
-    half, odd = divmod(picture.shape[1] - GAP, 2)
-    if picture.shape[2:] != (3,) or odd or half < 1 or max(half, len(picture)) > LONGEST_SIDE:
-        return False
-    white = (picture[:, half - 1 : half + GAP + 1] == 255).all(axis=(0, 2))
-    return white.tolist() == [False, *[True] * GAP, False]
-
-
-def shows(picture: Image, changed: Region) -> bool:
-    """Whether it is the overlay of this very map, at full scale."""
-    height, width = changed.shape
-    if picture.shape != (height, 2 * width + GAP, 3):
-        return False
-    marked = (picture == MARK).all(axis=2)
-    return np.array_equal(marked[:, :width] & marked[:, -width:], _outline(changed))
-
-
 def _outline(marks: Any) -> Region:
     """The pixels of a mark that lie beside a lower one."""
     values = marks.astype(np.float32)
     return cv2.erode(values, np.ones((3, 3), np.uint8)) < values
+
+
+def scale_bar(width: int, metres: tuple[float, float] | None) -> ScaleBar:
+    """A round length of up to a quarter of a scene that is so many pixels wide."""
+    side = metres[0] if metres else 1
+    most = width * side / 4
+    power = 10.0 ** np.floor(np.log10(most))
+    length = float(max(step * power for step in (1, 2, 5) if step * power <= most * 1.001))
+    if metres and length >= 1000:
+        return ScaleBar(length / side, f"{length / 1000:g} km")
+    return ScaleBar(length / side, f"{length:g} {'m' if metres else 'px'}")
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """Of the two dates: as few of their paths' last parts as tell them apart."""
+    parts = [PurePath(name).parts for name in names]
+    kept = next((n for n in range(1, 5) if parts[0][-n:] != parts[1][-n:]), 1)
+    return ["/".join(one[-kept:]).encode(errors="replace").decode() for one in parts]
+
+
+def _captioned(
+    picture: Any, names: Sequence[str], legend: Mapping[str, Colour], bar: ScaleBar
+) -> PIL.Image.Image:
+    import matplotlib  # Pillow's own font has few scripts
+
+    height, half = len(picture), (picture.shape[1] - GAP) // 2
+    size = max(SMALLEST_TEXT, half // 45)
+    font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), size)
+    line, margin = round(1.7 * size), size // 2
+
+    def fitted(text: str, room: float) -> str:
+        text = " ".join(text.split())[:200]
+        while len(text) > 1 and font.getlength(text) > room:
+            text = f"{text[:-2]}…"
+        return text
+
+    keys, x, row = [], margin, 1
+    for label, colour in legend.items():
+        label = fitted(label, half - 3 * size)
+        if x > margin and x + 2 * size + font.getlength(label) > half:
+            x, row = margin, row + 1
+        keys.append((x, row, label, colour))
+        x += round(2.5 * size + font.getlength(label))
+    canvas = PIL.Image.new("RGB", (picture.shape[1], height + (row + 1) * line + margin), "white")
+    canvas.paste(PIL.Image.fromarray(picture))
+    draw = ImageDraw.Draw(canvas)
+
+    def middle(row: int) -> int:
+        return height + margin // 2 + row * line + line // 2
+
+    for left, role, name in zip((0, half + GAP), ("Before", "After"), names, strict=True):
+        draw.text(
+            (left + margin, middle(0)), fitted(f"{role}: {name}", half - size), INK, font, "lm"
+        )
+    for x, row, label, colour in keys:
+        draw.rectangle((x, middle(row) - margin, x + size, middle(row) + margin), colour, INK)
+        draw.text((x + 1.4 * size, middle(row)), label, INK, font, "lm")
+    start, y = half + GAP + margin, middle(1)
+    end = start + max(1, round(bar.pixels))
+    draw.rectangle((start, y - size // 6, end - 1, y + size // 6), INK)
+    draw.text((end + margin, y), bar.text, INK, font, "lm")
+    return canvas

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 from changen.common.files.ownership import SOFTWARE
 from changen.detectors.mapping.features import Features
 
-TABLE, FILL_OPACITY = "layer_styles", 110
+STYLES, FILL_OPACITY = "layer_styles", 110
 COLUMNS = {
     "id": "INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL",
     **dict.fromkeys(("f_table_catalog", "f_table_schema", "f_table_name"), "TEXT"),
@@ -20,16 +20,15 @@ COLUMNS = {
 def store_style(database: sqlite3.Connection, layer: Features, geometry_column: str) -> None:
     """A style that the user has made the layer's default stays so."""
     declared = ", ".join(f"{name} {kind}" for name, kind in COLUMNS.items())
-    database.execute(f"CREATE TABLE IF NOT EXISTS {TABLE} ({declared})")
+    database.execute(f"CREATE TABLE IF NOT EXISTS {STYLES} ({declared})")
     database.execute(
         "INSERT OR IGNORE INTO gpkg_contents (table_name, data_type, identifier, srs_id) "
         "VALUES (?, 'attributes', ?, 0)",
-        (TABLE, TABLE),
+        (STYLES, STYLES),
     )
-    of_layer = f"FROM {TABLE} WHERE f_table_name = ?"
-    database.execute(f"DELETE {of_layer} AND styleName = ?", (layer.name, SOFTWARE))
+    forget_style(database, layer.name)
     has_default = database.execute(
-        f"SELECT 1 {of_layer} AND useAsDefault", (layer.name,)
+        f"SELECT 1 FROM {STYLES} WHERE f_table_name = ? AND useAsDefault", (layer.name,)
     ).fetchone()
     row = {
         "f_table_catalog": "",
@@ -41,7 +40,15 @@ def store_style(database: sqlite3.Connection, layer: Features, geometry_column: 
         "useAsDefault": not has_default,
     }
     marks = ", ".join("?" * len(row))
-    database.execute(f"INSERT INTO {TABLE} ({', '.join(row)}) VALUES ({marks})", (*row.values(),))
+    database.execute(f"INSERT INTO {STYLES} ({', '.join(row)}) VALUES ({marks})", (*row.values(),))
+
+
+def forget_style(database: sqlite3.Connection, layer: str) -> bool:
+    """Ours alone. Returns whether the file has other styles."""
+    database.execute(
+        f"DELETE FROM {STYLES} WHERE f_table_name = ? AND styleName = ?", (layer, SOFTWARE)
+    )
+    return bool(database.execute(f"SELECT 1 FROM {STYLES}").fetchone())
 
 
 def _qml(layer: Features) -> str:

@@ -12,13 +12,13 @@ from changen.common.errors import require
 from changen.common.processes.ranks import WorkShare, own_share
 from changen.common.processes.signals import on_stop, stop_now
 from changen.common.progress import progress
+from changen.detectors.mapping.answers.analysis import Analysis
 from changen.detectors.mapping.answers.footprints import Footprints
 from changen.detectors.mapping.answers.kinds import kinds_of
-from changen.detectors.mapping.answers.questions import Questions
 from changen.detectors.mapping.answers.zones import Zones
 from changen.detectors.mapping.change_map import Mapped, write_change_map
 from changen.detectors.mapping.layout import Layout
-from changen.detectors.mapping.output_paths import output_paths
+from changen.detectors.mapping.output_paths import output_paths, remove_stale
 from changen.detectors.mapping.windows import Mapper
 from changen.detectors.points import Point
 from changen.detectors.settings import DetectSettings
@@ -53,7 +53,9 @@ class Run:
         self.points = [point.placed_on(dates) for point in points]
         self.footprints = self.zones = None
         if settings.footprints:
-            self.footprints = Footprints(settings.footprints, settings.footprints_layer, dates)
+            self.footprints = Footprints(
+                settings.footprints, settings.footprints_layer, dates, settings.register == "auto"
+            )
         if settings.zones:
             self.zones = Zones(settings.zones, settings.zones_layer, settings.zone_field, dates)
         self.settings, main = settings, settings.out or settings.report
@@ -77,16 +79,18 @@ class Run:
         )
         paths = output_paths(settings, mapper, dates)
         is_asked = settings.count or self.zones or paths.keys() & {"polygons", "report"}
-        questions = Questions(kinds, settings.outlines == "tidy", self.footprints, self.zones)
+        analysis = Analysis(kinds, settings.outlines == "tidy", self.footprints, self.zones)
         # Without classes, a map may hold millions of specks, which are traced only on request.
-        asked = questions if is_asked or kinds.classes else None
+        asked = analysis if is_asked or kinds.classes else None
         layout = Layout(mapper, dates, settings.block, settings.register == "auto")
         if dates.mosaics:
             return self._in_blocks(mapper, layout, paths, asked)
         offset = layout.tell_offsets()
         with progress("window", mapper.count(dates)) as advance:
             pieces, about = mapper(dates, advance), self._about(offset)
-            return Detection(write_change_map(pieces, dates, paths, asked, about), paths, offset)
+            mapped = write_change_map(pieces, dates, paths, asked, about)
+        remove_stale(settings, paths, dates)
+        return Detection(mapped, paths, offset)
 
     def _mapper(self) -> Mapper:
         from changen.detectors.mapping.block_folder import as_begun
@@ -107,7 +111,7 @@ class Run:
         return mapper.suited_to(self.dates, rescale=not settings.gsd)
 
     def _in_blocks(
-        self, mapper: Mapper, layout: Layout, paths: dict[str, Path], questions: Questions | None
+        self, mapper: Mapper, layout: Layout, paths: dict[str, Path], analysis: Analysis | None
     ) -> Detection:
         """Whichever part finds all blocks done joins them."""
         from changen.detectors.mapping.block_folder import BlockFolder
@@ -125,7 +129,8 @@ class Run:
             stack.enter_context(FileLock(folder / LOCK_NAME))
             offset = layout.tell_offsets()
             pieces = blocks.pieces(stack.enter_context(progress("piece", blocks.windows)))
-            mapped = write_change_map(pieces, self.dates, paths, questions, self._about(offset))
+            mapped = write_change_map(pieces, self.dates, paths, analysis, self._about(offset))
+            remove_stale(self.settings, paths, self.dates)
             return Detection(mapped, paths, offset)
 
     def _about(self, offset: tuple[float, float] | None) -> dict[str, Any]:

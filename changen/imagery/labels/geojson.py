@@ -12,7 +12,7 @@ import shapely
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
-from changen.imagery.labels.layers import DEGREES, JSON, PIXELS, Layer, columns_of, layer_of
+from changen.imagery.labels.layers import DEGREES, JSON, PIXELS, Layer, columns_of, layer_of, unused
 from changen.imagery.labels.overpass import overpass_layer
 from changen.imagery.rasters.georeferencing import horizontal
 
@@ -44,7 +44,12 @@ def json_layer(name: str, text: str, whole: bool = False) -> Layer:
     if len(systems) > 1:
         raise ValueError("its lines state several coordinate systems")
     geometries = [geometry_of(feature.get("geometry", feature), whole) for feature in features]
-    return layer_of(name, geometries, _columns(features), next(iter(systems), None), whole)
+    columns, id_column = _columns(features), None
+    if whole and any("id" in feature for feature in features):
+        id_column = unused("id", columns)
+        columns = {id_column: [feature.get("id") for feature in features]} | columns
+    crs = next(iter(systems), None)
+    return layer_of(name, geometries, columns, crs, whole, id_column=id_column)
 
 
 def geometry_of(outline: Any, of_any_kind: bool = False) -> Any:
@@ -78,8 +83,6 @@ def _columns(features: list[Any]) -> dict[str, Any]:
 
 def _attributes(feature: dict[str, Any]) -> dict[str, Any]:
     found = feature.get("properties") or {}
-    if isinstance(feature, _Folded) and "id" in feature and "id" not in found:
-        return {"id": feature["id"]} | _as_spelled(found)
     return _as_spelled(found) if isinstance(found, _Folded) else found
 
 

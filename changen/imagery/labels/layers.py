@@ -1,7 +1,7 @@
 """A layer of polygons with their attributes, whichever kind of file it came from."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +28,10 @@ class Whole(NamedTuple):
     geometries: Any  # of any kind, or None
     columns: dict[str, list[Any]]  # by the file's own names
     owners: Any  # the feature of each of the layer's polygons
+    fields: Mapping[str, Any] = {}  # Arrow's field for each column whose type the file declares
+    wkb: Sequence[bytes | None] = ()  # with the curves and measures that `geometries` lack
+    stated_crs: CRS | None = None  # with its heights
+    id_column: str | None = None  # which holds what GeoJSON has beside a feature's properties
 
 
 @dataclass(frozen=True)
@@ -52,21 +56,41 @@ class Layer:
 
 
 def layer_of(
-    name: str, geometries: Any, columns: dict[str, Any], crs: Any, whole: bool = False
+    name: str,
+    geometries: Any,
+    columns: dict[str, Any],
+    crs: Any,
+    whole: bool = False,
+    **stored: Any,
 ) -> Layer:
+    """`stored` are further parts of `Whole`."""
     polygons, owners = Shapes.of(geometries, range(len(geometries)))  # type: ignore[arg-type]
     rows = owners.astype(int)
     kept = {plain_name(key): np.fromiter(one, object)[rows] for key, one in columns.items()}
     if len(polygons) and crs != PIXELS and (crs.is_geographic if crs else in_degrees(polygons)):
         crs = crs or (DEGREES if _crossing(polygons).any() else None)
-        polygons = _unwrapped(polygons)
-    features = Whole(np.array(geometries, object), columns, rows) if whole else None
+        polygons = unwrapped(polygons)
+    features = Whole(np.array(geometries, object), columns, rows, **stored) if whole else None
     return Layer(plain_name(name), polygons, kept, crs, features)
 
 
 def columns_of(rows: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
     keys = dict.fromkeys(key for row in rows for key in row)
     return {key: [row.get(key) for row in rows] for key in keys}
+
+
+def unused(name: str, taken: Iterable[str], prefix: str = "_") -> str:
+    """A name for a further column. A GIS does not tell fields apart by their case."""
+    folded = {one.lower() for one in taken}
+    while name.lower() in folded:
+        name = prefix + name
+    return name
+
+
+def as_multipolygons(shapes: Any) -> Any:
+    shapes, is_single = shapes.copy(), shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
+    shapes[is_single] = [shapely.MultiPolygon([one]) for one in shapes[is_single]]
+    return shapes
 
 
 def in_degrees(polygons: Any) -> bool:
@@ -83,7 +107,7 @@ def _crossing(polygons: Any) -> Any:
     return crossing
 
 
-def _unwrapped(polygons: Any) -> Any:
+def unwrapped(polygons: Any) -> Any:
     rows, polygons = _crossing(polygons), polygons.copy()
     polygons[rows] = shapely.transform(polygons[rows], lambda xy: xy + (xy < (0, -360)) * 360)
     return polygons

@@ -1,8 +1,10 @@
 """OpenStreetMap's own JSON, as its Overpass service gives it."""
 
+from contextlib import suppress
 from typing import Any
 
 import shapely
+from shapely.errors import GEOSException
 
 from changen.imagery.labels.class_field import OSM_KEYS, OSM_VALUE_KEYS
 from changen.imagery.labels.layers import DEGREES, Layer, columns_of, layer_of
@@ -25,9 +27,10 @@ def overpass_layer(name: str, content: dict[str, Any], whole: bool = False) -> L
     geometries = [_area(one, known) for one, _ in areas]
     columns = {key: [tags.get(key) for _, tags in areas] for key in (*OSM_KEYS, *OSM_VALUE_KEYS)}
     if whole:
-        named = (
-            {"osm_type": one["type"], "osm_id": one.get("id")} | one["tags"] for one, _ in areas
-        )
+        tagged = [one for one in elements if one.get("tags") and one["type"] != "count"]
+        outlines = dict(zip((id(one) for one, _ in areas), geometries, strict=True))
+        geometries = [outlines.get(id(one)) or _point_or_line(one, known) for one in tagged]
+        named = ({"osm_type": one["type"], "osm_id": one.get("id")} | one["tags"] for one in tagged)
         columns = columns_of(list(named))
     return layer_of(name, geometries, columns, DEGREES, whole)
 
@@ -62,6 +65,15 @@ def _area(element: dict[str, Any], known: dict[tuple[str, Any], Any]) -> Any:
     ]
     # A ring may be made of several ways, and an inner ring is a courtyard.
     return shapely.build_area(shapely.MultiLineString([_points(way, known) for way in ways]))
+
+
+def _point_or_line(element: dict[str, Any], known: dict[tuple[str, Any], Any]) -> Any:
+    """Of an element that is no footprint. The query may have left out its place."""
+    with suppress(ValueError, GEOSException):
+        if "lon" in element:
+            return shapely.Point(float(element["lon"]), float(element["lat"]))
+        return shapely.LineString(_points(element, known))
+    return None
 
 
 def _points(way: dict[str, Any], known: dict[tuple[str, Any], Any]) -> list[tuple[float, float]]:

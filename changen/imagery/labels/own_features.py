@@ -45,10 +45,10 @@ def read_features(
     return layers[fitting[0]]
 
 
-def laid_over(layer: Layer, grid: Grid, path: Path) -> LaidOver:
+def laid_over(layer: Layer, grid: Grid, path: Path, margin: float = 0) -> LaidOver:
     assert layer.whole is not None
     try:
-        rows, parts, _ = on_image(layer, grid)
+        rows, parts, _ = on_image(layer, grid, margin)
         require(
             not (grid.transform.is_identity and layer.is_on_earth),
             "its polygons are on a map, and the images are not georeferenced.",
@@ -59,6 +59,6 @@ def laid_over(layer: Layer, grid: Grid, path: Path) -> LaidOver:
     features, owners = np.unique(layer.whole.owners[rows[finite]], return_inverse=True)
     shapes = shapely.multipolygons(parts[finite], indices=owners) if len(features) else parts[:0]
     shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
-    frame = shapely.box(0, 0, grid.width, grid.height)
+    frame = shapely.box(-margin, -margin, grid.width + margin, grid.height + margin)
     near = shapely.intersects(shapes, frame)
     return LaidOver(features[near], shapes[near])

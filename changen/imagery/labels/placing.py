@@ -6,10 +6,12 @@ import numpy as np
 import shapely
 from rasterio.warp import transform, transform_bounds
 
-from changen.imagery.labels.layers import DEGREES, PIXELS, Layer, in_degrees
-from changen.imagery.rasters.georeferencing import apply, horizontal
+from changen.imagery.labels.layers import DEGREES, PIXELS, Layer, in_degrees, unwrapped
+from changen.imagery.rasters.georeferencing import EARTH_RADIUS, apply, horizontal
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.warping import Grid
+
+LONGEST_EDGE = 5000  # metres
 
 
 class Placed(NamedTuple):
@@ -18,17 +20,19 @@ class Placed(NamedTuple):
     covers: bool  # whether the layer reaches as far as the image
 
 
-def on_image(layer: Layer, image: Raster | Grid) -> Placed:
+def on_image(layer: Layer, image: Raster | Grid, margin: float = 0) -> Placed:
+    """With the polygons that lie up to `margin` pixels beside it."""
+    frame = shapely.box(-margin, -margin, image.width + margin, image.height + margin)
     if not len(layer.polygons):
         return Placed(np.zeros(0, int), layer.polygons, False)
     if layer.crs != PIXELS and not image.transform.is_identity:
-        placed = _from_map(layer, image)
+        placed = _from_map(layer, image, frame)
         # A GIS shows an image that has only control points in its pixels, and so are its labels.
         is_on_map = isinstance(image, Grid) or "transform" in image.georeferencing
         if placed.covers or layer.crs or is_on_map or _is_tiny(layer):
             return placed
     polygons = _in_pixels(layer, layer.polygons)
-    rows = np.flatnonzero(shapely.intersects(shapely.envelope(polygons), _frame(image)))
+    rows = np.flatnonzero(shapely.intersects(shapely.envelope(polygons), frame))
     return Placed(rows, polygons[rows], bool(len(rows)))
 
 
@@ -42,7 +46,8 @@ def off_image(layer: Layer, grid: Grid, polygons: Any) -> Any:
         x, y = apply(grid.transform, *points.T)
         return np.transpose(transform(own, crs, x, y) if own and crs != own else (x, y))
 
-    return shapely.transform(polygons, placed)
+    polygons = shapely.transform(polygons, placed)
+    return unwrapped(polygons) if crs and crs.is_geographic else polygons
 
 
 def system_of(layer: Layer, image: Raster | Grid) -> Any:
@@ -52,10 +57,10 @@ def system_of(layer: Layer, image: Raster | Grid) -> Any:
     return DEGREES if in_degrees(shapely.box(*layer.bounds)) else own
 
 
-def _from_map(layer: Layer, image: Raster | Grid) -> Placed:
+def _from_map(layer: Layer, image: Raster | Grid, frame: Any) -> Placed:
     own, extent, crs = horizontal(image.crs), shapely.box(*layer.bounds), system_of(layer, image)
     projected = bool(own and crs != own)
-    xs, ys = apply(image.transform, *shapely.get_coordinates(_frame(image)).T)
+    xs, ys = apply(image.transform, *shapely.get_coordinates(frame).T)
     reach = xs.min(), ys.min(), xs.max(), ys.max()
     west, south, east, north = transform_bounds(own, crs, *reach) if projected else reach
     # Longitudes that are a whole turn apart are the same.
@@ -65,6 +70,8 @@ def _from_map(layer: Layer, image: Raster | Grid) -> Placed:
     which, rows = layer.index.query(areas)
     rows, first = np.unique(rows, return_index=True)
     polygons = layer.polygons[rows]
+    if projected:
+        polygons = densified(polygons, crs)
     if len(rows):
         points, owners = shapely.get_coordinates(polygons, return_index=True)
         x, y = points[:, 0] - np.array(turns)[which[first]][owners], points[:, 1]
@@ -77,6 +84,21 @@ def _from_map(layer: Layer, image: Raster | Grid) -> Placed:
     return Placed(rows, polygons, bool(shapely.intersects(areas, extent).any()))
 
 
+def densified(shapes: Any, crs: Any) -> Any:
+    """With a point every few kilometres, as a straight edge bends in another system."""
+    longest = LONGEST_EDGE / unit_metres(crs)
+    # A longer one lies nowhere on the earth, and would take all memory.
+    is_long = (longest < (lengths := shapely.length(shapes))) & (lengths < 1e5 * longest)
+    shapes = shapes.copy()
+    shapes[is_long] = shapely.segmentize(shapes[is_long], longest)
+    return shapes
+
+
+def unit_metres(crs: Any) -> float:
+    """The length of a system's unit, which for a degree is that on the equator."""
+    return float(crs.units_factor[1] * (EARTH_RADIUS if crs.is_geographic else 1))
+
+
 def _on_the_near_side(x: Any, crs: Any, centre: float) -> Any:
     """A map of the whole world, such as Web Mercator, is cut along the 180th meridian."""
     if not (crs.is_geographic or crs.to_dict().get("proj") in ("merc", "webmerc", "eqc")):
@@ -84,10 +106,6 @@ def _on_the_near_side(x: Any, crs: Any, centre: float) -> Any:
     (start, end), _ = transform(DEGREES, crs, [100, 101], [0, 0])
     turn = 360 * abs(end - start)
     return x - turn * np.rint((x - centre) / turn)
-
-
-def _frame(image: Raster | Grid) -> Any:
-    return shapely.box(0, 0, image.width, image.height)
 
 
 def _is_tiny(layer: Layer) -> bool:

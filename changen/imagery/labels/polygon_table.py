@@ -11,7 +11,7 @@ import shapely
 
 from changen.common.files.typed_text import is_table_furniture, is_total, plain_name
 from changen.imagery.labels.geojson import geometry_of, named_crs
-from changen.imagery.labels.layers import JSON, Layer, layer_of
+from changen.imagery.labels.layers import JSON, Layer, layer_of, unused
 from changen.imagery.labels.shapes import MAX_LABEL_BYTES
 
 WKT = r"(?:srid=(-?\d+);)?((?:multi)?(?:polygon|point|linestring)|geometrycollection)"
@@ -39,7 +39,7 @@ def form_of(text: str) -> Form | None:
     """`None` unless it is a table of polygons on a map. The start of the file is enough."""
     forms = []
     for delimiter in ",;\t|":
-        rows = list(islice(_rows(text, delimiter), SEARCHED_ROWS))
+        rows = [list(map(str.strip, row)) for row in islice(_rows(text, delimiter), SEARCHED_ROWS)]
         found = (
             (row, at)
             for row in rows
@@ -56,28 +56,37 @@ def table_layer(name: str, text: str, whole: bool = False) -> Layer:
     if (form := form_of(text)) is None:
         raise ValueError("it needs a column of polygons on a map, and none that names images")
     rows, geometries, codes = [], [], set()
-    for row in islice(_rows(text, form.delimiter), form.first_row, None):
+    body = list(islice(_rows(text, form.delimiter), form.first_row, None))
+    for typed in body:
+        row = [cell.strip() for cell in typed]
         cell = row[form.column] if form.column < len(row) else ""
         if found := GEOMETRY.match(cell):
-            rows.append(row)
             geometries.append(_geometry(cell, found))
             codes.add(int(found[1] or shapely.get_srid(geometries[-1])))
-        elif any(map(POLYGON.search, row)) or not _is_filler(row, cell, form):
-            raise ValueError(f"the row '{', '.join(row)[:60]}' has no polygon in its column")
+        elif any(map(POLYGON.search, row)):
+            raise _lacks_its_polygon(row)
+        elif _is_remark(row, cell, form, typed is body[-1]):
+            continue
+        elif cell.lower() in BLANKS:
+            geometries.append(None)
+        else:
+            raise _lacks_its_polygon(row)
+        rows.append(typed if whole else row)
     if len(codes := {code for code in codes if code > 0}) > 1:
         raise ValueError("its rows state several coordinate systems")
-    columns = {
-        key: [row[at] if at < len(row) else None for row in rows]
-        for at, key in enumerate(form.header)
-        if plain_name(key) and at != form.column
-    }
+    columns: dict[str, list[Any]] = {}
+    for at in range(max(len(form.header), *map(len, rows))):
+        key = form.header[at] if at < len(form.header) else ""
+        values = [row[at] if at < len(row) else None for row in rows]
+        if at != form.column and (plain_name(key) or (whole and any(values))):
+            columns[unused(key or f"field_{at + 1}", columns)] = values
     return layer_of(name, geometries, columns, named_crs(f"EPSG:{min(codes, default=0)}"), whole)
 
 
 def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
     for row in csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True):
         if not is_table_furniture("".join(row)):
-            yield [cell.strip() for cell in row]
+            yield row
 
 
 def _form(delimiter: str, rows: list[list[str]], example: list[str], column: int) -> Form:
@@ -92,10 +101,18 @@ def _form(delimiter: str, rows: list[list[str]], example: list[str], column: int
     return Form(delimiter, column, rows[headed[-1]], headed[-1] + 1)
 
 
-def _is_filler(row: list[str], cell: str, form: Form) -> bool:
-    if cell.lower() in BLANKS or row[0].startswith("#") or is_total(row):
+def _is_remark(row: list[str], cell: str, form: Form, is_last: bool) -> bool:
+    """A comment, a total or the header again. A whole row may be house #7, or the firm Total."""
+    is_whole = cell.lower() in BLANKS and len(row) >= len(form.header) and any(row[1:])
+    if not is_whole and (re.match(r"#(?!\d)", row[0]) or (len(row) == 1 and not cell)):
+        return True
+    if is_total(row) and (is_last or not is_whole):
         return True
     return list(map(plain_name, row)) == list(map(plain_name, form.header))
+
+
+def _lacks_its_polygon(row: list[str]) -> ValueError:
+    return ValueError(f"the row '{', '.join(row)[:60]}' has no polygon in its column")
 
 
 def _geometry(cell: str, found: re.Match[str]) -> Any:

@@ -4,15 +4,14 @@ import csv
 import glob
 import gzip
 import lzma
-import math
 import re
+import shlex
 import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import date, datetime
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -23,7 +22,7 @@ from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.files.storage import link_or_copy
 from changen.common.files.typed_text import decoded_text
 from changen.imagery.labels.geojson import json_layer
-from changen.imagery.labels.layers import Layer, layer_of, reading_labels
+from changen.imagery.labels.layers import Layer, as_multipolygons, layer_of, reading_labels, unused
 from changen.imagery.labels.polygon_table import POLYGON, form_of, table_layer
 from changen.imagery.labels.shapes import MAX_LABEL_BYTES
 from changen.imagery.rasters.georeferencing import horizontal
@@ -104,15 +103,34 @@ def _opened(path: Path) -> IO[bytes] | gzip.GzipFile:
 
 
 def _content(path: Path) -> bytes:
-    too_large = (
-        f"{path} is larger than the limit of {MAX_LABEL_BYTES // 2**20} MB for its kind. Clip it "
-        "to the images with ogr2ogr -spat, or convert it to a GeoPackage."
+    if path.stat().st_size <= MAX_LABEL_BYTES:
+        with _opened(path) as file:
+            if len(content := file.read(MAX_LABEL_BYTES + 1)) <= MAX_LABEL_BYTES:
+                return content
+    raise ChangenError(
+        f"{path} is larger than the limit of {MAX_LABEL_BYTES // 2**20} MB for its kind. "
+        f"{_clipping_advice(path)}"
     )
-    require(path.stat().st_size <= MAX_LABEL_BYTES, too_large)
-    with _opened(path) as file:
-        content = file.read(MAX_LABEL_BYTES + 1)
-    require(len(content) <= MAX_LABEL_BYTES, too_large)
-    return content
+
+
+def _clipping_advice(path: Path) -> str:
+    """GDAL has to be told of gzip, of JSON in a .csv, and of a table's column of polygons."""
+    source, options = f"/vsigzip/{path}" if path.suffix.lower() == ".gz" else str(path), []
+    if inner_name(path.name).suffix in (".csv", ".tsv"):
+        with _opened(path) as file:
+            start = _start_of(file)
+        form = form_of(start)
+        source = f"{'GeoJSONSeq' if STARTS_AS_JSON.match(start) else 'CSV'}:{source}"
+        if form and not STARTS_AS_JSON.match(start):
+            column = form.header[form.column] if form.header else f"field_{form.column + 1}"
+            options = ["-oo", f"GEOM_POSSIBLE_NAMES={column}", "-oo", "KEEP_GEOM_COLUMNS=NO"]
+    command = ["ogr2ogr", "-spat", "WEST", "SOUTH", "EAST", "NORTH", "clipped.gpkg", source]
+    return f"Clip it to the images, in its own coordinates:\n{shlex.join(command + options)}"
+
+
+def _start_of(file: IO[bytes] | gzip.GzipFile) -> str:
+    text = file.read(SNIFFED_BYTES).replace(b"\0", b"").decode("ascii", "ignore").lower()
+    return re.sub(r"\r+\n?", "\n", text)
 
 
 def _starts_as_footprints(
@@ -127,8 +145,7 @@ def _starts_as_footprints(
         return False
     if name.suffix not in TEXT_SUFFIXES:
         return True
-    text = file.read(SNIFFED_BYTES).replace(b"\0", b"").decode("ascii", "ignore").lower()
-    text = re.sub(r"\r+\n?", "\n", text)
+    text = _start_of(file)
     if '"stac_version"' in text:  # a catalogue's outlines of the images themselves
         return False
     if STARTS_AS_JSON.match(text):
@@ -165,10 +182,10 @@ def _read_zip(path: Path, whole: bool) -> list[Layer]:
             name, base = inner_name(member.filename), member.filename.rpartition(".")[0].lower()
             beside = {base + part for part in SHAPEFILE_PARTS if name.suffix == ".shp"}
             parts = [member, *(one for one in archive.infolist() if one.filename.lower() in beside)]
+            limit = MAX_UNZIPPED_BYTES if name.suffix in SIGNATURES else MAX_LABEL_BYTES
             require(
-                sum(one.file_size for one in parts) <= MAX_UNZIPPED_BYTES,
-                f"{path} unpacks to more than {MAX_UNZIPPED_BYTES // 2**30} GB, which is the "
-                "limit. Unzip it.",
+                sum(one.file_size for one in parts) <= limit,
+                f"{path} unpacks to more than {limit // 2**20:,} MB, which is the limit. Unzip it.",
             )
             with tempfile.TemporaryDirectory() as folder:
                 for part in parts:
@@ -219,40 +236,50 @@ def _read_with_gdal(path: Path, whole: bool) -> list[Layer]:
             info = pyogrio.read_info(plain, name, force_feature_count=True, **options)
             if (count := info["features"]) > MAX_FEATURES:
                 raise ChangenError(
-                    f"{path} holds {count:,} features, and the limit is {MAX_FEATURES:,}. Clip it "
-                    "to the images, with ogr2ogr -spat."
+                    f"{path} holds {count:,} features, and the limit is {MAX_FEATURES:,}. "
+                    f"{_clipping_advice(path)}"
                 )
-            about, ids, geometries, values = pyogrio.raw.read(
-                plain,
-                name,
-                force_2d=not whole,
-                return_fids=whole,
-                datetime_as_string=whole,
-                **options,
+            about, _, geometries, values = pyogrio.raw.read(
+                plain, name, columns=[] if whole else None, force_2d=not whole, **options
             )
             columns = {key: one.tolist() for key, one in zip(about["fields"], values, strict=True)}
-            if whole:
-                kinds = dict(zip(about["fields"], about["dtypes"], strict=True))
-                columns = {key: _as_stored(one, kinds[key]) for key, one in columns.items()}
-                columns = (
-                    {info["fid_column"]: ids.tolist()} if info["fid_column"] else {}
-                ) | columns
-            crs = horizontal(CRS.from_user_input(about["crs"])) if about["crs"] else None
+            crs = CRS.from_user_input(about["crs"]) if about["crs"] else None
             shapes = shapely.from_wkb(geometries, on_invalid="fix")
+            columns, stored = _as_stored(plain, name, info, options) if whole else (columns, {})
+            # A Shapefile does not tell polygons from multipolygons, and a GIS wants one type.
+            if (
+                whole
+                and info["driver"] == "ESRI Shapefile"
+                and (shapely.get_num_geometries(shapes) > 1).any()
+            ):
+                shapes, stored["wkb"] = as_multipolygons(shapes), ()
             title = str(name) if len(spatial) > 1 else path.stem
-            layers.append(layer_of(title, shapes, columns, crs, whole))
+            layers.append(
+                layer_of(title, shapes, columns, horizontal(crs), whole, stated_crs=crs, **stored)
+            )
     return layers
 
 
-def _as_stored(values: list[Any], kind: str) -> list[Any]:
-    """pyogrio gives a column with gaps as floats, and dates as text."""
-    restorers: dict[str, Any] = {
-        "int": int,
-        "bool": bool,
-        "datetime64[D]": date.fromisoformat,
-        "datetime64": datetime.fromisoformat,
-        "list": lambda one: one.tolist(),
-    }
-    restore = next((one for start, one in restorers.items() if kind.startswith(start)), None)
-    present = (None if isinstance(one, float) and math.isnan(one) else one for one in values)
-    return [restore(one) if restore and one is not None else one for one in present]
+def _as_stored(
+    path: Path, layer: str | int, info: dict[str, Any], options: dict[str, str]
+) -> tuple[dict[str, list[Any]], dict[str, Any]]:
+    """Its columns, and further parts of `Whole`. By Arrow, as NumPy has no integers with gaps."""
+    import pyarrow
+    import pyogrio.raw
+
+    about, table = pyogrio.raw.read_arrow(
+        path,
+        layer,
+        encoding=info["encoding"] if path.suffix.lower() == ".shp" else None,
+        return_fids=bool(info["fid_column"]),
+        datetime_as_string=True,  # which keeps each time's zone
+        **options,
+    )
+    columns, fields = {}, {}
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if pyarrow.types.is_dictionary(field.type):  # the file holds the codes, not their meanings
+            column = column.combine_chunks().indices
+        name = unused(field.name, columns)
+        columns[name], fields[name] = column.to_pylist(), field.with_type(column.type)
+    wkb = columns.pop(about["geometry_name"] or "wkb_geometry")
+    return columns, {"fields": fields, "wkb": wkb}

@@ -16,14 +16,18 @@ from towns import (
     NEW,
     RAZED,
     REBUILT,
+    ROOF,
     UNKNOWN,
     Cover,
+    Roofs,
+    ground,
     painted,
     rows_of,
     two_files,
 )
 
 import changen
+from changen.detectors.detector import Prediction
 
 pytestmark = pytest.mark.usefixtures("use")
 
@@ -65,7 +69,9 @@ def test_the_users_features_come_back_with_a_status(tmp_path, name, crs):
     assert pyogrio.read_info("c.gpkg", LAYER)["crs"] == crs
     for row, box in zip(rows, [*BOXES.values(), NEW], strict=True):
         assert (row["shape"] ^ on_map(box, 0, crs)).area < 1e-4 * row["shape"].area
-    assert found.figures["footprints"] == {one: STATUSES.count(one) for one in STATUSES}
+    assert found.figures["footprints"] == {
+        one: STATUSES.count(one) for one in (*STATUSES, "doubtful")
+    }
 
 
 def test_attributes_keep_their_names_types_and_gaps(tmp_path):
@@ -110,6 +116,7 @@ def test_geojson_keeps_ids_points_and_nested_values(tmp_path):
     house, point, *_ = json.loads((tmp_path / "c.footprints.geojson").read_text())["features"]
     seen = {"seen_before": 1, "seen_after": 0}
     assert house["properties"] == {"id": "w1", "Tags": {"Roof": [1]}, "status": "gone"} | seen
+    assert house["id"] == "w1"
     assert (point["geometry"], point["properties"]["status"]) == (well, "unseen")
 
 
@@ -138,6 +145,64 @@ def test_the_users_own_project_gains_layers_again_and_again(tmp_path):
     for _ in range(2):
         changen.detect(*two_files(tmp_path), out=given, footprints=given)
     assert [len(rows_of(given, one)) for one in ("parks", "Buildings", LAYER)] == [1, 6, 7]
+
+
+HOUSES = [(x, y, x + 16, y + 12 + x % 7) for x in range(10, 230, 45) for y in (8, 60, 125)]
+
+
+def shifted(boxes, across, down):
+    return [on_map(np.add(box, (across, down) * 2)) for box in boxes]
+
+
+@pytest.mark.parametrize("offset", [(0, 0), (8, 6), (-27, 11), (3, -25)])
+def test_footprints_that_lie_off_are_checked_at_their_buildings(tmp_path, offset):
+    before, after = painted(ground(), ROOF, *HOUSES), painted(ground(), ROOF, *HOUSES[:-1], NEW)
+    shapes = shifted([*HOUSES, FIELD], *offset)
+    given, files = vector(tmp_path / "old.gpkg", shapes), two_files(tmp_path, before, after)
+    found = changen.detect(*files, out="c.gpkg", footprints=given)
+    rows = rows_of("c.gpkg", LAYER)
+    assert [row["status"] for row in rows] == ["standing"] * 14 + ["gone", "unseen", "unmapped"]
+    assert [row["shape"] for row in rows[:-1]] == shapes
+    told = [note for note in found.figures["notes"] if "footprints" in note]
+    assert [f"{np.hypot(*offset) / 2:.1f} m" in note for note in told] == [True] * any(offset)
+    left = changen.detect(*files, footprints=given, register="off")
+    assert not any("footprints" in note for note in left.figures["notes"])
+
+
+def test_each_district_has_its_own_offset(tmp_path):
+    west = [(x, y, x + 12, y + 10 + x % 5) for x in range(20, 240, 37) for y in range(20, 230, 35)]
+    east = [np.add(box, (300, 0) * 2) for box in west]
+    image = painted(ground(256, 560), ROOF, *west, *east)
+    given = vector(tmp_path / "old.gpkg", shifted(west, 12, 4) + shifted(east, -9, -11))
+    found = changen.detect(*two_files(tmp_path, image, image), footprints=given)
+    assert {name: n for name, n in found.figures["footprints"].items() if n} == {"standing": 72}
+
+
+def test_footprints_on_bare_ground_are_not_moved_onto_other_houses(tmp_path):
+    image = painted(ground(), ROOF, *HOUSES)
+    given = vector(tmp_path / "old.gpkg", shifted(HOUSES[:4], 0, 0) + shifted(HOUSES[4:9], 0, 24))
+    changen.detect(*two_files(tmp_path, image, image), out="c.gpkg", footprints=given)
+    statuses = [row["status"] for row in rows_of("c.gpkg", LAYER)]
+    assert statuses == ["standing"] * 4 + ["unseen"] * 5 + ["unmapped"] * 11
+
+
+class BlindToReplacement(Roofs):
+    def predict(self, before, after):
+        classes = self.classify(np.stack([before, after]))
+        return Prediction(np.zeros_like(classes[0]), classes, np.full(classes[0].shape, 0.1, "f"))
+
+
+def test_a_replaced_building_that_the_detector_misses_is_doubtful(use, tmp_path):
+    use(BlindToReplacement)
+    before = painted(ground(), (190, 190, 190), KEPT, RAZED, REBUILT, UNKNOWN)
+    after = painted(painted(before, (250, 185, 185), RAZED), (185, 185, 185), REBUILT)
+    rows, columns = np.indices((30, 30))
+    after[12:42, 170:200] += np.uint8(60 * ((rows + columns) % 12 < 4))[..., None]
+    after = np.uint8(after * 0.97 + 6)  # another day's light
+    given = vector(tmp_path / "old.gpkg", shifted([KEPT, RAZED, REBUILT, UNKNOWN], 0, 0))
+    changen.detect(*two_files(tmp_path, before, after), out="c.gpkg", footprints=given)
+    statuses = [row["status"] for row in rows_of("c.gpkg", LAYER)]
+    assert statuses == ["standing", "doubtful", "doubtful", "standing"]
 
 
 def test_mistakes_are_named(changen, use, tmp_path):

@@ -40,7 +40,7 @@ from changen.detectors.mapping.answers.evidence import traced
 from changen.detectors.mapping.answers.kinds import KIND_COLOURS
 from changen.detectors.mapping.answers.splitting import split_at_necks
 from changen.detectors.mapping.answers.squaring import squared, without_overlaps
-from changen.detectors.mapping.captions import scale_bar, short_names
+from changen.detectors.mapping.overlay import scale_bar, short_names
 
 pytestmark = pytest.mark.usefixtures("use")
 

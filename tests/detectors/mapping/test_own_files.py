@@ -107,17 +107,20 @@ def test_a_geopackage_keeps_its_raster_and_the_users_layer_of_our_name(detect, t
     assert features("drawn.gpkg", "Change") == 1
 
 
-@pytest.mark.parametrize("out", ["map.tif", "map.png", "map.geojson"])
-def test_outputs_from_before_signatures_are_replaced(detect, tmp_path, out):
+@pytest.mark.parametrize("name", ["map.overlay.png", "map.png", "p.tif", "map.geojson", "map.gpkg"])
+def test_a_file_that_only_looks_like_its_own_is_left_alone(detect, tmp_path, name):
+    out, path = name if name.count(".") == 1 and name != "p.tif" else "map.tif", tmp_path / name
     detect(out, "--probability", "p.tif")
-    for path in tmp_path.glob("*.png"):
-        save(path, np.array(PIL.Image.open(path))[: len(BEFORE)])  # nor had they captions
-    for path in (*tmp_path.glob("map.tif"), tmp_path / "p.tif"):
+    if path.suffix == ".png":
+        save(path, np.array(PIL.Image.open(path))[: len(BEFORE)])
+    elif path.suffix == ".tif":
         path.write_bytes(path.read_bytes().replace(b"MADE_BY", b"NOTHING"))
-    for path in tmp_path.glob("map.geojson"):
+    else:
         path.unlink()
         vector(path, [on_map(HOUSE)], layer="change", area=[1.5], pixels=[6], confidence=[1.0])
-    assert "0.00% changed" in detect(out, "--probability", "p.tif", after="a.tif").out
+    before = snapshot(tmp_path)
+    assert "changen" in detect(out, "--probability", "p.tif", code=2).err
+    assert snapshot(tmp_path) == before
 
 
 @pytest.mark.parametrize("crs", ["EPSG:32760", "EPSG:4326"])

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow
 import shapely
 
+from changen.detectors.mapping.answers.areas import ground_areas
 from changen.detectors.mapping.answers.evidence import Evidence
 from changen.detectors.mapping.answers.kinds import Kinds
 from changen.detectors.mapping.answers.squaring import squared, without_overlaps
+from changen.detectors.mapping.features import CHANGE_LAYER, Features
+from changen.imagery.rasters.georeferencing import apply
 from changen.imagery.rasters.two_dates import TwoDates
 
 MEASURES = ("area", "pixels", "confidence")
+NUMBERS = {"area": "float64", "pixels": "int64", "confidence": "float64", "grade": "int64"}
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,7 @@ class Changes:
     """`area` is in square metres, or in pixels if nothing says how large those are."""
 
     shapes: Any  # in the scene's pixels
+    traced: Any  # the same areas along their pixels' edges
     columns: dict[str, list[Any]]
     unchanged: str | None = None  # the kind that is never among the largest
 
@@ -31,12 +37,21 @@ class Changes:
         order = np.argsort(np.negative(self.columns["area"]), kind="stable").tolist()
         return [at for at in order if self.columns["kind"][at] != self.unchanged][:count]
 
+    def as_features(self, kinds: Kinds, dates: TwoDates) -> Features:
+        to_map = dates.grid.transform
+        placed = shapely.transform(self.shapes, lambda at: np.transpose(apply(to_map, *at.T)))
+        fields = {name: pyarrow.field(name, NUMBERS.get(name, "string")) for name in self.columns}
+        shapes = shapely.orient_polygons(placed)
+        return Features(
+            CHANGE_LAYER, shapes, self.columns, dates.crs, kinds.coloured_by, kinds.colours, fields
+        )
+
 
 def trace_changes(
     areas: Iterable[tuple[Any, int]], evidence: Evidence, kinds: Kinds, dates: TwoDates, tidy: bool
 ) -> Changes:
     """From areas and their codes. Without `tidy`, each stays whole and keeps its pixels' edges."""
-    shapes: list[Any] = []
+    parts: list[Any] = []
     columns: dict[str, list[Any]] = {name: [] for name in (*MEASURES, *kinds.columns)}
     for area, code in areas:
         for part in kinds.parts(area, evidence) if tidy else [area]:
@@ -44,14 +59,12 @@ def trace_changes(
             measured = {"pixels": pixels, "confidence": round(cover.probability / pixels, 4)}
             for name, value in (measured | kinds.attributes(cover, code)).items():
                 columns[name].append(value)
-            shapes.append(squared_on(dates, part) if tidy and kinds.squares else part)
-    found = apart_on(dates, shapes) if tidy and kinds.squares else np.array(shapes, object)
-    columns["area"] = (shapely.area(found) * pixel_area(dates)).round(4).tolist()
-    return Changes(found, columns, kinds.unchanged)
-
-
-def pixel_area(dates: TwoDates) -> float:
-    return float(np.prod(dates.metres or 1))
+            parts.append(part)
+    shapes = traced = np.array(parts, object)
+    if tidy and kinds.squares:
+        shapes = apart_on(dates, [squared_on(dates, part) for part in parts])
+    columns["area"] = ground_areas(shapes, dates).round(4).tolist()
+    return Changes(shapes, traced, columns, kinds.unchanged)
 
 
 def squared_on(dates: TwoDates, shape: Any) -> Any:

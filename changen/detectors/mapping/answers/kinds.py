@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from rasterio.features import sieve
 
 from changen.common.class_names import family
-from changen.common.damage import DAMAGE_CLASSES, GRADES, INTACT, is_graded
+from changen.common.damage import DAMAGE_CLASSES, DESTROYED, GRADES, INTACT, MAJOR, MINOR, is_graded
 from changen.common.palette import Colour, class_colour
 from changen.detectors.detector import Prediction
 from changen.detectors.mapping.answers.evidence import Cover, Crop, Evidence, traced
@@ -32,7 +32,7 @@ class Kinds:
     columns: ClassVar[tuple[str, ...]] = ("kind",)  # the keys of `attributes`
     coloured_by: ClassVar[str] = "kind"
     has_codes: ClassVar[bool] = False
-    traced_from: ClassVar[str] = "changed"  # the draft whose areas it describes
+    traced_from: ClassVar[str] = "changed"  # the raster whose areas it describes
     unchanged: ClassVar[str | None] = None  # the kind that is no change, if areas may have one
 
     def __init__(self, classes: Sequence[str] = ()) -> None:
@@ -152,9 +152,13 @@ class DamageKinds(Kinds):
         yield from (shape for shape, _ in traced(ids, crop.inside, *crop.window[:2]))
 
     def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
-        """Its confidence is the share of its pixels that agree. A tie goes to the worse grade."""
+        """It is damaged if half of its pixels are, and then has their commonest grade.
+
+        Its confidence is the share of its pixels that agree. A tie goes to the worse grade.
+        """
         votes = cover.classes[1]
-        grade = max(reversed(GRADES), key=lambda one: votes[one])
+        is_damaged = 2 * votes[MINOR : DESTROYED + 1].sum() >= max(1, cover.seen - votes[0])
+        grade = max(DESTROYED, MAJOR, MINOR, key=lambda one: votes[one]) if is_damaged else INTACT
         agreeing = round(int(votes[grade]) / max(1, cover.seen), 4)
         return {"kind": self.classes[grade], "grade": grade, "confidence": agreeing}
 

@@ -12,12 +12,10 @@ import shapely
 from changen.common.pages import css_colour, picture_uri, render
 from changen.common.palette import Colour
 from changen.common.tiles import Window
-from changen.detectors.mapping.answers.figures import HECTARE, LARGEST
+from changen.detectors.mapping.answers.analysis import HECTARE, LARGEST, Analysis, Answers
 from changen.detectors.mapping.answers.footprints import STANDING
 from changen.detectors.mapping.answers.kinds import Kinds
-from changen.detectors.mapping.answers.questions import Answers, Questions
-from changen.detectors.mapping.captions import scale_bar, short_names
-from changen.detectors.mapping.overlay import Overlay
+from changen.detectors.mapping.overlay import Overlay, scale_bar, short_names
 from changen.imagery.rasters.two_dates import TwoDates
 
 MOST_DRAWN = 20_000  # shapes in a layer of the map, beyond which browsers grow slow
@@ -27,12 +25,12 @@ NO_DATA = (90, 90, 90, 170)
 
 def report_page(
     figures: dict[str, Any],
-    questions: Questions,
+    analysis: Analysis,
     answers: Answers,
     overlay: Overlay,
     dates: TwoDates,
 ) -> str:
-    kinds, changes, checked = questions.kinds, answers.changes, answers.checked
+    kinds, changes, checked = analysis.kinds, answers.changes, answers.checked
     values, bar = changes.columns[kinds.coloured_by], scale_bar(dates.width, dates.metres)
     layers = [
         _layer("Changes", changes.shapes, values, kinds.colours, kinds.legend(values), overlay)
@@ -64,7 +62,7 @@ def report_page(
         images=[picture_uri(date, "jpeg") for date in overlay.dates],
         no_data=picture_uri(hidden) if overlay.no_data.any() else None,
         layers=layers,
-        zones=_zones(questions, dates, overlay),
+        zones=_zones(analysis, dates, overlay),
         bar={"share": bar.pixels / shown_width, "text": bar.text},
         chips=[_chip(shape, row, kinds, overlay, dates) for shape, row in largest],
     )
@@ -113,11 +111,11 @@ def _layer(
     }
 
 
-def _zones(questions: Questions, dates: TwoDates, overlay: Overlay) -> str:
+def _zones(analysis: Analysis, dates: TwoDates, overlay: Overlay) -> str:
     frame = shapely.box(-8, -8, dates.width + 8, dates.height + 8)
     return (
-        _path(shapely.intersection(questions.zones.shapes, frame), overlay.step)
-        if questions.zones
+        _path(shapely.intersection(analysis.zones.shapes, frame), overlay.step)
+        if analysis.zones
         else ""
     )
 

@@ -9,7 +9,8 @@ import shapely
 
 from changen.common.errors import require, require_choice
 from changen.common.files.typed_text import plain_name
-from changen.detectors.mapping.answers.changes import Changes, pixel_area
+from changen.detectors.mapping.answers.areas import Parts, ground_areas
+from changen.detectors.mapping.answers.changes import Changes
 from changen.detectors.mapping.answers.evidence import Evidence
 from changen.detectors.mapping.answers.footprints import Checked
 from changen.detectors.mapping.answers.kinds import Kinds
@@ -32,11 +33,10 @@ class Zones:
             "each states its coordinate system.",
         )
         names = _names(found.whole.columns, field, path) or [None] * len(found.whole.geometries)
-        self.names = [
-            f"Zone {at + 1}" if names[at] in (None, "") else str(names[at]) for at in numbers
-        ]
+        names = ["" if name is None else str(name).strip() for name in names]
+        self.names = [names[at] or f"Zone {at + 1}" for at in numbers]
         self.elsewhere = len(set(found.whole.owners.tolist())) - len(numbers)
-        self._pixel_area, self._index = pixel_area(dates), shapely.STRtree(self.shapes)
+        self._dates, self._parts = dates, Parts(self.shapes)
 
     def totals(
         self, changes: Changes, checked: Checked | None, evidence: Evidence, kinds: Kinds
@@ -44,32 +44,34 @@ class Zones:
         """An area is shared among the zones that it crosses, and counted where its middle is."""
         kind_of = changes.columns["kind"]
         counts, areas = self._counts(changes.shapes, kind_of), Counter[tuple[int, str]]()
-        for at, zone in self._index.query(changes.shapes, "intersects").T.tolist():
-            areas[zone, kind_of[at]] += changes.shapes[at].intersection(self.shapes[zone]).area
+        numbers, zones, pieces = self._parts.shared_with(changes.shapes)
+        for at, zone, area in zip(numbers, zones, ground_areas(pieces, self._dates), strict=True):
+            areas[zone, kind_of[at]] += area
+        seen = self._seen_shares(evidence)
         statuses = self._counts(checked.shapes, checked.statuses) if checked else None
         totals = []
-        for zone, (name, shape) in enumerate(zip(self.names, self.shapes, strict=True)):
+        for zone, name in enumerate(self.names):
             by_kind = {
-                kind: {
-                    "count": counts[zone, kind],
-                    "area": round(areas[zone, kind] * self._pixel_area, 2),
-                }
+                kind: {"count": counts[zone, kind], "area": round(float(areas[zone, kind]), 2)}
                 for kind in kinds.kinds
             }
-            seen = round(min(1.0, evidence.cover(shape).seen / shape.area), 4)
-            totals.append({"name": name, "seen_share": seen, "kinds": by_kind})
+            totals.append({"name": name, "seen_share": seen[zone], "kinds": by_kind})
             if checked and statuses is not None:
                 totals[-1]["footprints"] = {one: statuses[zone, one] for one in checked.counts}
         return totals
+
+    def _seen_shares(self, evidence: Evidence) -> list[float]:
+        parts = self._parts
+        seen = [evidence.cover(part).seen for part in parts.shapes]
+        pixels = np.bincount(parts.owners, seen, len(self.shapes))
+        return (pixels / shapely.area(self.shapes)).clip(max=1).round(4).tolist()
 
     def _counts(self, shapes: Any, values: list[str]) -> Counter[tuple[int, str]]:
         # Nudged, as a middle on the border of two zones would count in both.
         middles = shapely.transform(
             shapely.point_on_surface(shapes), lambda at: np.add(at, (1e-3, 3e-4))
         )
-        return Counter(
-            (zone, values[at]) for at, zone in self._index.query(middles, "within").T.tolist()
-        )
+        return Counter((zone, values[at]) for at, zone in self._parts.holding(middles))
 
 
 def _names(columns: dict[str, list[Any]], field: str | None, path: Path) -> list[Any] | None:

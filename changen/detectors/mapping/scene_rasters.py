@@ -1,28 +1,33 @@
 """The rasters that are written as a scene's pieces come: those wanted, and those to trace from."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio.windows
+import shapely
+from rasterio import Affine
+from rasterio.features import rasterize
 
-from changen.common.damage import is_graded
+from changen.common.damage import INTACT, is_graded
 from changen.common.palette import class_colour
 from changen.common.tiles import IGNORE
 from changen.detectors.detector import Prediction
+from changen.detectors.mapping.answers.changes import Changes
 from changen.detectors.mapping.answers.kinds import Kinds
 from changen.detectors.mapping.instance_file import instance_writer
 from changen.detectors.mapping.raster_files import COLOURS, Draft, is_png
-from changen.detectors.mapping.windows import Piece
+from changen.detectors.mapping.windows import Frame, Piece
 from changen.imagery.rasters.two_dates import TwoDates
 
 CLASS_BANDS = {"classes": ("before", "after"), "classes-after": ("after",)}
+NO_IMAGE = np.zeros((0, 0, 3), np.uint8)  # rasters need none
 
 
-def write_drafts(
+def write_rasters(
     pieces: Iterable[Piece],
     kinds: Kinds,
     dates: TwoDates,
@@ -42,29 +47,52 @@ def write_drafts(
         "standing": {},
         "buildings": {},
     }
-    size, drafts = {"width": dates.width, "height": dates.height}, {}
+    size, rasters = {"width": dates.width, "height": dates.height}, {}
     with ExitStack() as stack:
         for role in (role for role in profiles if role in paths or role in layers):
             final = paths.get(role) or next(iter(paths.values()), scratch)
             draft = Draft(scratch / role, final, size | profiles[role])
-            drafts[role] = stack.enter_context(closing(draft))
-        if "change" in drafts and not as_png:
-            drafts["change"].file.write_colormap(1, COLOURS)
+            rasters[role] = stack.enter_context(closing(draft))
+        if "change" in rasters and not as_png:
+            rasters["change"].file.write_colormap(1, COLOURS)
         for role in CLASS_BANDS.keys() & paths.keys():
-            _name_classes(drafts[role].file, CLASS_BANDS[role], kinds.classes)
+            _name_classes(rasters[role].file, CLASS_BANDS[role], kinds.classes)
         add_instances = instances and stack.enter_context(instance_writer(instances, dates))
         for piece in pieces:
             if add_instances:
                 add_instances(piece)
-            for role, draft in drafts.items():
+            for role, draft in rasters.items():
                 shown = "changed" if as_png and role == "change" else role
                 draft.write(
                     _bands(shown, piece.prediction, kinds),
                     rasterio.windows.Window(*piece.frame.kept),
                 )
-        for draft in drafts.values():
+        for draft in rasters.values():
             draft.finish()
-    return drafts
+    return rasters
+
+
+def by_building(frames: Iterable[Frame], buildings: Changes, probability: Path) -> Iterator[Piece]:
+    """A damage detector's map anew, with each pixel in its building's grade.
+
+    Where that overrules a pixel, its probability is mirrored at 0.5, and so matches the map.
+    """
+    index, grades = shapely.STRtree(buildings.traced), buildings.columns["grade"]
+    with rasterio.open(probability) as file:
+        for frame in frames:
+            x, y, width, height = frame.kept
+            graded = np.zeros((height, width), np.uint8)
+            if len(near := index.query(shapely.box(x, y, x + width, y + height))):
+                shapes = ((buildings.traced[at], grades[at]) for at in near)
+                rasterize(shapes, out=graded, transform=Affine.translation(x, y))
+            scores, damaged = (
+                file.read(1, window=rasterio.windows.Window(*frame.kept)),
+                graded > INTACT,
+            )
+            change = np.where(np.isnan(scores), np.uint8(IGNORE), damaged)
+            scores = 0.5 + np.abs(scores - 0.5).clip(1e-6) * np.where(damaged, 1, -1)
+            found = Prediction(change, np.stack([graded.clip(max=INTACT), graded]), scores)
+            yield Piece(frame, NO_IMAGE, NO_IMAGE, found)
 
 
 def _name_classes(file: Any, bands: tuple[str, ...], classes: tuple[str, ...]) -> None:
