@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 import shapely
 
-from changen.detectors.mapping.answers.analysis import Analysis
-from changen.detectors.mapping.answers.evidence import traced
-from changen.detectors.mapping.answers.kinds import kinds_of
-from changen.detectors.mapping.change_map import write_change_map
-from changen.detectors.mapping.windows import Mapper, Piece
 from changen.detectors.open_detector import open_mapper
 from changen.detectors.settings import MappingSettings
+from changen.detectors.windows import Mapper, Piece
 from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.splits import open_pairs
 from changen.imagery.rasters.two_dates import TwoDates
+from changen.mapping.polygons.analysis import Analysis
+from changen.mapping.polygons.evidence import traced
+from changen.mapping.polygons.kinds import kinds_of
+from changen.mapping.scene.change_map import write_change_map
 
 SAME_OBJECT = 0.5  # the least overlap over union
 

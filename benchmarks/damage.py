@@ -18,8 +18,8 @@ from yardstick import keep_features
 import changen
 from changen.common.files.storage import read_json, write_json
 from changen.common.processes.allocator import keep_freed_memory
-from changen.detectors.mapping.windows import WindowMapper
 from changen.detectors.networks.trained import TrainedDetector
+from changen.detectors.windows import WindowMapper
 from changen.evaluation.scoring import score
 from changen.imagery.datasets.paired.splits import open_pairs
 

@@ -22,8 +22,8 @@ from changen.common.processes.allocator import keep_freed_memory
 from changen.common.regions import distance_to
 from changen.common.tiles import IGNORE, Mask
 from changen.detectors.detector import Prediction
-from changen.detectors.mapping.windows import WindowMapper
 from changen.detectors.networks.trained import WEIGHTS_NAME, TrainedDetector, find_detector
+from changen.detectors.windows import WindowMapper
 from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.splits import open_pairs
 

@@ -14,7 +14,7 @@ from changen.evaluation.scores import Scores
 
 if TYPE_CHECKING:
     from changen.common.tiles import Mask, Region
-    from changen.detectors.mapping.packed_map import PackedMap
+    from changen.mapping.scene.change_map import PackedMap
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class PseudoLabelResult:
 @job(DetectSettings)
 def detect(settings: DetectSettings) -> DetectResult:
     """Map the change between two images of any size, or two folders of tiles."""
-    from changen.detectors.mapping.run import Run
+    from changen.mapping.run import Run
 
     mapped, paths, offset, remaining = Run(settings)()
     if mapped is None:
@@ -88,12 +88,12 @@ def pseudo_label(settings: PseudoLabelSettings) -> PseudoLabelResult:
     pairs = open_pairs(settings.data, settings.split, (TRAIN,), settings.bands, labelled=False)
 
     from changen.common.files.ownership import require_own_record
-    from changen.detectors.mapping.pseudo_labels import (
+    from changen.detectors.open_detector import open_mapper
+    from changen.mapping.pseudo_labels import (
         RECORD_NAME,
         claim_folder,
         write_pseudo_labels,
     )
-    from changen.detectors.open_detector import open_mapper
 
     require_own_record(settings.out / RECORD_NAME, "labels", "data_fingerprint")
     record, mapper = claim_folder(settings.out, pairs, settings), open_mapper(settings)

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 
 from changen.common.tiles import Mask
-from changen.detectors.mapping.proposals import centred_in, masks_of_ids
-from changen.detectors.mapping.windows import Mapper, Piece
 from changen.detectors.points import Point
+from changen.detectors.proposals import centred_in, masks_of_ids
+from changen.detectors.windows import Mapper, Piece
 from changen.imagery.datasets.paired.open_pair import OpenPair
 
 MOST_INSTANCES = 1000

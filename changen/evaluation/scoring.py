@@ -9,8 +9,8 @@ import numpy as np
 from changen.common.damage import is_graded
 from changen.common.errors import require
 from changen.common.progress import Advance, silent
-from changen.detectors.mapping.windows import Mapper
 from changen.detectors.training_free.anychange import AnyChange
+from changen.detectors.windows import Mapper
 from changen.evaluation.damage import DamageTally
 from changen.evaluation.instances import MaskRecall, simulated_clicks
 from changen.evaluation.metrics import (

@@ -12,8 +12,8 @@ from disasters import disaster, xview2_folder
 import changen as api
 from changen.common.damage import DAMAGE_CLASSES
 from changen.detectors.detector import Prediction
-from changen.detectors.mapping.windows import WindowMapper
 from changen.detectors.networks.trained import TrainedDetector, read_config
+from changen.detectors.windows import WindowMapper
 from changen.generator.folder import save_model
 from changen.training.detector import pair_sources
 from changen.training.generator.class_filters import inherited_filters

@@ -84,9 +84,9 @@ def test_no_file_is_left_cut_short(changen, fails, tmp_path, command):
 
 @pytest.mark.parametrize("name", ["map.tif", "map.png"])
 def test_a_raster_that_lacks_any_of_its_end_is_noticed(tmp_path, name):
-    from changen.detectors.mapping.raster_files import Draft, Window
+    from changen.mapping.outputs.raster_files import ScratchRaster, Window
 
-    draft = Draft(tmp_path / "change", tmp_path / name, {"width": 112, "height": 96})
+    draft = ScratchRaster(tmp_path / "change", tmp_path / name, {"width": 112, "height": 96})
     draft.write(change_pair(0)[0][None, ..., 0], Window(0, 0, 112, 96))
     draft.finish()
     draft.copy_to(draft.final)

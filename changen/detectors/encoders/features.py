@@ -8,7 +8,7 @@ from changen.common.devices import DTYPES, pick_device, pick_precision
 from changen.common.errors import require
 from changen.common.tiles import Image
 from changen.detectors.encoders.encoder import SAM, Encoder
-from changen.detectors.mapping.proposals import Floats
+from changen.detectors.proposals import Floats
 
 SAM_WINDOWS = 1024, 128  # the tile and overlap that suit its encoder
 

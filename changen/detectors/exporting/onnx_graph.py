@@ -16,8 +16,8 @@ from changen.common.files.storage import write_bytes
 from changen.detectors.exporting.module import load_detector
 from changen.detectors.exporting.onnx_network import OPSET, batch_graph, window_graph
 from changen.detectors.exporting.settings import ExportDetectorSettings
-from changen.detectors.mapping.sure_areas import SURE
-from changen.detectors.mapping.windows import Mapper
+from changen.detectors.sure_areas import SURE
+from changen.detectors.windows import Mapper
 
 SCENE = Path(__file__).with_name("scene.onnxtxt")
 

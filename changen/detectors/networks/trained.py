@@ -24,7 +24,6 @@ from changen.detectors.card import write_detector_card
 from changen.detectors.detector import Prediction
 from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
-from changen.detectors.mapping.sure_areas import only_sure_areas
 from changen.detectors.networks.changestar import ChangeStar
 from changen.detectors.networks.contrast import Contrast
 from changen.detectors.networks.ensemble import Ensemble
@@ -34,6 +33,7 @@ from changen.detectors.networks.sa_cdnet import SACDNet
 from changen.detectors.networks.sam_cd import SamCD
 from changen.detectors.networks.unet import UNet
 from changen.detectors.networks.views import mean_over_views, require_views
+from changen.detectors.sure_areas import only_sure_areas
 
 CONFIG_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
 DETECTOR_FORMAT = 2  # a folder of one member that holds its backbone keeps format 1

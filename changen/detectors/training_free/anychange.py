@@ -9,8 +9,8 @@ from scipy import sparse
 
 from changen.common.errors import require
 from changen.common.tiles import Region
-from changen.detectors.mapping.measurements import Measured
-from changen.detectors.mapping.proposals import (
+from changen.detectors.points import Point
+from changen.detectors.proposals import (
     Floats,
     Proposals,
     angles_between,
@@ -19,11 +19,17 @@ from changen.detectors.mapping.proposals import (
     mask_embeddings,
     unit,
 )
-from changen.detectors.mapping.windows import Frame, Mapper, Measurements, Piece, thresholded_piece
-from changen.detectors.points import Point
 from changen.detectors.settings import MappingSettings
 from changen.detectors.training_free.otsu import Otsu
 from changen.detectors.training_free.proposers import Proposer
+from changen.detectors.windows import (
+    Frame,
+    Mapper,
+    Measured,
+    Measurements,
+    Piece,
+    thresholded_piece,
+)
 from changen.imagery.rasters.two_dates import TwoDates
 
 STRAIGHT = 180.0

@@ -8,10 +8,16 @@ import torch.nn.functional as F
 
 from changen.common.tiles import Image
 from changen.detectors.encoders.features import Features
-from changen.detectors.mapping.measurements import Measured
-from changen.detectors.mapping.proposals import Floats, unit
-from changen.detectors.mapping.windows import Frame, Mapper, Measurements, Piece, thresholded_piece
+from changen.detectors.proposals import Floats, unit
 from changen.detectors.training_free.otsu import Otsu
+from changen.detectors.windows import (
+    Frame,
+    Mapper,
+    Measured,
+    Measurements,
+    Piece,
+    thresholded_piece,
+)
 from changen.imagery.rasters.two_dates import TwoDates
 
 LONGEST = 2.0  # between unit vectors; colours in 0..1 are closer still

@@ -16,9 +16,9 @@ from changen.detectors.detector import Prediction
 from changen.detectors.exporting import onnx_network
 from changen.detectors.exporting.module import ChangeLogits
 from changen.detectors.exporting.onnx_graph import scene_graph
-from changen.detectors.mapping.sure_areas import only_sure_areas
-from changen.detectors.mapping.windows import WindowMapper
 from changen.detectors.networks.trained import TrainedDetector
+from changen.detectors.sure_areas import only_sure_areas
+from changen.detectors.windows import WindowMapper
 from changen.imagery.rasters.two_dates import TwoDates
 
 # Its logit depends on the pixel and on its whole window, so a misplaced window shows.

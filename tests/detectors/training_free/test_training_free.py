@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from rasterio.warp import transform
 
 from changen.detectors import open_detector
-from changen.detectors.mapping.proposals import mask_embeddings, masks_of_regions, unit
+from changen.detectors.proposals import mask_embeddings, masks_of_regions, unit
 from changen.detectors.training_free.otsu import Otsu
 
 RED, BLUE, GROUND = (230, 40, 40), (40, 40, 230), (60, 140, 60)

@@ -1,1 +1,0 @@
-"""From a detector and two scenes to maps and polygons, window by window."""

@@ -1,0 +1,1 @@
+"""Runs any detector over a scene or a city, and gives polygons, files and a report."""

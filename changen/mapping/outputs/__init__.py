@@ -1,0 +1,1 @@
+"""The files that `detect` writes, in each format."""

@@ -1,0 +1,1 @@
+"""From a change map to polygons, their kinds and areas, footprints and zones."""

@@ -1,0 +1,171 @@
+"""What each kind of detector can say of a changed area. `kinds_of` picks the class that fits."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from rasterio.features import sieve
+
+from changen.common.class_names import family
+from changen.common.damage import DAMAGE_CLASSES, DESTROYED, GRADES, INTACT, MAJOR, MINOR, is_graded
+from changen.common.palette import Colour, class_colour
+from changen.detectors.detector import Prediction
+from changen.mapping.polygons.evidence import Cover, Crop, Evidence, traced
+from changen.mapping.polygons.splitting import split_at_necks, split_between
+
+BUILT, DEMOLISHED, CHANGED = "built", "demolished", "changed"
+# They differ in lightness too, for those who cannot tell red from green.
+KIND_COLOURS: dict[str, Colour] = {
+    BUILT: (0, 215, 255),
+    DEMOLISHED: (255, 40, 40),
+    CHANGED: (255, 205, 0),
+}
+LEAD = 2  # an object is of one date if it covers so many times as much then
+LEAST_SIDE_SHARE, LEAST_SIDE_PIXELS = 0.25, 64  # for a new object beside a demolished one
+LEAST_PATCH = 16  # pixels; a smaller transition joins its largest neighbour
+
+
+class Kinds:
+    """For a detector that finds change alone. Subclasses know classes."""
+
+    columns: ClassVar[tuple[str, ...]] = ("kind",)  # the keys of `attributes`
+    coloured_by: ClassVar[str] = "kind"
+    has_codes: ClassVar[bool] = False
+    traced_from: ClassVar[str] = "changed"  # the raster whose areas it describes
+    unchanged: ClassVar[str | None] = None  # the kind that is no change, if areas may have one
+
+    def __init__(self, classes: Sequence[str] = ()) -> None:
+        self.classes = tuple(classes)
+        self.kinds = list(KIND_COLOURS) if classes else [CHANGED]
+        self.colours = dict(KIND_COLOURS) if classes else {CHANGED: KIND_COLOURS[DEMOLISHED]}
+        buildings = [value for value, name in enumerate(classes) if family(name) == "building"]
+        self.has_buildings = bool(buildings)
+        # The class of which users may have footprints.
+        self.object_id = 1 if len(classes) == 2 else next(iter(buildings), None)
+        self.squares = False  # whether its changed areas are buildings
+
+    def codes(self, prediction: Prediction) -> NDArray[np.uint16]:
+        """With `has_codes`, changed pixels of different codes belong to different areas."""
+        raise NotImplementedError
+
+    def parts(self, area: Any, evidence: Evidence) -> Iterator[Any]:
+        """The things that one changed area holds, each along its pixels' edges."""
+        yield area
+
+    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
+        return {"kind": CHANGED}
+
+    def transition(self, attributes: Mapping[str, Any]) -> tuple[str, str] | None:
+        """The classes from and to which the ground has changed."""
+        return None
+
+    def legend(self, values: Iterable[str] = ()) -> dict[str, Colour]:
+        """For a map whose polygons have these `values` of `coloured_by`."""
+        return self.colours
+
+
+class ObjectKinds(Kinds):
+    """For one class on a background: its head tells on which date the object stands."""
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        super().__init__(classes)
+        self.squares = self.has_buildings
+
+    def parts(self, area: Any, evidence: Evidence) -> Iterator[Any]:
+        if (crop := evidence.crop(area)) is None or crop.classes is None:
+            yield area
+            return
+        for side in self._sides(crop):
+            ids = split_at_necks(side, crop.probability) if self.has_buildings else side
+            yield from (shape for shape, _ in traced(ids.astype(np.int32), side, *crop.window[:2]))
+
+    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
+        before, after = cover.share_of(1)
+        is_built, is_demolished = after > LEAD * before, before > LEAD * after
+        return {"kind": BUILT if is_built else DEMOLISHED if is_demolished else CHANGED}
+
+    def transition(self, attributes: Mapping[str, Any]) -> tuple[str, str]:
+        ground, thing = self.classes
+        kind = attributes["kind"]
+        return ground if kind == BUILT else thing, ground if kind == DEMOLISHED else thing
+
+    def _sides(self, crop: Crop) -> list[Any]:
+        """What was built is parted from what was demolished, unless they share much ground."""
+        assert crop.classes is not None
+        before, after = (crop.classes == 1) & crop.inside
+        gone, new = before & ~after, after & ~before
+        least = max(LEAST_SIDE_PIXELS, LEAST_SIDE_SHARE * crop.inside.sum())
+        if min(gone.sum(), new.sum()) >= least > (before & after).sum():
+            return split_between(crop.inside, gone, new)
+        return [crop.inside]
+
+
+class LandCoverKinds(Kinds):
+    """For several classes: each area has one class on each date."""
+
+    columns, coloured_by, has_codes = ("kind", "from", "to"), "to", True
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        super().__init__(classes)
+        self.colours = {name: class_colour(value, name) for value, name in enumerate(classes)}
+        self.kinds = self.kinds if self.has_buildings else [CHANGED]
+
+    def codes(self, prediction: Prediction) -> NDArray[np.uint16]:
+        assert prediction.classes is not None
+        before, after = prediction.classes.astype(np.uint16)
+        codes, changed = before * len(self.classes) + after, prediction.change == 1
+        if changed.any() and codes.size > LEAST_PATCH:
+            codes = sieve(codes, LEAST_PATCH, mask=changed)
+        return codes * changed
+
+    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
+        before, after = divmod(code, len(self.classes))
+        was, now = before == self.object_id, after == self.object_id
+        kind = CHANGED if was == now else BUILT if now else DEMOLISHED
+        return {"kind": kind, "from": self.classes[before], "to": self.classes[after]}
+
+    def transition(self, attributes: Mapping[str, Any]) -> tuple[str, str]:
+        return attributes["from"], attributes["to"]
+
+    def legend(self, values: Iterable[str] = ()) -> dict[str, Colour]:
+        used = set(values)
+        return {f"to {name}": colour for name, colour in self.colours.items() if name in used}
+
+
+class DamageKinds(Kinds):
+    """Its areas are the buildings, and not the change, so that intact ones are counted too."""
+
+    columns, traced_from, unchanged = ("kind", "grade"), "buildings", DAMAGE_CLASSES[INTACT]
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        super().__init__(classes)
+        self.colours = {classes[grade]: class_colour(grade, classes[grade]) for grade in GRADES}
+        self.kinds = list(self.colours)
+        self.object_id, self.has_buildings, self.squares = INTACT, True, True
+
+    def parts(self, area: Any, evidence: Evidence) -> Iterator[Any]:
+        if (crop := evidence.crop(area)) is None:
+            yield area
+            return
+        ids = split_at_necks(crop.inside).astype(np.int32)
+        yield from (shape for shape, _ in traced(ids, crop.inside, *crop.window[:2]))
+
+    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
+        """It is damaged if half of its pixels are, and then has their commonest grade.
+
+        Its confidence is the share of its pixels that agree. A tie goes to the worse grade.
+        """
+        votes = cover.classes[1]
+        is_damaged = 2 * votes[MINOR : DESTROYED + 1].sum() >= max(1, cover.seen - votes[0])
+        grade = max(DESTROYED, MAJOR, MINOR, key=lambda one: votes[one]) if is_damaged else INTACT
+        agreeing = round(int(votes[grade]) / max(1, cover.seen), 4)
+        return {"kind": self.classes[grade], "grade": grade, "confidence": agreeing}
+
+
+def kinds_of(classes: Sequence[str]) -> Kinds:
+    if is_graded(classes):
+        return DamageKinds(classes)
+    if len(classes) > 2:
+        return LandCoverKinds(classes)
+    return ObjectKinds(classes) if len(classes) == 2 else Kinds()
