@@ -275,7 +275,8 @@ def _as_stored(
         datetime_as_string=True,  # which keeps each time's zone
         **options,
     )
-    columns, fields = {}, {}
+    columns: dict[str, list[Any]] = {}
+    fields = {}
     for field, column in zip(table.schema, table.columns, strict=True):
         if pyarrow.types.is_dictionary(field.type):  # the file holds the codes, not their meanings
             column = column.combine_chunks().indices

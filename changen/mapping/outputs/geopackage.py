@@ -25,8 +25,14 @@ OWN_COLUMNS = ("fid", "geom")  # GDAL adds these
 GEOMETRY_TYPES = {3: "Polygon", 6: "MultiPolygon", 1003: "Polygon Z", 1006: "MultiPolygon Z"}
 # A default would fill the gaps of added features, and the file lacks the domain that is named.
 DROPPED_FROM_FIELDS = (b"GDAL:OGR:default", b"GDAL:OGR:domain_name")
-LAYER_LISTS = ("gpkg_geometry_columns", "gpkg_extensions", "gpkg_data_columns")
-LAYER_LISTS += ("gpkg_metadata_reference", "gpkg_ogr_contents", "gpkg_contents")
+LAYER_LISTS = (
+    "gpkg_geometry_columns",
+    "gpkg_extensions",
+    "gpkg_data_columns",
+    "gpkg_metadata_reference",
+    "gpkg_ogr_contents",
+    "gpkg_contents",
+)
 BUILT_IN = ("gpkg_", "sqlite_")  # how the tables that are no layer's start
 
 

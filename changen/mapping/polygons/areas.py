@@ -28,8 +28,8 @@ def ground_areas(shapes: Any, dates: TwoDates) -> Floats:
     owners, parts = _halved(shapes, lambda some: _sides(some).max(axis=1) > side)
     is_flat = shapely.area(parts) == 0
     owners, parts = owners[~is_flat], parts[~is_flat]
-    middles = shapely.get_coordinates(shapely.centroid(parts))
-    areas = shapely.area(parts) * _pixel_areas(*middles.T, dates=dates)
+    x, y = shapely.get_coordinates(shapely.centroid(parts)).T
+    areas = shapely.area(parts) * _pixel_areas(x, y, dates)
     return np.bincount(owners, areas, len(shapes)).astype(float)
 
 

@@ -82,6 +82,6 @@ def _agreed_offset(fits: NDArray[np.float32]) -> NDArray[Any]:
     y, x = np.unravel_index((fits.mean(0) - DISTANCE_COST * distances).argmax(), distances.shape)
     gains = fits[:, y, x] - fits[:, reach, reach]
     winners = np.count_nonzero((gains > LEAST_GAIN) & (fits[:, y, x] > LEAST_FIT))
-    losers = np.count_nonzero(gains < -LEAST_GAIN)
+    losers = int(np.count_nonzero(gains < -LEAST_GAIN))
     needed = max(LEAST_WINNERS, LEAST_WINNING_SHARE * len(fits), WINNERS_A_LOSER * losers)
-    return np.array([x - reach, y - reach]) * (winners >= needed)
+    return np.array([x - reach, y - reach]) * (int(winners) >= needed)

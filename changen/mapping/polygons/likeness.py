@@ -27,11 +27,11 @@ PLAIN = 0.002  # the energy of edges below which two roofs are alike for having 
 def unlike_roofs(shapes: Any, dates: TwoDates) -> list[bool]:
     """Of a very large footprint, the part near a point within it is compared."""
     step = max(1, round(PIXEL_METRES / max(dates.metres or (1,))))
-    cells, found = defaultdict(list), {}
-    for at, point in enumerate(shapely.get_coordinates(shapely.point_on_surface(shapes))):
-        cells[*(point.clip(0, (dates.width - 1, dates.height - 1)) // (CELL * step))[::-1]].append(
-            at
-        )
+    points = shapely.get_coordinates(shapely.point_on_surface(shapes))
+    places = points.clip(0, (dates.width - 1, dates.height - 1)) // (CELL * step)
+    cells, found = defaultdict(list), dict[int, bool]()
+    for at, (column, row) in enumerate(places.tolist()):
+        cells[row, column].append(at)
     for (row, column), members in sorted(cells.items()):
         corner = np.multiply((column, row), CELL * step).astype(int)
         start = (corner - CONTEXT * step).clip(0)
