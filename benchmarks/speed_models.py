@@ -17,8 +17,8 @@ from changen.generator.network.rsdit import PRESETS
 from changen.generator.sampling.objectives import NoisePrediction
 from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
+from changen.training.codec.run import new_codec
 from changen.training.codec.settings import CodecSettings
-from changen.training.codec.task import new_codec
 from changen.training.distillation.settings import DistillSettings
 from changen.training.distillation.task import as_few_step
 

@@ -1,8 +1,4 @@
-from .api.detecting import detect, evaluate, pseudo_label
-from .api.diagnosing import doctor
-from .api.exporting import export_detector
-from .api.fetching import fetch
-from .api.inspecting import inspect
+from .api.detecting import detect, evaluate, export_detector, pseudo_label
 from .api.learning import (
     convert,
     distill,
@@ -11,8 +7,9 @@ from .api.learning import (
     train_detector,
     train_generator,
 )
+from .api.machine import doctor, fetch
 from .api.making import clean_masks, segment, synthesize
-from .api.sets import export, preview, verify
+from .api.sets import export, inspect, preview, verify
 from .common.errors import ChangenError
 from .detectors.exporting.module import load_detector
 from .events.event import Effect, Event, Guide, Site

@@ -12,14 +12,13 @@ from pathlib import Path
 import torch
 
 from changen.detectors.encoders.encoder import PRETRAINED
-from changen.detectors.networks.ensemble import Ensemble
+from changen.detectors.networks.network import VIEW_COUNTS, Ensemble
 from changen.detectors.networks.trained import (
     BUNDLED_DETECTORS,
     fetched_weights,
     load_network,
     save_detector,
 )
-from changen.detectors.networks.views import VIEW_COUNTS
 
 
 def main() -> None:

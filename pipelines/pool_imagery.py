@@ -15,12 +15,12 @@ import numpy as np
 
 from changen.common.files.storage import write_bytes
 from changen.common.randomness import derived_seed
+from changen.common.regions import contours_of
 from changen.common.tiles import BUILDING_CLASSES, CONTOUR_CLASSES, IGNORE, Mask, Tile
 from changen.imagery.labels.legend import OPENEARTHMAP
 from changen.imagery.open_source import open_source
 from changen.imagery.settings import SourceSettings
 from changen.imagery.tiling import Framing, TileReader
-from changen.segmenters.instances import contours_of
 from changen.segmenters.student.segmenter import StudentSegmenter
 from changen.shards.sample import encode_image, encode_mask
 

@@ -1,4 +1,4 @@
-"""Running detectors: `detect`, `evaluate` and `pseudo_label`."""
+"""Running and exporting detectors: `detect`, `evaluate`, `pseudo_label` and `export_detector`."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,9 +6,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from changen.api.job import job
-from changen.common.errors import ChangenError
+from changen.api.job import Written, job
+from changen.common.errors import ChangenError, require_extra
 from changen.common.progress import progress
+from changen.detectors.exporting.settings import ExportDetectorSettings
 from changen.detectors.settings import DetectSettings, EvalSettings, PseudoLabelSettings
 from changen.evaluation.scores import Scores
 
@@ -100,3 +101,18 @@ def pseudo_label(settings: PseudoLabelSettings) -> PseudoLabelResult:
     with progress("pair", len(pairs.pairs)) as advance:
         count = write_pseudo_labels(mapper, pairs, settings.out, record, advance)
     return PseudoLabelResult(settings.out, count)
+
+
+@job(ExportDetectorSettings)
+def export_detector(settings: ExportDetectorSettings) -> Written:
+    """Write a trained detector as an ONNX graph, or its backbone as a folder for timm."""
+    if settings.format == "onnx":
+        require_extra("onnx", "Exporting to ONNX", "onnx", "onnxruntime", "onnxscript")
+        from changen.detectors.exporting.onnx_graph import export_onnx
+
+        export_onnx(settings)
+    else:
+        from changen.detectors.exporting.timm_folder import export_timm
+
+        export_timm(settings)
+    return Written(settings.out)

@@ -4,6 +4,8 @@ import inspect
 import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from changen.common.errors import ChangenError, require
@@ -18,6 +20,13 @@ EXTRA_KEYWORDS = {
     "config": "A YAML file of these settings. Keywords override it.",
     "progress": "A function that is called with the unit, the count done and the total.",
 }
+
+
+@dataclass(frozen=True)
+class Written:
+    """The result of a job that only writes a file or a folder."""
+
+    out: Path
 
 
 def job(kind: type[Chosen]) -> Callable[[Callable[[Chosen], Result]], Callable[..., Result]]:

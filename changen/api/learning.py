@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from changen.api.job import job
+from changen.api.job import Written, job
 from changen.common.errors import require
 from changen.common.files.storage import holds_files
 from changen.generator.settings import ConvertSettings
-from changen.series.ranking import RankedSeries
 from changen.series.settings import SeriesSettings
 from changen.training.codec.settings import CodecSettings
 from changen.training.detector.settings import DetectorSettings
@@ -16,6 +15,7 @@ from changen.training.distillation.settings import DistillSettings
 from changen.training.generator.settings import TrainSettings
 
 if TYPE_CHECKING:
+    from changen.series.report import RankedSeries
     from changen.training.loop import Loop
 
 
@@ -30,12 +30,7 @@ class TrainingResult:
 @dataclass(frozen=True)
 class RankingResult:
     out: Path
-    series: list[RankedSeries]  # best first; empty on all but the main process
-
-
-@dataclass(frozen=True)
-class ConvertResult:
-    out: Path
+    series: "list[RankedSeries]"  # best first; empty on all but the main process
 
 
 @job(TrainSettings)
@@ -83,7 +78,7 @@ def rank_series(settings: SeriesSettings) -> RankingResult:
 
 
 @job(ConvertSettings)
-def convert(settings: ConvertSettings) -> ConvertResult:
+def convert(settings: ConvertSettings) -> Written:
     """Turn an RS-DiT checkpoint of the paper's authors into a model folder."""
     require(not holds_files(settings.out), f"{settings.out} is not empty. Choose another --out.")
 
@@ -94,7 +89,7 @@ def convert(settings: ConvertSettings) -> ConvertResult:
     names = parse_classes(settings.classes).names if settings.classes else ()
     model = convert_checkpoint(settings.checkpoint, settings.codec, names, settings.heads)
     save_model(model, settings.out)
-    return ConvertResult(settings.out)
+    return Written(settings.out)
 
 
 def _claim(out: Path, model: str | Path | None = None) -> None:

@@ -50,10 +50,10 @@ class CleaningResult:
 def clean_masks(settings: CleaningSettings) -> CleaningResult:
     """Mend a source's noisy footprints by a segmenter trained on its other scenes. It resumes."""
     from changen.training.masks import run
-    from changen.training.masks.verdicts import Verdicts
 
     verdicts, skipped = run.clean_masks(settings)
-    counts = {key: sum(getattr(one, key) for one in verdicts.values()) for key in Verdicts._fields}
+    fields = enumerate(run.Verdicts._fields)
+    counts = {key: sum(one[at] for one in verdicts.values()) for at, key in fields}
     return CleaningResult(settings.out, len(verdicts), counts, skipped)
 
 

@@ -1,16 +1,21 @@
-"""Working with a finished set of shards: `verify`, `preview` and `export`."""
+"""Working with a finished set of shards: `verify`, `preview`, `export` and `inspect`."""
 
 import logging
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from changen.api.job import job
+from changen.api.job import Written, job
+from changen.common.errors import require
 from changen.common.progress import progress
+from changen.inspection.settings import InspectSettings
 from changen.shards.settings import ExportSettings, PreviewSettings, VerifySettings
 
 log = logging.getLogger(__name__)
+
+if TYPE_CHECKING:
+    from changen.inspection.figures import Figures
 
 
 @dataclass(frozen=True)
@@ -26,11 +31,6 @@ class VerifyResult:
     @property
     def ok(self) -> bool:
         return not self.faults
-
-
-@dataclass(frozen=True)
-class PreviewResult:
-    out: Path
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,13 @@ def verify(settings: VerifySettings) -> VerifyResult:
 
 
 @job(PreviewSettings)
-def preview(settings: PreviewSettings) -> PreviewResult:
+def preview(settings: PreviewSettings) -> Written:
     """Draw a contact sheet of a set's first samples: the dates, their masks and the change."""
     from changen.shards.preview import write_preview
 
     out = settings.out or settings.folder / "preview.png"
     write_preview(settings.folder, out, settings.n)
-    return PreviewResult(out)
+    return Written(out)
 
 
 @job(ExportSettings)
@@ -87,3 +87,53 @@ def export(settings: ExportSettings) -> ExportResult:
         log.info("Classes: %s.", ", ".join(mapped))
     with progress("sample", exporting.count) as advance:
         return ExportResult(settings.out, exporting.run(advance))
+
+
+@dataclass(frozen=True)
+class InspectResult:
+    page: Path
+    marks: Path  # for `leave_out`
+    figures: "Figures"
+    faults: dict[str, str]  # what makes the set unfit to train on
+    warnings: dict[str, str]
+    advice: str | None
+    marked: dict[int, tuple[str, ...]]  # the reasons, by the sample's index
+
+    @property
+    def ok(self) -> bool:
+        return not self.faults
+
+    def as_dict(self) -> dict[str, Any]:
+        said = {"faults": self.faults, "warnings": self.warnings, "advice": self.advice}
+        files = {"marked": len(self.marked), "page": str(self.page), "marks": str(self.marks)}
+        return {"ok": self.ok} | said | asdict(self.figures) | files
+
+
+@job(InspectSettings)
+def inspect(settings: InspectSettings) -> InspectResult:
+    """Judge whether a set's images show what its labels say, and write a page of the findings."""
+    from changen.common.files.ownership import require_replaceable
+    from changen.common.files.remote import is_remote
+    from changen.common.files.storage import write_bytes
+    from changen.common.pages import is_own_page
+    from changen.inspection.choice import Choice
+    from changen.shards.marks import are_marks, write_marks
+
+    choice = Choice(settings.folder, settings.n)
+    page = settings.out or settings.folder / "inspection.html"
+    require(page.suffix.lower() in (".html", ".htm"), f"{page} must end in .html.")
+    marks = page.with_suffix(".json")
+    require_replaceable(page, is_own_page)
+    require_replaceable(marks, are_marks)
+    if not is_remote(page):  # now, so that two minutes of judging are not lost to a bad name
+        page.parent.mkdir(parents=True, exist_ok=True)
+        require(os.access(page.parent, os.W_OK), f"{page.parent} is read-only. Give an --out.")
+
+    from changen.inspection.page import inspection_page
+    from changen.inspection.run import inspect_set
+
+    found = inspect_set(choice, settings)
+    write_marks(marks, choice.manifest, choice.count, found.marked)
+    write_bytes(page, inspection_page(found).encode("utf-8", "backslashreplace"))
+    said = found.faults, found.warnings, found.advice
+    return InspectResult(page, marks, found.figures, *said, found.marked)

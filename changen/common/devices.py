@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, first_line
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
@@ -17,9 +17,7 @@ def pick_device(name: str = "auto") -> torch.device:
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError) as error:
-        raise ChangenError(
-            f"The device '{name}' cannot be used: {str(error).splitlines()[0]}"
-        ) from error
+        raise ChangenError(f"The device '{name}' cannot be used: {first_line(error)}") from error
 
 
 def pick_precision(name: str, device: torch.device) -> str:

@@ -3,24 +3,110 @@
 import json
 import logging
 import os
+import platform
+import socket
 import sys
+import time
 import traceback
 from collections.abc import Callable
 from dataclasses import asdict
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import rasterio
 import torch
+from accelerate.utils import gather_object
 
-from changen.common.errors import ChangenError
+from changen import __version__
+from changen.common.devices import pick_device, pick_precision
+from changen.common.errors import ChangenError, require
 from changen.common.processes.allocator import keep_freed_memory
-from changen.diagnosis import machine, ranks, timings
+from changen.common.processes.threads import own_cores
+from changen.common.progress import counted
+from changen.diagnosis import timings
 from changen.diagnosis.jobs import Jobs
 from changen.diagnosis.worker import OUT_OF_MEMORY
+from changen.imagery.rasters import turbojpeg
+from changen.training.processes import StopRequest, start_accelerator
+from changen.training.settings import LoopSettings
 
+LIBRARIES = ("torch", "accelerate", "diffusers", "transformers", "timm", "xformers", "triton")
+TIMEOUT_MINUTES, SUMMED_VALUES = 1.0, 2**22
 FRAMES_SHOWN = 3
 # After any other error, a GPU may refuse all further work in this process.
 HARMLESS = (ChangenError, torch.OutOfMemoryError)
+
+
+def describe(device: str) -> dict[str, Any]:
+    """A bug report's facts, which name no user, host or folder, and the precisions to try."""
+    found = pick_device(device)
+    usual = pick_precision("auto", found)
+    facts = {
+        "changen": __version__,
+        "python": platform.python_version(),
+        "system": platform.platform(),
+        "libraries": ", ".join(filter(None, map(_version, LIBRARIES))),
+        "gdal": rasterio.__gdal_version__,
+        "large JPEGs": "read in part" if turbojpeg.library() else f"read whole. {turbojpeg.ADVICE}",
+        "cores": f"{own_cores()} of {os.cpu_count()}, {torch.backends.cpu.get_cpu_capability()}",
+        "device": _device(found),
+        "precision": f"'auto' is {usual}",
+    }
+    precisions = ["fp32", *["tf32"] * (found.type == "cuda"), *["bf16"] * (usual == "bf16")]
+    precisions += ["fp16"] * (found.type != "cpu")  # Accelerate does not train in it on a CPU
+    return {"facts": facts, "device": str(found), "precisions": precisions, "usual": usual}
+
+
+def _version(name: str) -> str | None:
+    try:
+        return f"{name} {metadata.version(name)}"
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _device(device: torch.device) -> str:
+    if device.type == "cpu" and (built := torch.accelerator.current_accelerator()):
+        return (
+            f"cpu (PyTorch is built for {built.type}, and sees {torch.accelerator.device_count()})"
+        )
+    if device.type != "cuda":
+        return str(device)
+    gpu = torch.cuda.get_device_properties(device)
+    return (
+        f"{device} of {torch.cuda.device_count()}, {gpu.name}, {gpu.total_memory / 1e9:.0f} GB, "
+        f"capability {gpu.major}.{gpu.minor}, runtime {torch.version.cuda or torch.version.hip}"
+    )
+
+
+def talk(device: str, ranks: int) -> str:
+    """Tries each means by which training's ranks talk, and tells how they are joined."""
+    if device == "cpu":
+        os.environ["ACCELERATE_USE_CPU"] = "true"
+    settings = LoopSettings(batch_size=ranks, precision="fp32", timeout_minutes=TIMEOUT_MINUTES)
+    accelerator = start_accelerator(settings)
+    own, rank = accelerator.device, accelerator.process_index
+    require(
+        accelerator.num_processes == ranks,
+        f"The launcher started {ranks} processes, and {accelerator.num_processes} have met.",
+    )
+    accelerator.wait_for_everyone()
+    machines = set(gather_object([socket.gethostname()]))
+    StopRequest(ranks, TIMEOUT_MINUTES).agreed()
+
+    layer = torch.nn.Linear(1, 1, bias=False)
+    shared = accelerator.prepare_model(layer)
+    accelerator.backward(shared(torch.full((1,), float(rank), device=own)).sum())
+    assert layer.weight.grad is not None
+    mean = float(layer.weight.grad)
+    require(abs(mean - (ranks - 1) / 2) < 1e-3, f"The ranks' gradients were not averaged: {mean}.")
+
+    values, start = torch.ones(SUMMED_VALUES, device=own), time.perf_counter()
+    require(bool((accelerator.reduce(values, "sum") == ranks).all()), "A sum came back wrong.")
+    speed = values.nbytes / (time.perf_counter() - start) / 1e6
+    backend = torch.distributed.get_backend()
+    accelerator.end_training()
+    return f"{ranks} on {counted(len(machines), 'machine')} over {backend}, {speed:,.0f} MB/s"
 
 
 def explained(error: Exception) -> str:
@@ -42,8 +128,8 @@ def serve(folder: Path) -> None:
     keep_freed_memory()
     jobs = Jobs(folder)
     probes: dict[str, Callable[..., Any]] = {
-        "describe": machine.describe,
-        "talk": ranks.talk,
+        "describe": describe,
+        "talk": talk,
         "check": lambda *given: asdict(jobs.check(*given)),
         "usual_batches": timings.usual_batches,
         "synth": timings.synth,

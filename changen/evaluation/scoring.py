@@ -11,10 +11,10 @@ from changen.common.errors import require
 from changen.common.progress import Advance, silent
 from changen.detectors.training_free.anychange import AnyChange
 from changen.detectors.windows import Mapper
-from changen.evaluation.damage import DamageTally
 from changen.evaluation.instances import MaskRecall, simulated_clicks
 from changen.evaluation.metrics import (
     CHANGE_TYPES,
+    DamageTally,
     change_scores,
     change_types,
     confusion,

@@ -10,7 +10,7 @@ import torch
 from diffusers.utils import logging as diffusers_logging
 from safetensors import SafetensorError, safe_open
 
-from changen.common.errors import ChangenError, require
+from changen.common.errors import ChangenError, first_line, require
 from changen.common.files.full_disk import library_writing
 from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk
 from changen.common.processes.building import BUILDING
@@ -43,7 +43,7 @@ def load_model(name: str | Path = "buildings") -> ChangenPipeline:
     except ChangenError as error:
         raise ChangenError(f"{entry.name}: {error}") from error
     except DAMAGE as error:
-        cause = str(error).strip().partition("\n")[0]
+        cause = first_line(error)
         raise ChangenError(f"The model {entry.name} is damaged or incomplete: {cause}") from error
     return pipeline
 

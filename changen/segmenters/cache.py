@@ -18,10 +18,10 @@ import numpy as np
 import PIL.Image
 
 from changen.common.files.storage import atomic_path, default_cache_folder
+from changen.common.regions import contours_of
 from changen.common.tiles import Image, Instances, Mask, Window
 from changen.imagery.scene import OpenScene
 from changen.imagery.tiling import cover
-from changen.segmenters.instances import contours_of
 
 
 class Segmenter(Protocol):

@@ -1,6 +1,6 @@
 """From SAM's overlapping masks to whole objects that do not overlap."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import cv2
 import numpy as np
@@ -14,6 +14,15 @@ PART_RATIO = 6
 GROUND_SHARE = 0.05
 MOST_OBJECTS = 250  # in 512 by 512 px. Past that, the smallest are left out.
 _BRUSH = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (3, 3))
+
+
+def flatten(masks: Sequence[Region], shape: tuple[int, int]) -> Instances:
+    """A pixel belongs to the smallest mask that covers it, whatever order the masks come in."""
+    ordered = sorted(masks, key=lambda mask: (-int(mask.sum()), np.packbits(mask).tobytes()))
+    instances = np.zeros(shape, np.uint16)
+    for number, mask in enumerate(ordered, 1):
+        instances[mask] = number
+    return instances
 
 
 def whole_objects(masks: Iterable[Region], shape: tuple[int, int]) -> Instances:

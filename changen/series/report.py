@@ -4,15 +4,29 @@ import csv
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from changen.common.files.ownership import SOFTWARE, is_signed, open_picture, require_replaceable
 from changen.common.files.storage import atomic_path
-from changen.series.ranking import RankedSeries
 from changen.series.reading import Collection
 from changen.series.scores import Scored
+
+
+class RankedSeries(NamedTuple):
+    rank: int
+    series: str
+    pivot: float  # the largest gap in nearness to the end between the frames before and after a cut
+    spearman: float  # the rank correlation of that nearness with time
+    frames: int
+    last_before: str  # the dates, or else the frames' numbers, on either side of the cut
+    first_after: str
+
+    def cells(self) -> list[str]:
+        return [f"{cell:.4f}" if isinstance(cell, float) else str(cell) for cell in self]
+
 
 RANKING_NAME, PATCHES_NAME, PLOT_NAME = "ranking.csv", "patches.csv", "ranking.png"
 HEADING = RankedSeries._fields

@@ -10,13 +10,18 @@ from accelerate import Accelerator
 from changen.common.errors import require
 from changen.common.files.ownership import require_own_record
 from changen.common.files.storage import await_files, holds_files
-from changen.series.orderer import WEIGHTS_NAME, Orderer, load_orderer
-from changen.series.ranking import RankedSeries
+from changen.series.orderer import (
+    WEIGHTS_NAME,
+    Orderer,
+    OrderingTask,
+    Patch,
+    Triplets,
+    load_orderer,
+)
 from changen.series.reading import Collection, open_series
-from changen.series.report import RANKING_NAME, require_own_report, write_report
+from changen.series.report import RANKING_NAME, RankedSeries, require_own_report, write_report
 from changen.series.scores import Scored, quarters, score_patches
 from changen.series.settings import SeriesSettings
-from changen.series.task import OrderingTask, Patch, Triplets
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
 from changen.training.run_record import RECORD_NAME, check_folder, read_record, record_run

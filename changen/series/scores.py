@@ -12,10 +12,9 @@ from torch import Tensor
 
 from changen.common.errors import require
 from changen.common.tiles import Window
-from changen.series.orderer import Orderer
+from changen.series.orderer import Orderer, Patch
 from changen.series.reading import ANCHOR, Collection
 from changen.series.settings import SeriesSettings
-from changen.series.task import Patch
 
 BATCH_PIXELS = 2**18
 PATCHES_A_SIDE, SMALLEST_PATCH = 4, 32

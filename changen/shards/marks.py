@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel, NonNegativeInt
 
-from changen.common.errors import require
+from changen.common.errors import require, require_known_format
 from changen.common.files.remote import as_folder
 from changen.common.files.storage import checked, read_json, write_json
 from changen.shards.manifest import identity
@@ -64,8 +64,5 @@ def read_marks(location: str | os.PathLike[str]) -> Marks:
     content = read_json(path)
     require(FORMAT_KEY in content, f"{path} is not the .json file that 'changen inspect' writes.")
     stored = checked(_Stored, content, path)
-    require(
-        stored.marks_format <= MARKS_FORMAT,
-        f"{path} was written by a newer changen. Upgrade changen.",
-    )
+    require_known_format(path, stored.marks_format, MARKS_FORMAT)
     return Marks(path, stored.set, frozenset(stored.marked))

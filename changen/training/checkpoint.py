@@ -16,7 +16,7 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 from torch.optim import Optimizer
 
-from changen.common.errors import ChangenError, require
+from changen.common.errors import ChangenError, require, require_known_format
 from changen.common.files.full_disk import MAKE_ROOM
 from changen.common.files.storage import OWN_PARTIAL, atomic_path, checked
 
@@ -39,10 +39,10 @@ def read_progress(path: Path) -> dict[str, Any]:
     try:
         with safe_open(path, "pt") as file:
             progress = json.loads((file.metadata() or {})["changen"])
-        is_known = progress["format_version"] <= CHECKPOINT_FORMAT
+        version = int(progress["format_version"])
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ChangenError(f"{path} is damaged ({error}). {_remedy(path.parent)}") from error
-    require(is_known, f"{path} was written by a newer changen. Upgrade changen.")
+    require_known_format(path, version, CHECKPOINT_FORMAT)
     return checked(_Progress, progress, path).model_dump()
 
 

@@ -3,11 +3,13 @@
 import math
 import re
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+import PIL.Image
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
@@ -15,16 +17,18 @@ from torch.utils.data import DataLoader, Dataset
 
 from changen.common.errors import ChangenError
 from changen.common.files.event_log import EventLog
+from changen.common.files.storage import atomic_path
 from changen.common.processes.signals import Stopped, obey_only_the_parent, on_stop
 from changen.common.progress import progress
 from changen.common.randomness import derived_seed
 from changen.common.tiles import Image
 from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState, remove_litter
 from changen.training.optimizers import MovingAverage, build_optimizer
+from changen.training.processes import StopRequest
 from changen.training.settings import LoopSettings
-from changen.training.stopping import StopRequest
 
 NO_SHARED_MEMORY = re.compile(r"No space left|File too large|shared memory")
+PREVIEW_COUNT = 8
 
 
 class Task(Protocol):
@@ -35,6 +39,7 @@ class Task(Protocol):
 
     def rate_factors(self) -> dict[nn.Parameter, float]:
         """For the weights that learn at a multiple of the learning rate."""
+        return {}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor: ...
 
@@ -172,3 +177,12 @@ class Loop:
                 f"{self.out} is intact. Try a lower learning_rate, or precision fp32."
             )
         return mean
+
+
+def save_preview(rows: Iterable[Iterable[Image]], out: Path, step: int) -> Image:
+    grid = np.vstack([np.hstack(list(row)) for row in rows])
+    folder = out / "previews"
+    folder.mkdir(exist_ok=True)
+    with atomic_path(folder / f"{step:07d}.png") as partial:
+        PIL.Image.fromarray(grid).save(partial, "PNG")
+    return grid

@@ -1,18 +1,22 @@
-"""Starts Accelerate for one job, under any launcher."""
+"""Starts Accelerate for one job under any launcher, and lets its ranks agree to stop."""
 
 import os
+import signal
 import subprocess
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import torch
+import torch.distributed as distributed
 from accelerate import Accelerator, PartialState
 from accelerate.state import AcceleratorState
 from accelerate.utils import gather_object, parse_choice_from_env, parse_flag_from_env
 
 from changen.common.devices import pick_device, pick_precision
-from changen.common.errors import require
+from changen.common.errors import ChangenError, first_line, require
 from changen.common.processes.ranks import TORCHRUN, launched_share, launcher
+from changen.common.processes.signals import Stopped
 from changen.training.settings import LoopSettings
 
 
@@ -90,3 +94,33 @@ def _first_host(ranks: int) -> str:
         "These tasks lie on several machines. Set MASTER_ADDR to the name of the first.",
     )
     return "127.0.0.1"
+
+
+class StopRequest:
+    def __init__(self, ranks: int, timeout_minutes: float) -> None:
+        self._signal = 0
+        # On the host, so that asking at each step does not wait for the device.
+        self._group: Any = None
+        try:
+            if ranks > 1:
+                timeout = timedelta(minutes=timeout_minutes)
+                self._group = distributed.new_group(backend="gloo", timeout=timeout)
+        except RuntimeError as error:
+            raise ChangenError(
+                f"The ranks cannot reach each other over Gloo: {first_line(error)}\n"
+                "Set GLOO_SOCKET_IFNAME to the network interface that joins the machines."
+            ) from error
+
+    def hear(self, number: int) -> None:
+        """A second Ctrl-C does not wait. Launchers repeat signals, so their ranks always do."""
+        if self._signal == number == signal.SIGINT and self._group is None:
+            raise Stopped(number, "The last checkpoint is kept.")
+        self._signal = number
+
+    def agreed(self) -> int:
+        """The signal that any rank has heard, or 0."""
+        if self._group is None:
+            return self._signal
+        heard = torch.tensor(self._signal)
+        distributed.all_reduce(heard, distributed.ReduceOp.MAX, self._group)
+        return int(heard)

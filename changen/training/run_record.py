@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, PositiveInt
 
-from changen.common.errors import require
+from changen.common.errors import require, require_known_format
 from changen.common.files.storage import (
     checked,
     holds_files,
@@ -52,10 +52,7 @@ def read_record(out: Path) -> dict[str, Any]:
         return {}
     record = read_json(path)
     stored = checked(_Record, record, path)
-    require(
-        stored.format_version <= RECORD_FORMAT,
-        f"{path} was written by a newer changen. Upgrade changen.",
-    )
+    require_known_format(path, stored.format_version, RECORD_FORMAT)
     return upgrade(record)
 
 

@@ -12,8 +12,7 @@ from experiments import Experiments
 from protocol import SYNTHESIS, Source
 from script import INCEPTION
 
-from changen.common.errors import ChangenError
-from changen.common.extras import require_extra
+from changen.common.errors import ChangenError, require_extra
 from changen.common.tiles import IGNORE, Window
 from changen.imagery.open_source import open_source
 from changen.imagery.scene import OpenScene

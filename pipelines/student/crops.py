@@ -9,8 +9,8 @@ from scipy import ndimage
 from torch.utils.data import Dataset
 
 from changen.common.randomness import stream
+from changen.common.regions import contours_of
 from changen.common.tiles import Image, Instances
-from changen.segmenters.instances import contours_of
 from changen.segmenters.student.network import STRIDE
 
 SCALES = (0.75, 1.6)

@@ -14,7 +14,7 @@ from changen.common.files.storage import atomic_path
 from changen.common.tiles import Image
 from changen.segmenters.student.network import STRIDE, Layer, StudentNetwork
 from changen.segmenters.student.segmenter import WEIGHTS_NAME
-from changen.training.previews import PREVIEW_COUNT, save_preview
+from changen.training.loop import PREVIEW_COUNT, save_preview
 
 
 class SegmenterTask:

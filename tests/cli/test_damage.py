@@ -16,7 +16,7 @@ from changen.detectors.networks.trained import TrainedDetector, read_config
 from changen.detectors.windows import WindowMapper
 from changen.generator.folder import save_model
 from changen.training.detector import pair_sources
-from changen.training.generator.class_filters import inherited_filters
+from changen.training.generator.new_model import inherited_filters
 
 SMALL = {"backbone": "test_resnet", "backbone_weights": "random", "width": 16, "size": 64}
 

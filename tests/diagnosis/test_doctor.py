@@ -8,7 +8,7 @@ import torch
 from builders import TWO_RANKS, run
 
 import changen
-from changen.diagnosis import machine, probes, timings
+from changen.diagnosis import probes, timings
 from changen.diagnosis.findings import Diagnosis, Timing
 from changen.diagnosis.jobs import HostDraws, Jobs, Numbers, compared
 from changen.diagnosis.run import precisions_of
@@ -32,7 +32,7 @@ def jobs(tmp_path_factory):
 @pytest.mark.gpu
 @pytest.mark.parametrize("job", [*INFERENCE, *TRAINING])
 def test_each_job_gives_the_cpus_results_on_the_gpu(jobs, job):
-    found = machine.describe("auto")
+    found = probes.describe("auto")
     checks = [
         jobs.check(job, found["device"], one) for one in precisions_of(job, found["precisions"])
     ]
@@ -155,7 +155,7 @@ def test_a_report_names_no_folder():
         torch.ones(2) @ torch.ones(3)
     except RuntimeError as error:
         assert probes.explained(error).startswith("RuntimeError at test_doctor.py:")  # noqa: PT017
-    assert "/" not in str(machine.describe("cpu")["facts"])
+    assert "/" not in str(probes.describe("cpu")["facts"])
 
 
 @pytest.mark.parametrize(("flags", "cause"), [("--only trian", "'train'"), ("--size 100", "32")])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from changen.evaluation.damage import DamageTally
+from changen.evaluation.metrics import DamageTally
 
 
 def tallied(*scenes):

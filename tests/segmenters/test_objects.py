@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from student.crops import targets
 
 from changen.segmenters.objects import MOST_OBJECTS, tidied, whole_objects
-from changen.segmenters.student.grouping import group
+from changen.segmenters.student.segmenter import group
 
 SHAPE = (256, 256)
 

@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 import torch
 
-from changen.training.muon import SinglePrecisionMuon
+from changen.training.optimizers import SinglePrecisionMuon
 
 
 @pytest.mark.parametrize("shape", [(24, 8), (8, 24), (8, 6, 2, 2)])

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from changen.api import exporting, learning, sets
+from changen.api import learning
+from changen.api.job import Written
 from changen.cli.console import as_text
 from changen.common.progress import counted
 
@@ -19,9 +20,7 @@ class Command(NamedTuple):
     for_json: tuple[str, ...] = ()  # the switches that --json turns on
 
 
-def show_path(
-    made: sets.PreviewResult | learning.ConvertResult | exporting.ExportDetectorResult,
-) -> None:
+def show_path(made: Written) -> None:
     print(made.out)
 
 

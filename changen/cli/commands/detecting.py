@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from changen.api import detecting, exporting, learning
+from changen.api import detecting, learning
 from changen.cli.commands.command import (
     Command,
     print_columns,
@@ -100,7 +100,7 @@ COMMANDS = {
         ),
     ),
     "export-detector": Command(
-        exporting.export_detector,
+        detecting.export_detector,
         show_path,
         ("buildings --out buildings.onnx", "runs/detector --format timm --out backbone"),
     ),

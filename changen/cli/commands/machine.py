@@ -4,16 +4,16 @@ import json
 
 import typer
 
-from changen.api import diagnosing, fetching
+from changen.api import machine
 from changen.cli.commands.command import FAULTY, Command
 from changen.cli.console import as_text, say
 
 
-def show_fetched(found: fetching.FetchResult) -> None:
+def show_fetched(found: machine.FetchResult) -> None:
     print(f"{', '.join(found.encoders)}: {found.cache}")
 
 
-def show_diagnosis(found: diagnosing.Diagnosis, as_json: bool) -> None:
+def show_diagnosis(found: machine.Diagnosis, as_json: bool) -> None:
     if not found.is_main_process:
         # It does not exit with an error, as the launcher would then end the first rank's report.
         if not found.ok:
@@ -26,7 +26,7 @@ def show_diagnosis(found: diagnosing.Diagnosis, as_json: bool) -> None:
 
 COMMANDS = {
     "doctor": Command(
-        diagnosing.doctor, show_diagnosis, ("", "--only timings --preset XL --seconds 600"), True
+        machine.doctor, show_diagnosis, ("", "--only timings --preset XL --seconds 600"), True
     ),
-    "fetch": Command(fetching.fetch, show_fetched, ("", "--encoder sam --encoder resnet50")),
+    "fetch": Command(machine.fetch, show_fetched, ("", "--encoder sam --encoder resnet50")),
 }

@@ -4,7 +4,7 @@ import json
 
 import typer
 
-from changen.api import inspecting, sets
+from changen.api import sets
 from changen.cli.commands.command import FAULTY, Command, print_columns, print_table, show_path
 from changen.cli.console import say
 from changen.common.progress import counted
@@ -35,7 +35,7 @@ def show_verdict(found: sets.VerifyResult, as_json: bool) -> None:
         raise typer.Exit(FAULTY)
 
 
-def show_inspection(found: inspecting.InspectResult, as_json: bool) -> None:
+def show_inspection(found: sets.InspectResult, as_json: bool) -> None:
     from changen.inspection.wording import class_table, summary
 
     for kind, findings in (("Fault", found.faults), ("Warning", found.warnings)):
@@ -62,7 +62,7 @@ COMMANDS = {
     "preview": Command(sets.preview, show_path, ("pairs", "pairs --n 16 --out sheet.jpg")),
     "verify": Command(sets.verify, show_verdict, ("pairs", "pairs --quick --json"), has_json=True),
     "inspect": Command(
-        inspecting.inspect,
+        sets.inspect,
         show_inspection,
         ("pairs", "pairs --n 15k --out judged/pairs.html --json"),
         has_json=True,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, first_line
 
 NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 MAKE_ROOM = "Make room, or raise the quota or the limit on a file's size, and run it again."
@@ -30,7 +30,7 @@ def library_writing(final: Path) -> Iterator[None]:
     except ChangenError:
         raise
     except Exception as error:
-        cause = str(error.__cause__ or error).strip().partition("\n")[0][:200].rstrip(".")
+        cause = first_line(error.__cause__ or error)[:200].rstrip(".")
         raise not_written(final, cause) from error
 
 

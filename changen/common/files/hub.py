@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, first_line
 
 HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
@@ -22,5 +22,5 @@ def hub_copy(name: str, files: Iterable[str], missing: str, **options: Any) -> P
     try:
         return Path(snapshot_download(name, allow_patterns=list(files), **options))
     except Exception as error:  # the hub client's errors share no base class
-        cause = str(error).strip().partition("\n")[0]
+        cause = first_line(error)
         raise ChangenError(f"{missing}. The Hugging Face hub does not give it: {cause}") from error

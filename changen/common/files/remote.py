@@ -11,7 +11,7 @@ from typing import Annotated, Any, cast
 
 from pydantic import AfterValidator
 
-from changen.common.errors import ChangenError, require
+from changen.common.errors import ChangenError, first_line, require
 
 # With one slash too, as that is what `Path` makes of a URL.
 URL = re.compile(r"([a-z][a-z\d+]+):/{1,2}(.*)", re.IGNORECASE | re.DOTALL)
@@ -63,7 +63,7 @@ def reaching(place: Any, *expected: type[Exception]) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, (ChangenError, *expected)):
             raise
-        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+        cause = first_line(error).rstrip(".") or type(error).__name__
         status = _status(error)
         if status == CONFLICT or status >= 500 or getattr(error, "errno", 0) == errno.EBUSY:
             remedy = "The store is busy or failing, so run the command again later"

@@ -101,8 +101,7 @@ def json_bytes(content: Any) -> bytes:
 
 
 def write_json(path: Path, content: Any) -> None:
-    with atomic_path(path) as partial:
-        partial.write_bytes(json_bytes(content))
+    write_bytes(path, json_bytes(content))
 
 
 def create_json(path: Path, content: Any) -> bool:

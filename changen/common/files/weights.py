@@ -2,6 +2,8 @@
 
 import argparse
 import pickle
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,17 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from changen.common.errors import ChangenError, require
+
+Renames = Mapping[str, str]  # regular expressions and their replacements, applied in order
+
+
+def renamed(weights: Mapping[str, Tensor], renames: Renames) -> dict[str, Tensor]:
+    def new_name(key: str) -> str:
+        for pattern, replacement in renames.items():
+            key = re.sub(pattern, replacement, key)
+        return key
+
+    return {new_name(key): tensor for key, tensor in weights.items()}
 
 
 def read_state_dict(path: Path) -> dict[str, Tensor]:

@@ -13,15 +13,17 @@ from safetensors.torch import load_file
 from timm.layers import resample_abs_pos_embed
 from torch import Tensor, nn
 
+from changen.common.files.weights import renamed
+
 PATCH = 14
 DINOV2 = {f"dinov2-{size}": f"vit_{size}_patch14_dinov2" for size in ("small", "base", "large")}
 TIMM_NAMES = {
-    "embeddings.patch_embeddings.projection": "patch_embed.proj",
-    "embeddings.position_embeddings": "pos_embed",
-    "embeddings.": "",
-    "encoder.layer": "blocks",
-    "attention.attention": "attn",
-    "attention.output.dense": "attn.proj",
+    r"embeddings\.patch_embeddings\.projection": "patch_embed.proj",
+    r"embeddings\.position_embeddings": "pos_embed",
+    r"embeddings\.": "",
+    r"encoder\.layer": "blocks",
+    r"attention\.attention": "attn",
+    r"attention\.output\.dense": "attn.proj",
     "layer_scale": "ls",
     "lambda1": "gamma",
     "layernorm": "norm",
@@ -57,11 +59,7 @@ class Dinov2(nn.Module):
 
 
 def as_timm(published: dict[str, Tensor]) -> dict[str, Tensor]:
-    weights = {}
-    for key, tensor in published.items():
-        for theirs, ours in TIMM_NAMES.items():
-            key = key.replace(theirs, ours)
-        weights[key] = tensor
+    weights = renamed(published, TIMM_NAMES)
     weights.pop("mask_token", None)
     for key in [key for key in weights if ".query." in key]:
         parts = [weights.pop(key.replace("query", part)) for part in ("query", "key", "value")]

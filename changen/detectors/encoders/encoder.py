@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
 from torch import Tensor, nn
 
-from changen.common.errors import ChangenError, require, suggest
+from changen.common.errors import ChangenError, first_line, require, suggest
 from changen.detectors.encoders.dinov2 import DINOV2, Dinov2
 from changen.detectors.encoders.mit import MIT, create_mit, mit_name
 from changen.detectors.encoders.pinned import PINS, not_fetched, pinned_weights
@@ -123,9 +123,8 @@ def _create(name: str, weights: str, levels: int | None) -> Any:
     except Exception as error:  # the hub client's errors share no base class
         if weights == PRETRAINED and not path:
             raise not_fetched(name, error) from error
-        cause = str(error).strip().partition("\n")[0]
         raise ChangenError(
-            f"The encoder '{name}' cannot be loaded with {weights} weights: {cause}\n"
+            f"The encoder '{name}' cannot be loaded with {weights} weights: {first_line(error)}\n"
             "Is it another model's?"
         ) from error
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from changen.common.devices import DTYPES, pick_device, pick_precision
+from changen.common.devices import computing_in, pick_device, pick_precision
 from changen.common.errors import require
 from changen.common.tiles import Image
 from changen.detectors.encoders.encoder import SAM, Encoder
@@ -34,7 +34,7 @@ class Features:
         size = [max(2, round(side * scale / stride)) * stride for side in image.shape[:2]]
         pixels = torch.from_numpy(np.ascontiguousarray(image)).to(self.device).permute(2, 0, 1)
         pixels = F.interpolate(pixels[None] / 255, size, mode="bilinear", antialias=True)
-        with torch.autocast(self.device.type, DTYPES[self.precision], self.precision != "fp32"):
+        with computing_in(self.precision, self.device):
             cells = self.encoder(pixels)[self.level][0]
         found = cells.permute(1, 2, 0).float().contiguous().cpu().numpy()
         require(bool(np.isfinite(found).all()), "The encoder yields NaN. Try --precision fp32.")

@@ -3,7 +3,6 @@
 timm has no MiT, but its PVTv2 is the same network with other sizes.
 """
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 from huggingface_hub import hf_hub_download
 from torch import Tensor
 
-from changen.common.files.weights import read_state_dict
+from changen.common.files.weights import read_state_dict, renamed
 
 MIT_IN_TIMM = "pvt_v2_b1"
 DEPTHS = ((2, 2, 2, 2), (2, 2, 2, 2), (3, 4, 6, 3), (3, 4, 18, 3), (3, 8, 27, 3), (3, 6, 40, 3))
@@ -57,11 +56,7 @@ def create_mit(name: str, pretrained: bool, file: Path | None, levels: int | Non
 
 
 def as_timm(published: dict[str, Tensor]) -> dict[str, Tensor]:
-    weights = {}
-    for key, tensor in published.items():
-        for theirs, ours in TIMM_NAMES.items():
-            key = re.sub(theirs, ours, key)
-        weights[key] = tensor
+    weights = renamed(published, TIMM_NAMES)
     for key in [key for key in weights if ".key." in key]:
         parts = [weights.pop(key.replace("key", part)) for part in ("key", "value")]
         weights[key.replace("key", "kv")] = torch.cat(parts)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from changen.common.errors import ChangenError, require
+from changen.common.errors import ChangenError, first_line, require
 from changen.common.files.storage import sha256_of
 
 FILE_NAME = "model.safetensors"
@@ -52,10 +52,9 @@ def pinned_weights(name: str, mend: bool = False) -> Path:
 
 
 def not_fetched(name: str, error: Exception) -> ChangenError:
-    cause = str(error).strip().partition("\n")[0]
     flags = "" if name in PINS else f" --encoder {name}"
     return ChangenError(
-        f"The encoder '{name}' cannot be loaded from the hub or its cache: {cause}\n"
+        f"The encoder '{name}' cannot be loaded from the hub or its cache: {first_line(error)}\n"
         f"Without a network, run 'changen fetch{flags}' on a machine that has one, and share or "
         "copy its Hugging Face cache, which HF_HOME names."
     )

@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from timm.models.hieradet_sam2 import HieraDet
 from torch import Tensor, nn
 
-from changen.common.files.weights import read_state_dict
+from changen.common.files.weights import read_state_dict, renamed
 from changen.segmenters.sam.checkpoints import Checkpoint, find_checkpoint
-from changen.segmenters.sam.key_names import HUB_TRUNK_AS_TIMM, refusing_misfits, renamed
+from changen.segmenters.sam.key_names import HUB_TRUNK_AS_TIMM, refusing_misfits
 from changen.segmenters.sam.original import load_image_encoder
 from changen.segmenters.sam.sam2_files import TRUNK_PREFIX, read_sam2
 

@@ -9,9 +9,8 @@ from torch import Tensor, nn
 
 from changen.common.errors import ChangenError
 from changen.detectors.encoders.backbone import STRIDES
-from changen.detectors.networks.network import ChangeNetwork
+from changen.detectors.networks.network import MIRRORED_AXES, ChangeNetwork, require_views
 from changen.detectors.networks.trained import DetectorConfig, find_detector, load_network
-from changen.detectors.networks.views import MIRRORED_AXES, require_views
 
 
 class ChangeLogits(NamedTuple):

@@ -1,18 +1,22 @@
-"""What the trained architectures share."""
+"""What the trained architectures share, and the mean of several members or mirrored views."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
+from changen.common.errors import require
 from changen.detectors.encoders.backbone import STRIDES, Backbone
 from changen.detectors.networks.losses import segmentation_loss
 
 CHANGE_PRIOR = 0.1  # where a change head starts, so that early steps are not spent on its bias
 CHANGE_BIAS = math.log(CHANGE_PRIOR / (1 - CHANGE_PRIOR))
+# Which of a map's axes each view reverses. The second moves the backbone's grid along both.
+MIRRORED_AXES = ((), (-2, -1), (-2,), (-1,))
+VIEW_COUNTS = (1, 2, 4)
 
 
 class Logits(NamedTuple):
@@ -84,3 +88,30 @@ def by_date(maps: Tensor) -> Tensor:
 
 def dates_together(maps: Tensor) -> Tensor:
     return torch.cat(maps.chunk(2), dim=1)
+
+
+class Ensemble(ChangeNetwork):
+    """Takes the members over, keeps the first one's backbone, and averages their logits."""
+
+    def __init__(self, members: list[ChangeNetwork]) -> None:
+        super().__init__(members[0].backbone, 0, 0)
+        for member in members:
+            del member.backbone
+        self.members = nn.ModuleList(members)
+
+    def decode(self, maps: list[Tensor]) -> Logits:
+        return mean_logits([cast(ChangeNetwork, one).decode(maps) for one in self.members])
+
+
+def require_views(views: int) -> None:
+    require(views in VIEW_COUNTS, f"A detector takes 1, 2 or 4 views, not {views!r}.")
+
+
+def mean_over_views(network: nn.Module, pairs: Tensor, views: int) -> Logits:
+    """One view at a time, so that memory is that of one."""
+    restored = []
+    for axes in MIRRORED_AXES[:views]:
+        found = network(pairs.flip([axis - 1 for axis in axes]))  # colour is the last axis
+        classes = None if found.classes is None else found.classes.flip(axes)
+        restored.append(Logits(found.change.flip(axes), classes))
+    return mean_logits(restored)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -13,28 +13,60 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
-from changen.common.devices import DTYPES, pick_device, pick_precision
-from changen.common.errors import ChangenError, require, require_choice
+from changen.common.devices import computing_in, pick_device, pick_precision
+from changen.common.errors import (
+    ChangenError,
+    first_line,
+    require,
+    require_choice,
+    require_known_format,
+)
 from changen.common.files.hub import hub_copy, is_hub_id
-from changen.common.files.storage import atomic_path, checked, read_json, write_json
+from changen.common.files.storage import checked, read_json, write_bytes, write_json
+from changen.common.model_card import write_model_card
 from changen.common.processes.building import BUILDING
 from changen.common.retired import refuse_retired_name
 from changen.common.tiles import Image
-from changen.detectors.card import write_detector_card
 from changen.detectors.detector import Prediction
 from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
-from changen.detectors.networks.changestar import ChangeStar
+from changen.detectors.networks.changestar import ONE_TO_MANY, ChangeStar, OneToMany
 from changen.detectors.networks.contrast import Contrast
-from changen.detectors.networks.ensemble import Ensemble
-from changen.detectors.networks.network import ChangeNetwork
-from changen.detectors.networks.one_to_many import ONE_TO_MANY, OneToMany
+from changen.detectors.networks.network import (
+    ChangeNetwork,
+    Ensemble,
+    mean_over_views,
+    require_views,
+)
 from changen.detectors.networks.sa_cdnet import SACDNet
 from changen.detectors.networks.sam_cd import SamCD
 from changen.detectors.networks.unet import UNet
-from changen.detectors.networks.views import mean_over_views, require_views
 from changen.detectors.sure_areas import only_sure_areas
 
+ON_CARD = ("arch", "backbone", "width", "classes", "gsd", "tile", "views", "training_steps")
+CARD = """\
+# A change detector
+
+It marks what has changed between two overhead RGB images of one place, and was trained by changen.
+Among the facts below, `classes` are what it tells apart on each date, and `gsd` is the range of
+metres a pixel that it has learned, where that is known.
+
+## Use
+
+DETECTOR is this folder, or its id on the hub.
+
+```sh
+changen detect before.tif after.tif --detector DETECTOR --out change.tif
+changen export-detector DETECTOR --format onnx --out detector.onnx
+```
+
+```python
+import changen
+
+detector = changen.load_detector("DETECTOR")  # a torch.nn.Module
+changed = detector(images).change > 0  # images: (batch, 2 dates, 3, height, width), 0 to 255
+```
+"""
 CONFIG_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
 DETECTOR_FORMAT = 2  # a folder of one member that holds its backbone keeps format 1
 BUNDLED_DETECTORS = Path(__file__).parents[2] / "models" / "detectors"
@@ -93,11 +125,11 @@ def save_detector(config: DetectorConfig, network: nn.Module, folder: Path) -> N
     )
     if config.fetches_backbone:
         weights = {name: one for name, one in weights.items() if not name.startswith(FETCHED)}
-    with atomic_path(folder / WEIGHTS_NAME) as partial:
-        partial.write_bytes(save(weights))
+    write_bytes(folder / WEIGHTS_NAME, save(weights))
     version = DETECTOR_FORMAT if config.fetches_backbone or config.members > 1 else 1
     write_json(folder / CONFIG_NAME, {"format_version": version} | asdict(config))
-    write_detector_card(asdict(config), folder)
+    facts = {name: asdict(config)[name] for name in ON_CARD}
+    write_model_card(folder, "image-segmentation", CARD, facts)
 
 
 def fetched_weights(network: nn.Module) -> dict[str, Tensor]:
@@ -128,19 +160,10 @@ def read_config(folder: Path) -> DetectorConfig:
     require(folder.is_dir(), f"The detector {folder} does not exist, or is not a folder.")
     require(path.is_file(), f"{folder} has no {CONFIG_NAME}. 'changen train-detector' makes one.")
     content = read_json(path)
-    try:
-        require(
-            content["format_version"] <= DETECTOR_FORMAT,
-            f"{path} was written by a newer changen. Upgrade changen.",
-        )
-        known = {
-            field.name: content[field.name]
-            for field in fields(DetectorConfig)
-            if field.name in content
-        }
-        return checked(DetectorConfig, known, path)
-    except (KeyError, TypeError) as error:
-        raise ChangenError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
+    version = content.get("format_version")
+    require(isinstance(version, int), f"{path} is damaged: it has no format_version.")
+    require_known_format(path, content["format_version"], DETECTOR_FORMAT)
+    return checked(DetectorConfig, content, path)
 
 
 def rebuild(config: DetectorConfig, folder: Path) -> ChangeNetwork:
@@ -163,7 +186,7 @@ def load_network(folder: Path) -> tuple[DetectorConfig, ChangeNetwork]:
     except (OSError, SafetensorError, RuntimeError) as error:
         raise ChangenError(
             f"{folder / WEIGHTS_NAME} is missing, damaged or of another detector: "
-            f"{str(error).splitlines()[0]}"
+            f"{first_line(error)}"
         ) from error
     return config, network
 
@@ -195,8 +218,7 @@ class TrainedDetector:
     @torch.inference_mode()
     def predict(self, before: Image, after: Image) -> Prediction:
         pair = torch.from_numpy(np.stack([before, after])[None]).to(self.device)
-        reduced = self.precision != "fp32"
-        with torch.autocast(self.device.type, DTYPES[self.precision], enabled=reduced):
+        with computing_in(self.precision, self.device):
             change, classes, _ = mean_over_views(self.network, pair, self.views)
         require(
             bool(change.isfinite().all()),

@@ -8,7 +8,7 @@ from changen.common.tiles import Image
 from changen.detectors.encoders.features import SAM_WINDOWS, Features
 from changen.detectors.proposals import Floats, Masks, masks_of_ids, masks_of_regions
 from changen.segmenters.regions import RegionSegmenter
-from changen.segmenters.sam.embedding import Embedding
+from changen.segmenters.sam.decoder import Embedding
 from changen.segmenters.sam.generator import MaskGenerator, Sam
 from changen.segmenters.sam.original import OriginalSam
 

@@ -9,7 +9,7 @@ from diffusers import AutoencoderKL, AutoencoderTiny
 from torch import Tensor
 
 from changen.common.devices import autocasts_to_bf16, computing_in
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, first_line
 from changen.common.processes.building import BUILDING
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 
@@ -101,7 +101,7 @@ def load_autoencoder(location: str | Path) -> Any:
                 )
     except (OSError, ValueError) as error:
         raise ChangenError(
-            f"The codec '{location}' cannot be loaded: {str(error).splitlines()[0]}\n"
+            f"The codec '{location}' cannot be loaded: {first_line(error)}\n"
             "Give 'fitted', or the folder or hub id of a diffusers autoencoder in safetensors."
         ) from error
     raise ChangenError(f"The codec '{location}' is a {name}, not one of {', '.join(AUTOENCODERS)}.")

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from changen.common.errors import ChangenError, require_choice
+from changen.common.errors import ChangenError, first_line, require_choice
 from changen.generator.network.linear import Linear
 
 SMALL_GRID = 256
@@ -40,7 +40,7 @@ def find_kernel(name: str) -> Kernel:
         cause = (
             "xformers is not installed. Install changen's 'xformers' extra"
             if absent
-            else f"it does not load here ({str(error).splitlines()[0]}). It needs a GPU, and "
+            else f"it does not load here ({first_line(error)}). It needs a GPU, and "
             "builds of xformers and mslk for this very version of PyTorch. Install those"
         )
         raise ChangenError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from changen.common.errors import ChangenError, require
+from changen.common.errors import ChangenError, first_line, require
 from changen.common.files.hub import HUB_ID
 from changen.common.files.storage import sha256_of
 
@@ -94,7 +94,7 @@ def _download(name: str) -> Path:
     except Exception as error:  # the hub client's errors share no base class
         raise ChangenError(
             f"SAM '{name}' is no file or folder, is not cached, and the Hugging Face hub does not "
-            f"give it: {str(error).splitlines()[0]}\nWithout a connection, run 'changen fetch "
+            f"give it: {first_line(error)}\nWithout a connection, run 'changen fetch "
             f"--encoder {name}' on another machine and copy its cache, or run 'hf download "
             f"{name} --local-dir DIR' there and name that folder instead."
         ) from error

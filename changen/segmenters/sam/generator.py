@@ -23,8 +23,7 @@ from torchvision.ops import nms
 from changen.common.devices import computing_in, pick_precision
 from changen.common.tiles import Image, Region
 from changen.segmenters.sam.checkpoints import Checkpoint
-from changen.segmenters.sam.decoder import UPSCALE, Decoder
-from changen.segmenters.sam.embedding import Embedding
+from changen.segmenters.sam.decoder import UPSCALE, Decoder, Embedding
 from changen.segmenters.sam.original import OriginalSam, load_original
 
 DUPLICATE_BOX_IOU = 0.7

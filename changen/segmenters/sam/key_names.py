@@ -1,14 +1,10 @@
 """The same weights have other names in the makers' files than in transformers' folders."""
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torch import Tensor
-
-from changen.common.errors import ChangenError
-
-Renames = Mapping[str, str]  # regular expressions and their replacements, applied in order
+from changen.common.errors import ChangenError, first_line
+from changen.common.files.weights import Renames
 
 _HEADS = r"(mlps\.\d+|prediction_head|score_head)"
 
@@ -78,15 +74,6 @@ SAM2_TRANSFORMER_AS_SAM: Renames = {
 }
 
 
-def renamed(weights: Mapping[str, Tensor], renames: Renames) -> dict[str, Tensor]:
-    def new_name(key: str) -> str:
-        for pattern, replacement in renames.items():
-            key = re.sub(pattern, replacement, key)
-        return key
-
-    return {new_name(key): tensor for key, tensor in weights.items()}
-
-
 @contextmanager
 def refusing_misfits(name: str) -> Iterator[None]:
     """For the block in which a network is built from weights and given them."""
@@ -97,5 +84,5 @@ def refusing_misfits(name: str) -> Iterator[None]:
     except (KeyError, RuntimeError, ValueError, TypeError) as error:
         raise ChangenError(
             f"{name} is not a checkpoint of SAM or SAM 2, such as facebook/sam-vit-base or "
-            f"sam2.1_hiera_tiny.pt. What does not fit: {str(error).splitlines()[0]}"
+            f"sam2.1_hiera_tiny.pt. What does not fit: {first_line(error)}"
         ) from error

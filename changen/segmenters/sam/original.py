@@ -9,12 +9,11 @@ from segment_anything import SamPredictor, modeling
 from torch import Tensor, nn
 
 from changen.common.devices import computing_in
-from changen.common.files.weights import read_state_dict
+from changen.common.files.weights import read_state_dict, renamed
 from changen.common.tiles import Image
 from changen.segmenters.sam.checkpoints import Checkpoint
-from changen.segmenters.sam.decoder import Decoder
-from changen.segmenters.sam.embedding import Embedding
-from changen.segmenters.sam.key_names import HUB_SAM_AS_ORIGINAL, refusing_misfits, renamed
+from changen.segmenters.sam.decoder import Decoder, Embedding
+from changen.segmenters.sam.key_names import HUB_SAM_AS_ORIGINAL, refusing_misfits
 
 DECODER_HEADS = 8  # the one size that the weights do not show; all released models share it
 ENCODER_PREFIX = "image_encoder."

@@ -12,15 +12,11 @@ from torch import Tensor
 from transformers import Sam2Config, Sam2Model
 
 from changen.common.devices import computing_in
+from changen.common.files.weights import renamed
 from changen.common.tiles import Image
 from changen.segmenters.sam.checkpoints import Checkpoint
-from changen.segmenters.sam.decoder import Decoder
-from changen.segmenters.sam.embedding import Embedding
-from changen.segmenters.sam.key_names import (
-    SAM2_TRANSFORMER_AS_SAM,
-    refusing_misfits,
-    renamed,
-)
+from changen.segmenters.sam.decoder import Decoder, Embedding
+from changen.segmenters.sam.key_names import SAM2_TRANSFORMER_AS_SAM, refusing_misfits
 from changen.segmenters.sam.sam2_files import read_sam2
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from changen.common.files.storage import read_json
-from changen.common.files.weights import read_state_dict
+from changen.common.files.weights import read_state_dict, renamed
 from changen.segmenters.sam.checkpoints import Checkpoint
-from changen.segmenters.sam.key_names import MAKERS_SAM2_AS_HUB, renamed
+from changen.segmenters.sam.key_names import MAKERS_SAM2_AS_HUB
 
 TRUNK_PREFIX = "vision_encoder.backbone."
 CONFIG_PARTS = ("vision_config", "prompt_encoder_config", "mask_decoder_config")

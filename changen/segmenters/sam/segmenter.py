@@ -5,9 +5,8 @@ from typing import Any
 
 from changen.common.errors import require
 from changen.common.tiles import Image, Instances
-from changen.segmenters.instances import flatten
 from changen.segmenters.loaded import Loaded
-from changen.segmenters.objects import whole_objects
+from changen.segmenters.objects import flatten, whole_objects
 from changen.segmenters.sam.checkpoints import Checkpoint
 
 POINTS_PER_SIDE = 32

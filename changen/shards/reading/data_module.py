@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from changen.common.errors import require
-from changen.common.extras import require_extra
+from changen.common.errors import require, require_extra
 from changen.shards.reading.loader import ShardDataset, load_shards
 from changen.shards.reading.locations import Location, Shard
 from changen.shards.reading.scenes import split_by_scene

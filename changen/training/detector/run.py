@@ -10,8 +10,8 @@ import torch
 from changen.common.errors import require
 from changen.common.progress import counted
 from changen.common.tiles import IGNORE
+from changen.detectors.networks.changestar import form_for
 from changen.detectors.networks.network import ChangeNetwork
-from changen.detectors.networks.one_to_many import form_for
 from changen.detectors.networks.trained import (
     ARCHITECTURES,
     CONFIG_NAME,

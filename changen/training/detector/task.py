@@ -14,7 +14,7 @@ from changen.common.tiles import CHANGE_CLASSES, IGNORE, Image
 from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.trained import DetectorConfig, class_ids, save_detector
 from changen.training.detector.settings import DetectorSettings
-from changen.training.previews import PREVIEW_COUNT, save_preview
+from changen.training.loop import PREVIEW_COUNT, save_preview
 
 
 class DetectorTask:

@@ -18,7 +18,7 @@ from changen.generator.sampling.objectives import objective_of
 from changen.generator.sampling.sampler import Guidance, trajectory
 from changen.training.codec.feature_losses import FeatureLosses
 from changen.training.distillation.settings import DistillSettings
-from changen.training.previews import PREVIEW_COUNT, save_preview
+from changen.training.loop import PREVIEW_COUNT, Task, save_preview
 
 NEW_PARTS_PACE = 8.0  # their weights start from nothing, and all others from the teacher's
 
@@ -75,7 +75,7 @@ class AllLeaps(nn.Module):
         return loss + self.weight * self.losses.adversarial(painted, real, free)
 
 
-class DistillTask:
+class DistillTask(Task):
     def __init__(
         self,
         teacher: ChangenPipeline,

@@ -11,8 +11,8 @@ from changen.common.files.storage import await_files
 from changen.generator.catalog import INDEX_NAME, PARTS, ModelEntry, find_model
 from changen.generator.folder import load_model, save_model
 from changen.generator.pipeline import ChangenPipeline
+from changen.training.generator.crops import SourceCrops, open_crops
 from changen.training.generator.settings import SPARING, AddOnSettings
-from changen.training.generator.source_crops import SourceCrops, open_crops
 from changen.training.run_record import RECORD_NAME, check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)

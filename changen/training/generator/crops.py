@@ -1,19 +1,30 @@
-"""The generator's training crops."""
+"""The generator's training crops, and what a run records of them."""
 
+import copy
 from collections import OrderedDict
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from accelerate import Accelerator
 from torch.utils.data import Dataset
 
-from changen.common.errors import UnreadableScene
+from changen.common.errors import UnreadableScene, require
+from changen.common.progress import counted
 from changen.common.randomness import shuffled_index, stream
 from changen.common.sampling import evenly_spaced
-from changen.common.tiles import Image, Mask, Tile, Window
+from changen.common.tiles import CONTOUR_CLASSES, Image, Mask, Tile, Window
+from changen.generator.catalog import INDEX_NAME, find_model
 from changen.imagery.scene import resized
+from changen.imagery.shared_listing import open_shared_source
 from changen.imagery.source import Source
 from changen.imagery.tiling import TileReader
+from changen.segmenters.cache import SegmentCache
+from changen.segmenters.open_segmenter import open_segments
+from changen.training.generator.settings import POOL_TILE, CropSettings
+from changen.training.run_record import read_record
 
 PLAIN_REDRAWS = 3
 # A scene that is decoded once fills this many places in a batch, in every `LANES`th step. Each
@@ -22,6 +33,7 @@ PLACES, LANES = 4, 4
 CROPS_OF_LARGE_SCENES, LARGE_PIXELS, SURVEYED_SCENES = 32, 2_000_000, 64
 
 Crop = tuple[Image, Mask]
+Chosen = TypeVar("Chosen", bound=CropSettings)
 
 
 class Crops(Dataset[Crop]):
@@ -145,3 +157,68 @@ def usual_crops_per_scene(source: Source) -> int:
             raster = source.open_image(scene)
             pixels.append(0 if raster.windowed else raster.width * raster.height)
     return CROPS_OF_LARGE_SCENES if pixels and np.mean(pixels) > LARGE_PIXELS else 1
+
+
+@dataclass(frozen=True)
+class SourceCrops(Generic[Chosen]):
+    settings: Chosen  # with `crops_per_scene` settled
+    examples: Crops
+    segments: SegmentCache | None
+    record: dict[str, Any]
+
+    def describe(self) -> str:
+        source = self.examples.tiles.source
+        condition = (
+            source.legend.describe()
+            if source.legend
+            else f"contours by {self.record['contours']['name']}"
+        )
+        return f"{counted(len(source.scenes), 'scene')} ({condition})"
+
+
+def open_crops(
+    settings: Chosen, accelerator: Accelerator, start: str | Path | None
+) -> SourceCrops[Chosen]:
+    """`start` is the model that the run starts from, whose segmenter it inherits."""
+    out = settings.out
+    begun = read_record(out)
+    settings = settings.resuming(begun.get("contours"), begun)
+    source = open_shared_source(
+        settings, accelerator.num_processes, begun.get("source_fingerprint")
+    )
+    segments = None
+    if source.legend is None:
+        # A run that has begun holds its own copy of the model that it started from.
+        start = out if (out / INDEX_NAME).is_file() else start
+        inherited = find_model(start).segmenter if start else None
+        device, contours = str(accelerator.device), begun.get("contours")
+        segments = open_segments(settings, inherited, device, contours, settings.precision)
+    tiles = TileReader(
+        source, settings.size, settings.seed, settings.rescale, segments, settings.cache_mb * 2**20
+    )
+    if settings.crops_per_scene is None:
+        each = begun.get("crops_per_scene") or usual_crops_per_scene(source)
+        settings = settings.replace(crops_per_scene=each)
+    record = {
+        "source_fingerprint": source.fingerprint(),
+        "class_names": source.legend.names if source.legend else CONTOUR_CLASSES,
+        "source_contents": source.content_fingerprint(),
+        "contours": segments.segmenter.record if segments else None,
+    }
+    return SourceCrops(settings, _crops(tiles, settings), segments, record)
+
+
+def _crops(tiles: TileReader, settings: CropSettings) -> Crops:
+    zoom_out = 1 if tiles.outliner else settings.zoom_out  # contours are traced at one scale
+    each = settings.crops_per_scene or 1
+    if settings.tile_pool:
+        require(
+            tiles.outliner is not None,
+            "--tile-pool saves segmenting, and this source has labels. Leave it out.",
+        )
+        pool = copy.copy(tiles)  # they share their open scenes, and so close together
+        pool.size = POOL_TILE
+        return PooledCrops(tiles, pool, settings.tile_pool, each, settings.batch_size)
+    if each == 1:
+        return Crops(tiles, settings.redraw_plain, zoom_out)
+    return GroupedCrops(tiles, settings.redraw_plain, zoom_out, each, settings.batch_size)

@@ -17,7 +17,12 @@ from safetensors.torch import save
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from changen.common.files.storage import atomic_path, await_files, create_json, read_json
+from changen.common.files.storage import (
+    await_files,
+    create_json,
+    read_json,
+    write_bytes,
+)
 from changen.common.randomness import shuffled_index
 from changen.common.tiles import Mask
 from changen.generator.codecs.codec import Codec, to_pixels
@@ -88,8 +93,7 @@ class LatentCache(Dataset[tuple[Tensor, Mask]]):
                 "masks": torch.frombuffer(bytearray(b"".join(masks)), dtype=torch.uint8),
                 "offsets": torch.tensor([0, *map(len, masks)]).cumsum(0),
             }
-            with atomic_path(self._path(number)) as partial:
-                partial.write_bytes(save(content))
+            write_bytes(self._path(number), save(content))
         accelerator.wait_for_everyone()
         await_files(map(self._path, files))
 

@@ -5,10 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.data import Dataset, default_collate
 
+from changen.common.class_names import family
+from changen.common.damage import is_graded
 from changen.common.errors import require
 from changen.common.settings import flag
+from changen.common.tiles import BUILDING_CLASSES
 from changen.events.roles import kind_of_change
 from changen.generator.catalog import BY_SOURCE, find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_pixels
@@ -19,7 +23,6 @@ from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.synthesis.recipes import PAPER, RECIPES
-from changen.training.generator.class_filters import inherited_filters
 from changen.training.generator.looks import shaded_classes, store_looks
 from changen.training.generator.settings import TrainSettings
 
@@ -32,6 +35,7 @@ FLOW_SAMPLING = {"steps": 7, "margin": 2}
 # too, and keeps or loses its detail there.
 GUIDED_SHIFT = 0.4
 CONDITION_SCALE = 2.0
+RUIN = (0.0, 0.15, 0.35, 0.6)  # how far each grade starts from a building, toward the ground
 
 
 def _fitted_crops(size: int) -> int:
@@ -159,3 +163,29 @@ def _adapted(
     # A few-step version would go on painting as the weights did before.
     stale = {"fast_transformer": None, "fast_student": None, "codec_steps": None}
     return start.replace(classes=list(classes), segmenter=segmenter, training_steps=0, **stale)
+
+
+def inherited_filters(
+    fresh: Tensor, classes: Sequence[str], learned: Tensor, known: Sequence[str]
+) -> Tensor:
+    """Axis 1 is the class. A class keeps its filters, or starts as class 0 with `fresh` added.
+
+    A background starts as the mean of the kinds of ground, where the model knows some.
+    """
+    filters, families = fresh.clone(), [family(name) for name in known]
+    others = [at for at, name in enumerate(families) if name in ("land", "vegetation", "road")]
+    ground = learned[:, others or [0]].mean(1)
+    if is_graded(classes) and "building" in families:
+        building = learned[:, families.index("building")]
+        filters[:, 0] = ground
+        for grade, share in enumerate(RUIN, 1):
+            filters[:, grade] = building.lerp(ground, share)
+        return filters
+    for value, name in enumerate(classes):
+        if name in known:
+            filters[:, value] = learned[:, known.index(name)]
+        elif others and name == BUILDING_CLASSES[0]:
+            filters[:, value] = ground
+        else:
+            filters[:, value] += learned[:, 0]
+    return filters

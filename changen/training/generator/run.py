@@ -13,12 +13,12 @@ from changen.generator.folder import load_model, save_model
 from changen.generator.sampling.objectives import FLOW_SCHEDULER
 from changen.segmenters.open_segmenter import record_for_model
 from changen.training.checkpoint import CHECKPOINT_NAME
+from changen.training.generator.crops import open_crops
 from changen.training.generator.holes import HoledCrops
 from changen.training.generator.latent_cache import LatentCache
 from changen.training.generator.likeness import Likeness
 from changen.training.generator.new_model import new_model
 from changen.training.generator.settings import SPARING, TrainSettings
-from changen.training.generator.source_crops import open_crops
 from changen.training.generator.task import GeneratorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator

@@ -17,10 +17,10 @@ from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, objective_of
 from changen.training.generator.likeness import Likeness
 from changen.training.generator.looks import has_only_objects, shaded_classes, told_look
 from changen.training.generator.settings import TrainSettings
-from changen.training.previews import PREVIEW_COUNT, save_preview
+from changen.training.loop import PREVIEW_COUNT, Task, save_preview
 
 
-class GeneratorTask:
+class GeneratorTask(Task):
     def __init__(
         self,
         pipeline: ChangenPipeline,
@@ -47,9 +47,6 @@ class GeneratorTask:
             layers: list[Any] = [detail.from_tokens, detail.from_cells, detail.hidden]
             hidden += [layer.weight for layer in layers]
         return hidden
-
-    def rate_factors(self) -> dict[nn.Parameter, float]:
-        return {}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
         images, masks, *holes = batch  # from a cache, the moments of latents stand in for images

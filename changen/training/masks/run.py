@@ -2,7 +2,9 @@
 
 import logging
 from pathlib import Path
+from typing import NamedTuple
 
+import cv2
 import numpy as np
 import PIL.Image
 import torch
@@ -10,9 +12,10 @@ from accelerate.utils import gather_object
 from numpy.typing import NDArray
 
 from changen.common.errors import UnreadableScene, require
-from changen.common.files.storage import atomic_path, holds_files, write_json
+from changen.common.files.storage import holds_files, write_bytes, write_json
 from changen.common.progress import progress
-from changen.common.tiles import BUILDING_CLASSES, Window
+from changen.common.regions import distance_to, find_instances
+from changen.common.tiles import BUILDING_CLASSES, IGNORE, Mask, Window
 from changen.imagery.labels.class_list import write_class_file
 from changen.imagery.labels.legend_search import CLEANING_REPORT
 from changen.imagery.labels.masks import marked_png
@@ -27,15 +30,53 @@ from changen.shards.sample import encode_mask
 from changen.training.loop import Loop
 from changen.training.masks.settings import CleaningSettings
 from changen.training.masks.task import FoldCrops, FoldSegmenters, FoldTask, fold_of
-from changen.training.masks.verdicts import Verdicts, review
 from changen.training.processes import start_accelerator
 from changen.training.run_record import check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)
 
+SURELY_GROUND, SURELY_OBJECT = 0.2, 0.8
+# In the segmenter's pixels: it cannot judge a smaller object, nor place an edge more exactly.
+LEAST_JUDGED, EDGE_ERROR = 150, 3
 WORK_FOLDER = ".segmenter"  # a source's hidden folders are not read
 MOST_PIXELS = 100_000_000  # a scene is mended whole, as an object may cross any cut
 FRAMING = Framing([1], object_focus=0.5)
+
+
+class Verdicts(NamedTuple):
+    """Counts of objects."""
+
+    objects: int = 0
+    doubted: int = 0  # labelled, and now ignored or in part relabelled
+    dropped: int = 0  # labelled, but surely ground
+    added: int = 0  # not labelled, but surely an object
+    suspected: int = 0  # not labelled, and now ignored
+
+
+def review(
+    mask: Mask, probability: NDArray[np.float32], doubt: float, relabel: bool
+) -> tuple[Mask, Verdicts]:
+    """`probability` may be of another size than `mask`. What stays in doubt is ignored."""
+    scale = len(mask) / len(probability)
+    probability = cv2.resize(probability, mask.shape[::-1], interpolation=cv2.INTER_LINEAR)
+    mended, least = mask.copy(), round(LEAST_JUDGED * scale**2)
+    counts = dict.fromkeys(Verdicts._fields, 0) | {"objects": len(find_instances(mask, [1], 1))}
+    for one in find_instances(mask, [1], least):
+        inside = probability[one.box.slices][one.shape]
+        if inside.mean() < doubt:
+            ground = (inside < SURELY_GROUND) & relabel
+            dropped = ground.mean() > 0.9
+            trimmed = np.select([ground, inside > SURELY_OBJECT], [0, 1], IGNORE)
+            mended[one.box.slices][one.shape] = 0 if dropped else trimmed if relabel else IGNORE
+            counts["dropped" if dropped else "doubted"] += 1
+    near = distance_to(mask == 1) <= EDGE_ERROR * scale
+    unlabelled = ((probability > 0.5) & (mask == 0)).view(np.uint8)
+    for one in find_instances(unlabelled, [1], least // 2):
+        if near[one.box.slices][one.shape].mean() < 0.25:  # otherwise it is the rim of an object
+            sure = relabel and probability[one.box.slices][one.shape].mean() > SURELY_OBJECT
+            mended[one.box.slices][one.shape] = 1 if sure else IGNORE
+            counts["added" if sure else "suspected"] += 1
+    return mended, Verdicts(**counts)
 
 
 def clean_masks(settings: CleaningSettings) -> tuple[dict[str, Verdicts], dict[str, str]]:
@@ -146,8 +187,7 @@ def _probabilities(
 
 def _write(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(path) as partial:
-        partial.write_bytes(content)
+    write_bytes(path, content)
 
 
 def _write_report(

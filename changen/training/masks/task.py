@@ -16,8 +16,8 @@ from changen.detectors.networks.layers import Adaptors, TopDown
 from changen.detectors.networks.losses import segmentation_loss
 from changen.imagery.tiling import TileReader
 from changen.training.detector.augment import jitter
+from changen.training.loop import PREVIEW_COUNT, Task, save_preview
 from changen.training.masks.settings import CleaningSettings
-from changen.training.previews import PREVIEW_COUNT, save_preview
 
 WIDTH = 24
 
@@ -63,7 +63,7 @@ class FoldCrops(Dataset[tuple[Image, Mask, int]]):
         return np.rot90(image, turns).copy(), np.rot90(tile.mask, turns).copy(), fold
 
 
-class FoldTask:
+class FoldTask(Task):
     def __init__(
         self, network: FoldSegmenters, examples: FoldCrops, settings: CleaningSettings
     ) -> None:
@@ -74,9 +74,6 @@ class FoldTask:
 
     def hidden_matrices(self) -> list[nn.Parameter]:
         return [one for one in self.heads.parameters() if one.ndim > 1 and len(one) > 1]
-
-    def rate_factors(self) -> dict[nn.Parameter, float]:
-        return {}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
         images, masks, folds = batch

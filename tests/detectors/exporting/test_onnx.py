@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import changen as api
 from changen.detectors.detector import Prediction
-from changen.detectors.exporting import onnx_network
+from changen.detectors.exporting import onnx_graph
 from changen.detectors.exporting.module import ChangeLogits
 from changen.detectors.exporting.onnx_graph import scene_graph
 from changen.detectors.networks.trained import TrainedDetector
@@ -119,7 +119,7 @@ def test_the_bundled_architectures_have_graphs(saved_detector, changen, tmp_path
 def test_a_network_alone_takes_any_batch(saved_detector, form):
     detector = api.load_detector(saved_detector(**form))
     images = np.random.default_rng(0).integers(256, size=(3, 2, 3, 40, 70)).astype(np.float32)
-    found = session_of(onnx_network.batch_graph(detector)).run(None, {"images": images})
+    found = session_of(onnx_graph.batch_graph(detector)).run(None, {"images": images})
     for theirs, ours in zip(found, detector(torch.from_numpy(images)), strict=True):
         assert np.allclose(theirs, ours.detach().numpy(), atol=1e-3)
 
@@ -135,12 +135,12 @@ class Branching(torch.nn.Module):
 
 
 def test_a_network_that_branches_on_the_size_is_traced_at_one(caplog):
-    session = session_of(onnx_network.window_graph(Branching(), 48))
+    session = session_of(onnx_graph.window_graph(Branching(), 48))
     pair = np.full((2, 20, 30, 3), 7, np.uint8)
     assert np.array_equal(session.run(None, {"pair": pair})[0], pair[0, ..., 0])
     assert "one size alone" in caplog.text
     with pytest.raises(api.ChangenError, match="without --network-only"):
-        onnx_network.batch_graph(Branching())
+        onnx_graph.batch_graph(Branching())
 
 
 def test_the_network_alone_takes_any_batch():
@@ -148,7 +148,7 @@ def test_the_network_alone_takes_any_batch():
         def forward(self, images):
             return ChangeLogits(images[:, 1, :1] - images[:, 0, :1], None)
 
-    session = session_of(onnx_network.batch_graph(Plain()))
+    session = session_of(onnx_graph.batch_graph(Plain()))
     assert session.get_inputs()[0].shape == ["batch", 2, 3, "height", "width"]
     images = np.random.default_rng(0).random((3, 2, 3, 9, 8), np.float32)
     [change] = session.run(["change"], {"images": images})
@@ -164,5 +164,5 @@ def test_mistakes_are_named_and_nothing_is_replaced(saved_detector, changen, tmp
         assert out.read_bytes() == theirs
     assert "--format onnx" in changen(*export, "--format", "timm", "--views", 1, code=2).err
     assert "--network-only" in changen(*export, "--network-only", "--tile", 64, code=2).err
-    monkeypatch.setattr("changen.common.extras.find_spec", lambda name: None)
+    monkeypatch.setattr("changen.common.errors.find_spec", lambda name: None)
     assert "pip install '.[onnx]'" in changen(*export, code=2).err

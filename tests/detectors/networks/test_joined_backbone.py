@@ -14,7 +14,7 @@ import changen
 from changen import ChangenError
 from changen.detectors.encoders import encoder
 from changen.detectors.encoders.backbone import STRIDES, Backbone
-from changen.detectors.networks.ensemble import Ensemble
+from changen.detectors.networks.network import Ensemble
 from changen.detectors.networks.trained import (
     BUNDLED_DETECTORS,
     FETCHED,

@@ -3,9 +3,8 @@ import pytest
 import torch
 
 from changen import ChangenError
-from changen.detectors.networks.network import Logits
+from changen.detectors.networks.network import Logits, mean_over_views
 from changen.detectors.networks.trained import DetectorConfig, TrainedDetector, save_detector
-from changen.detectors.networks.views import mean_over_views
 from changen.detectors.settings import MappingSettings
 
 PAIRS = np.random.default_rng(0).integers(256, size=(1, 2, 40, 56, 3), dtype=np.uint8)

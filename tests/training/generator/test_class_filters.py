@@ -1,6 +1,6 @@
 import torch
 
-from changen.training.generator.class_filters import inherited_filters
+from changen.training.generator.new_model import inherited_filters
 
 LEARNED = torch.tensor([[1.0, 2.0, 4.0, 8.0, 16.0]])
 KNOWN = ("unknown", "bareland", "tree", "water", "building")

@@ -8,7 +8,7 @@ import rasterio.shutil
 from builders import save_tiff, scene, source_at, whole_tiles
 
 from changen.common.tiles import IGNORE
-from changen.training.masks.verdicts import Verdicts, review
+from changen.training.masks.run import Verdicts, review
 
 SMALL = ("--backbone", "test_resnet", "--backbone-weights", "random", "--precision", "fp32")
 GOOD, LOT, MISSED, SHED = (
