@@ -15,6 +15,7 @@ import PIL.Image
 import pytest
 import rasterio
 import torch
+import warm_python
 
 from changen.common.tiles import BUILDING_CLASSES, Window
 from changen.detectors.detector import Prediction
@@ -186,9 +187,10 @@ def manifest(folder):
     return json.loads((folder / "manifest.json").read_text())
 
 
-def start(*command, env=None, **options):
-    """A real process, which finds this environment's programs first."""
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+def start(*command, env=None, warm=False, **options):
+    """A process that finds this environment's programs first, or a `python` that is `warm`."""
+    first = [warm_python.folder()] if warm else []
+    path = os.pathsep.join([*first, str(Path(sys.executable).parent), os.environ["PATH"]])
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     environment = os.environ | {"PATH": path} | (env or {})
     return subprocess.Popen(list(map(str, command)), env=environment, **pipes, **options)
@@ -213,14 +215,7 @@ def wait_for(condition, process):
         time.sleep(0.005)
 
 
-TWO_RANKS = (
-    "torchrun",
-    "--nproc-per-node",
-    2,
-    "--rdzv-backend",
-    "c10d",
-    "--rdzv-endpoint",
-    "127.0.0.1:0",
-    "--local-addr",
-    "127.0.0.1",
-)
+def run_two_ranks(*command, **options):
+    meeting = "--rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    torchrun = f"python -m torch.distributed.run --nproc-per-node 2 {meeting}"
+    return run(*torchrun.split(), *command, warm=True, **options)

@@ -36,7 +36,7 @@ def digest_of_contents(root: Path, images: Iterable[str], labels: Iterable[str])
     """A large source is read once, by one process, until a file's size or times change."""
     shares = _shares(root, images, LEAST_IMAGE_BYTES) + _shares(root, labels, LEAST_LABEL_BYTES)
     if len(shares) <= UNCACHED_FILES and sum(map(_size, shares)) <= UNCACHED_BYTES:
-        return _combined(map(_sampled, shares))
+        return _combined(map(digest_of_share, shares))
     key = _combined(_in_threads(_stamp, shares))
     kept = default_cache_folder() / "contents" / key
     with ExitStack() as locked:
@@ -47,7 +47,7 @@ def digest_of_contents(root: Path, images: Iterable[str], labels: Iterable[str])
             if len(digest := bytes.fromhex(kept.read_text())) == hashlib.sha256().digest_size:
                 return digest.hex()
         log.info("Reading %s files once, to notice later changes to them.", f"{len(shares):,}")
-        digests = list(_in_threads(_sampled, shares))
+        digests = list(_in_threads(digest_of_share, shares))
         found = _combined(digests)
         if all(digests):  # a file that failed to open may open next time
             with suppress(OSError, ChangenError), atomic_path(kept) as partial:
@@ -81,7 +81,7 @@ def _stamp(share: Share) -> bytes:
     return b""
 
 
-def _sampled(share: Share) -> bytes:
+def digest_of_share(share: Share) -> bytes:
     """Empty for a file that cannot be read, which is reported when its turn comes."""
     path, most = share
     with suppress(OSError), open(path, "rb", buffering=0) as file:

@@ -82,12 +82,12 @@ class Loop:
         logs = EventLog(self.out / "logs", state.step + 1) if main else None
         if main:
             remove_litter(self.out)
-        batches, losses, clock = self._batches(), [], time.monotonic()
+        batches, losses, clock = self.batches(), [], time.monotonic()
         stop = StopRequest(self.accelerator.num_processes, settings.timeout_minutes)
         shown, mean = progress("step", settings.steps, state.step, shown=main), None
         with on_stop(stop.hear), closing(batches), shown as advance:
             while state.step < settings.steps:
-                losses.append(self._step(batches))
+                losses.append(self.take_step(batches))
                 state.step += 1
                 stopped_by = stop.agreed()
                 saving, mean = stopped_by or self._due(settings.checkpoint_every), None
@@ -122,7 +122,7 @@ class Loop:
     def _due(self, every: int) -> bool:
         return self.state.step % every == 0 or self.state.step == self.settings.steps
 
-    def _batches(self) -> Generator[Any, None, None]:
+    def batches(self) -> Generator[Any, None, None]:
         accelerator = self.accelerator
         numbers = example_numbers(
             self.settings, self.state.step, accelerator.process_index, accelerator.num_processes
@@ -146,7 +146,7 @@ class Loop:
                 "or the limit on a file's size, or use --workers 0."
             ) from error
 
-    def _step(self, batches: Iterator[Any]) -> Tensor:
+    def take_step(self, batches: Iterator[Any]) -> Tensor:
         accelerator, settings, step = self.accelerator, self.settings, self.state.step
         total = torch.zeros((), device=accelerator.device)
         for part in range(settings.accumulation):

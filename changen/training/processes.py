@@ -22,7 +22,7 @@ from changen.training.settings import LoopSettings
 
 def start_accelerator(settings: LoopSettings, out: Path | None = None) -> Accelerator:
     """With precision `auto`, a choice made by `accelerate launch --mixed_precision` stands."""
-    adopted = _adopt_the_launchers_ranks()
+    adopted = adopt_the_launchers_ranks()
     # Told of no CPU, Accelerate would let each of torchrun's ranks train alone.
     cpu = parse_flag_from_env("ACCELERATE_USE_CPU") or pick_device().type == "cpu"
     if not cpu:
@@ -55,7 +55,7 @@ def _forget_the_last_job(cpu: bool) -> None:
     AcceleratorState._reset_state(reset_partial_state=closed or last.get("_cpu") != cpu)
 
 
-def _adopt_the_launchers_ranks() -> bool:
+def adopt_the_launchers_ranks() -> bool:
     """Under srun or mpirun, sets torchrun's variables, which are those that Accelerate reads."""
     share = launched_share()
     if launcher() is TORCHRUN or share.step == 1:

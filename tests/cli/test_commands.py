@@ -18,20 +18,8 @@ def test_help_imports_nothing_heavy(command):
 
 def test_train_under_accelerate_then_synthesise_and_preview(changen, source, tmp_path):
     flags = ("--source", source, "--size", 32, "--batch-size", 2)
-    run(
-        "accelerate",
-        "launch",
-        "--cpu",
-        "train_rsdit.py",
-        *flags,
-        "--preset",
-        "tiny",
-        "--steps",
-        2,
-        "--out",
-        tmp_path / "M",
-        cwd=PROJECT,
-    )
+    launch = ("python", "-m", "accelerate.commands.launch", "--cpu", "train_rsdit.py", *flags)
+    run(*launch, "--preset", "tiny", "--steps", 2, "--out", tmp_path / "M", cwd=PROJECT, warm=True)
     changen("synth", *flags, "--model", tmp_path / "M", "--n", 2, "--out", tmp_path / "S")
     changen("preview", tmp_path / "S", "--out", tmp_path / "sheet.jpg")
     assert_exact_labels(read_samples(tmp_path / "S")[1])
@@ -44,7 +32,7 @@ def test_a_bundled_model_is_rebuilt_by_one_command(source, tmp_path):
     places = {"RUNS": str(tmp_path / "runs"), "MODELS": str(tmp_path / "models")}
     places |= {"SCENES": "4"}
     flags = ("--steps", 1, "--size", 32, "--batch-size", 3)
-    run(PROJECT / "pipelines/rebuild_model.sh", "contours", tmp_path, *flags, env=places)
+    run(PROJECT / "pipelines/rebuild_model.sh", "contours", tmp_path, *flags, env=places, warm=True)
     rebuilt = load_model(tmp_path / "models/contours")
     assert (rebuilt.segmenter["name"], rebuilt.config["training_steps"]) == ("student", 1)
     assert rebuilt.transformer.config["reads_look"]  # as the trunk does
@@ -53,7 +41,8 @@ def test_a_bundled_model_is_rebuilt_by_one_command(source, tmp_path):
 def test_one_command_goes_from_images_to_a_scored_detector(source, tmp_path):
     small = ("--backbone", "test_resnet", "--backbone-weights", "random", "--steps", 2)
     folders = (source, pair_folder(tmp_path / "real pairs"), tmp_path / "my run")
-    result = run(PROJECT / "pipelines/zero_shot.sh", *folders, *small, env={"N": "4", "SIZE": "64"})
+    script, sizes = PROJECT / "pipelines/zero_shot.sh", {"N": "4", "SIZE": "64"}
+    result = run(script, *folders, *small, env=sizes, warm=True)
     scores = json.loads(result.stdout)
     assert scores == json.loads((tmp_path / "my run/scores.json").read_text())
     assert sum(map(sum, scores["confusion"])) == 2 * 96 * 112

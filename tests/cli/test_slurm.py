@@ -35,8 +35,8 @@ def test_the_chain_outlives_a_time_limit(model, tmp_path):
         "import sys, time\n"
         "if 'train' in sys.orig_argv:\n"
         "    from changen.training.loop import Loop\n"
-        "    step = Loop._step\n"
-        "    Loop._step = lambda *given: time.sleep(1) or step(*given)\n"
+        "    step = Loop.take_step\n"
+        "    Loop.take_step = lambda *given: time.sleep(1) or step(*given)\n"
     )
     variables = {
         "CHANGEN_DATA": str(tmp_path),

@@ -132,11 +132,11 @@ def test_the_check_knows_what_mps_lacks():
 def waits_of_a_step(loop, mode):
     """Those of the second, as the first may still move a table to the device."""
     assert next(loop.state.model.parameters()).is_meta
-    batches = loop._batches()
+    batches = loop.batches()
     for _ in range(2):
         mode.waits.clear()
         mode.used.clear()
-        assert loop._step(batches).is_meta
+        assert loop.take_step(batches).is_meta
     assert not {name.rstrip("_") for name in mode.used} & lacking_on_mps()
     return list(mode.waits)
 

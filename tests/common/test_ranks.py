@@ -6,7 +6,7 @@ import pytest
 from changen import ChangenError
 from changen.common.files import storage
 from changen.common.processes.ranks import TORCHRUN, WorkShare, own_share
-from changen.training.processes import _adopt_the_launchers_ranks
+from changen.training.processes import adopt_the_launchers_ranks
 
 BATCH_SCRIPT = {"SLURM_PROCID": "0", "SLURM_NTASKS": "8", "SLURM_LOCALID": "0"}
 SRUN = {"SLURM_PROCID": "5", "SLURM_STEP_NUM_TASKS": "8", "SLURM_LOCALID": "1"}
@@ -36,12 +36,12 @@ def test_each_launcher_gives_rank_and_device(monkeypatch, variables, part, share
 def test_training_under_srun_gets_torchruns_variables(monkeypatch):
     step = {"SLURM_STEP_NODELIST": "a", "SLURM_STEP_NUM_NODES": "1", "SLURM_JOB_ID": "123456"}
     monkeypatch.setattr(os, "environ", SRUN | step)
-    assert _adopt_the_launchers_ranks()
+    assert adopt_the_launchers_ranks()
     names = (*TORCHRUN, "MASTER_ADDR", "MASTER_PORT")
     assert [os.environ[name] for name in names] == ["5", "8", "1", "127.0.0.1", "23456"]
     monkeypatch.setattr(os, "environ", dict(OPEN_MPI))
     with pytest.raises(ChangenError, match="MASTER_ADDR"):
-        _adopt_the_launchers_ranks()
+        adopt_the_launchers_ranks()
 
 
 def test_a_file_that_nfs_hides_is_awaited(tmp_path, monkeypatch):

@@ -63,7 +63,7 @@ def test_other_weights_in_the_cache_are_refused_until_they_are_fetched_anew(hub)
 
 
 def test_a_detector_notices_one_other_weight_in_its_second_encoder(monkeypatch, tmp_path):
-    create, shift = encoder._create, [0.0]
+    create, shift = encoder.create_body, [0.0]
 
     def fetched(name, weights, levels):
         torch.manual_seed(0)
@@ -71,7 +71,7 @@ def test_a_detector_notices_one_other_weight_in_its_second_encoder(monkeypatch, 
         next(body.parameters()).data.view(-1)[0] += shift[0] if levels else 0
         return body
 
-    monkeypatch.setattr(encoder, "_create", fetched)
+    monkeypatch.setattr(encoder, "create_body", fetched)
     names = "test_vit+test_resnet"
     config = DetectorConfig(
         arch="changestar", backbone=names, width=8, classes=(), tile=64, overlap=8

@@ -5,7 +5,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 import torch
-from builders import TWO_RANKS, run
+from builders import run_two_ranks
 
 import changen
 from changen.diagnosis import probes, timings
@@ -50,7 +50,7 @@ def test_two_ranks_talk_and_one_reports(device):
     if device == "auto" and torch.accelerator.device_count() < 2:
         pytest.skip("it takes two GPUs")
     command = ("-m", "changen", "doctor", "--only", "ranks", "--device", device, "--json")
-    found = json.loads(run(*TWO_RANKS, *command).stdout)
+    found = json.loads(run_two_ranks(*command).stdout)
     assert [(one["name"], one["ok"]) for one in found["checks"]] == [("ranks", True)]
     assert found["checks"][0]["detail"].startswith("2 on 1 machine")
 

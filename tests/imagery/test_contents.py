@@ -30,8 +30,8 @@ def reads(request, monkeypatch):
         for name, value in {"UNCACHED_FILES": 0, "BUDGET_BYTES": 0, "BLOCK_BYTES": 64}.items():
             monkeypatch.setattr(contents, name, value)
         monkeypatch.setattr(contents, "LEAST_IMAGE_BYTES", 256)
-    opened, sampled = [], contents._sampled
-    monkeypatch.setattr(contents, "_sampled", lambda one: opened.append(one) or sampled(one))
+    opened, sampled = [], contents.digest_of_share
+    monkeypatch.setattr(contents, "digest_of_share", lambda one: opened.append(one) or sampled(one))
     return opened
 
 

@@ -1,3 +1,4 @@
+import gc
 from collections import Counter
 
 import numpy as np
@@ -6,6 +7,7 @@ from builders import labelled_folder, save, scene, source_at
 
 from changen import ChangenError
 from changen.imagery.rasters.raster import Raster
+from changen.imagery.scene import OpenScene
 from changen.imagery.tiling import TileReader
 from changen.synthesis.tile_order import tiles_in_order
 
@@ -54,13 +56,18 @@ def test_a_scene_is_decoded_once_for_a_shard(source, tmp_path, monkeypatch):
 
 
 def test_open_scenes_stay_within_their_budget(tmp_path):
+    def held():
+        gc.collect()
+        return sum(type(one) is OpenScene for one in gc.get_objects())
+
+    others = held()
     scene_bytes = 96 * 112 * 4
     reader = TileReader(
         source_at(labelled_folder(tmp_path, 10)), 32, 0, cache_bytes=3 * scene_bytes
     )
     for index in range(10):
         reader.tile(index)
-    assert len(reader._open._open) == 3
+    assert held() - others == 3
 
 
 def test_a_scene_of_no_data_is_refused_by_name(tmp_path):

@@ -28,8 +28,11 @@ from disasters import save_disaster
 
 import changen as api
 from changen.cli.commands import COMMANDS
+from changen.detectors.networks.trained import TrainedDetector
 
 NAMES = [f"table{number}" for number in range(1, 7)]
+SEEDS = {"LEVIR-CD": 0, "WHU-CD": 2, "S2Looking": 4, "SECOND": 6}  # of train; test has the next
+MARKED_COLUMNS = 50
 CELL = re.compile(r"(-|-?[\d.]+)(?: \(([\d.]+)\))?")
 
 
@@ -56,6 +59,32 @@ def data(tmp_path_factory):
 def out(tmp_path_factory):
     """Shared, so that a job which several tables need runs once."""
     return tmp_path_factory.mktemp("paper")
+
+
+@pytest.fixture(autouse=True)
+def _known_maps(monkeypatch):
+    """A tiny detector finds nothing, and scores 0. Here each marks the left of a scene."""
+    predict = TrainedDetector.predict
+
+    def marking(*given):
+        found = predict(*given)
+        found.change[:] = np.arange(found.change.shape[1]) < MARKED_COLUMNS
+        return found
+
+    monkeypatch.setattr(TrainedDetector, "predict", marking)
+
+
+def known_scores(title, split):
+    seeds = [SEEDS[title] + 1] if split == "test" else [SEEDS[title], SEEDS[title] + 1]
+    truth = np.stack([change_pair(seed)[2] for seed in seeds])
+    left = truth[..., :MARKED_COLUMNS]
+    found, marked, changed = left.sum(), left.size, truth.sum()
+    return {
+        "f1": 200 * found / (marked + changed),
+        "iou": 100 * found / (marked + changed - found),
+        "precision": 100 * found / marked,
+        "recall": 100 * found / changed,
+    }
 
 
 @pytest.fixture
@@ -110,6 +139,12 @@ def test_table_1_compares_each_hold_patch_with_what_follows_it(script, out, tmp_
 def test_a_tiny_table_measures_every_row_that_it_can(script, name):
     rows = cells(script(name, "--tiny").out)
     table = importlib.import_module(name).TABLE
+    wanted = []
+    for group in table.columns:
+        title, keys = group.benchmark.title, getattr(group, "keys", {})
+        known = known_scores(title, group.split) if keys and title in SEEDS else {}
+        wanted += [known.get(key) for key in keys.values()] or [None] * len(group.headings)
+    assert any(wanted)
     assert list(rows) == [row.label for row in table.rows]
     for row in table.rows:
         ours, paper = zip(*rows[row.label], strict=True)
@@ -117,6 +152,8 @@ def test_a_tiny_table_measures_every_row_that_it_can(script, name):
         can_run = row.system is not None and (backbone is None or backbone.weights is not None)
         assert paper == tuple(row.paper)
         assert all((one is not None) == can_run for one in (ours if backbone else ours[:3]))
+        for printed, known in zip(ours, wanted, strict=True) if can_run and backbone else ():
+            assert known is None or printed == pytest.approx(known, abs=0.051)
 
 
 def test_a_score_is_kept_and_not_made_twice(script, data, out):

@@ -12,6 +12,7 @@ from changen.segmenters.cache import SegmentCache
 from changen.segmenters.loaded import Loaded
 from changen.segmenters.objects import flatten
 from changen.segmenters.regions import RegionSegmenter
+from changen.segmenters.student.network import StudentNetwork
 from changen.segmenters.student.segmenter import StudentSegmenter
 
 
@@ -105,10 +106,14 @@ def test_the_student_takes_blocks_in_batches_of_one_shape(tmp_path, monkeypatch)
     for number, side in enumerate((96, 96, 96, 96, 48)):
         save(tmp_path / f"images/{number}.png", scene(number, side, side)[0])
 
+    forward = StudentNetwork.forward
+
     def tiles(batch, indices):
         monkeypatch.setattr("changen.segmenters.student.segmenter.BATCH_ON_CPU", batch)
         student, shapes = StudentSegmenter("cpu"), []
-        student._network().register_forward_pre_hook(lambda _, x: shapes.append(x[0].shape[:2]))
+        monkeypatch.setattr(
+            StudentNetwork, "forward", lambda own, x: shapes.append(x.shape[:2]) or forward(own, x)
+        )
         cache = SegmentCache(student, tmp_path / f"cache-{batch}-{indices[0]}")
         reader = TileReader(source_at(tmp_path / "images"), 48, 0, outliner=cache)
         return dict(zip(indices, reader.tiles(indices), strict=True)), sorted(shapes)

@@ -1,5 +1,5 @@
 import io
-import threading
+import time
 
 import cv2
 import numpy as np
@@ -29,16 +29,16 @@ def test_a_png_gives_every_decoder_its_pixels(height, width, turned):
 
 def test_the_next_shard_is_encoded_and_written_while_one_is_stored(synth, tmp_path, monkeypatch):
     synth(tmp_path / "plain", "--workers", 1)
-    add, begin, begun = ShardSet.add, writer._Tars._begin, threading.Event()
+    add = ShardSet.add
 
     def slow_upload(*given):
-        assert begun.wait(20)
+        deadline = time.monotonic() + 20
+        while not list((tmp_path / "busy").glob("*000001.tar*")):
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
         add(*given)
 
     monkeypatch.setattr(ShardSet, "add", slow_upload)
-    monkeypatch.setattr(
-        writer._Tars, "_begin", lambda tars, number: (number and begun.set()) or begin(tars, number)
-    )
     monkeypatch.setattr(writer, "own_cores", lambda: 4)
     synth(tmp_path / "busy", "--workers", 3)
     assert snapshot(tmp_path / "busy") == snapshot(tmp_path / "plain")

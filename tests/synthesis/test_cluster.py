@@ -5,16 +5,14 @@ import os
 import re
 import shutil
 import signal
-import sys
 
 import pytest
 import torch
 from builders import (
-    TWO_RANKS,
     finish,
     manifest,
     read_samples,
-    run,
+    run_two_ranks,
     save,
     scene,
     snapshot,
@@ -66,13 +64,13 @@ def test_killed_twice_then_finished_by_two_ranks(synth, changen, source, model, 
     command, threads = ("-m", "changen", "synth", *flags, "--out", out), torch.get_num_threads()
     for stop, code in [(signal.SIGKILL, -9), (signal.SIGKILL, -9), (signal.SIGTERM, 143)]:
         done = len(list(out.glob("*.tar")))
-        process = start(sys.executable, *command, env={"OMP_NUM_THREADS": "1"})
+        process = start("python", *command, env={"OMP_NUM_THREADS": "1"}, warm=True)
         wait_for(lambda done=done: len(list(out.glob("*.tar"))) > done + 1, process)
         process.send_signal(stop)
         message = finish(process, code).stderr
     assert "Run the same command" in message
     assert not manifest(out)["complete"]
-    run(*TWO_RANKS, *command, env={"OMP_NUM_THREADS": "1"})
+    run_two_ranks(*command, env={"OMP_NUM_THREADS": "1"})
     torch.set_num_threads(1)
     try:
         changen("synth", *flags, "--out", tmp_path / "unbroken")

@@ -7,7 +7,7 @@ from unittest import mock
 
 import pytest
 import torch
-from builders import TWO_RANKS, finish, run, start, wait_for
+from builders import finish, run_two_ranks, start, wait_for
 from safetensors.torch import load_file
 
 from changen.training.checkpoint import read_progress
@@ -17,7 +17,7 @@ from changen.training.settings import LoopSettings
 
 def test_two_ranks_share_the_data_stop_together_and_resume_exactly(synth, source, tmp_path):
     synth(tmp_path / "shards", "--n", 3)
-    run(*TWO_RANKS, Path(__file__).with_name("two_ranks.py"), source, tmp_path)
+    run_two_ranks(Path(__file__).with_name("two_ranks.py"), source, tmp_path)
     for rank in range(2):
         notes = json.loads((tmp_path / f"notes-{rank}.json").read_text())
         assert notes["unbroken"] == list(range(rank, 12, 2))

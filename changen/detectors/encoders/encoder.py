@@ -48,7 +48,7 @@ class Encoder(nn.Module):
             require(weights != RANDOM, "SAM has no random weights. Name a checkpoint, or none.")
             self.body = sam_encoder(None if weights == PRETRAINED else weights)
         else:
-            self.body = _create(name, weights, levels)
+            self.body = create_body(name, weights, levels)
         if name == SAM:
             self.strides, self.channels = self.body.strides, self.body.channels
         elif isinstance(self.body, Dinov2):
@@ -89,7 +89,7 @@ class Encoder(nn.Module):
         return [level.permute(0, 3, 1, 2) for level in maps] if self.channels_last else maps
 
 
-def _create(name: str, weights: str, levels: int | None) -> Any:
+def create_body(name: str, weights: str, levels: int | None) -> Any:
     dinov2 = name.lower().removeprefix("facebook/")
     mit = mit_name(name)
     if dinov2 not in DINOV2 and not mit and not timm.is_model(name):

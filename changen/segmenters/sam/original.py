@@ -69,7 +69,7 @@ class OriginalSam:
 
 def load_original(checkpoint: Checkpoint) -> Any:
     """Builds whichever size of SAM the weights are of."""
-    return _load(checkpoint, _sam_like, "")
+    return _load(checkpoint, sam_like, "")
 
 
 def load_image_encoder(checkpoint: Checkpoint) -> Any:
@@ -117,7 +117,7 @@ def _encoder_like(shapes: Shapes) -> Any:
     )
 
 
-def _sam_like(shapes: Shapes) -> Any:
+def sam_like(shapes: Shapes) -> Any:
     encoder, count = _encoder_like(shapes), partial(_count, shapes)
     grid, channels = encoder.pos_embed.shape[1], encoder.neck[0].out_channels
     prompts = modeling.PromptEncoder(

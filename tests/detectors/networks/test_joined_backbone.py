@@ -98,13 +98,13 @@ def test_the_joined_recipe_resumes_exactly(synth, train_detector, tmp_path):
 @pytest.fixture
 def hub(monkeypatch):
     """Stands in for the hub, whose weights are those of one seed."""
-    create, state = encoder._create, {"seed": 0}
+    create, state = encoder.create_body, {"seed": 0}
 
     def fetched(name, weights, levels):
         torch.manual_seed(state["seed"] if weights == "pretrained" else 99)
         return create(name, "random", levels)
 
-    monkeypatch.setattr(encoder, "_create", fetched)
+    monkeypatch.setattr(encoder, "create_body", fetched)
     return state
 
 

@@ -13,7 +13,7 @@ from changen import ChangenError
 from changen.detectors.encoders.sam import sam_encoder
 from changen.segmenters.sam.checkpoints import DEFAULT_SAM, Checkpoint, find_checkpoint
 from changen.segmenters.sam.generator import MaskGenerator, load_sam
-from changen.segmenters.sam.original import _sam_like
+from changen.segmenters.sam.original import sam_like
 
 CPU = torch.device("cpu")
 BRIEF = ("--n", 2, "--size", 64, "--steps", 1, "--batch-size", 2)
@@ -51,7 +51,7 @@ def test_the_released_sizes_are_recognised(kind):
 
     with torch.device("meta"):
         sam = sam_model_registry[kind]()
-        rebuilt = _sam_like({name: tuple(value.shape) for name, value in sam.state_dict().items()})
+        rebuilt = sam_like({name: tuple(value.shape) for name, value in sam.state_dict().items()})
     assert outline(rebuilt) == outline(sam)
 
 

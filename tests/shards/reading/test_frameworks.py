@@ -45,7 +45,7 @@ def test_a_series_gives_torchgeo_a_pair_for_each_step():
 def test_the_splits_share_no_scene_and_are_those_of_export(pairs, tmp_path, monkeypatch):
     module = api.ShardDataModule(pairs, val_share=0.4)
     module.prepare_data()
-    monkeypatch.delattr(scenes, "_read_origins")  # the other processes read no shard for it
+    monkeypatch.delattr(scenes, "stored_samples")  # the other processes read no shard for it
     module.setup("fit")
     train, val = list(module.train_dataset), list(module.val_dataset)
     assert sorted(one.number for one in train + val) == list(range(17))

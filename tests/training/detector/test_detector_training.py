@@ -49,14 +49,14 @@ def test_a_stopped_run_resumes_exactly(train_detector, pasted, tmp_path, monkeyp
     flags = ("--steps", 5, "--config", tmp_path / "often.yaml")
     train_detector(pasted, tmp_path / "whole", *flags)
     with monkeypatch.context() as patch:
-        step = Loop._step
+        step = Loop.take_step
 
         def stopping(loop, batches):
             if loop.state.step == 3:
                 raise OSError("power cut")
             return step(loop, batches)
 
-        patch.setattr(Loop, "_step", stopping)
+        patch.setattr(Loop, "take_step", stopping)
         train_detector(pasted, tmp_path / "parts", *flags, code=2)
     assert "after step 2" in train_detector(pasted, tmp_path / "parts", *flags).err
     whole, parts = (
