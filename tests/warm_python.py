@@ -66,6 +66,8 @@ def obey(connection):
     for stream, descriptor in enumerate(socket.recv_fds(connection, 1, 3)[1]):
         os.dup2(descriptor, stream)
         os.close(descriptor)
+    # The server's own know other files, and may seek in a pipe.
+    sys.stdin, sys.stdout, sys.stderr = map(os.fdopen, (0, 1, 2), "rww", (-1, -1, 1))
     arguments, environment, cwd = json.loads(connection.makefile().readline())
     os.environ.clear()
     os.environ.update(environment)

@@ -58,7 +58,7 @@ class Declaration:
     default_from: str = ""  # what decides its value if it is left out: the recipe or the model
     common: bool = False  # `--help` lists it, like those of a first run; others need `--help-all`
     positional: bool = False
-    aliases: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()  # other flags for it, which are also keys and keywords
 
     @property
     def range(self) -> str:
@@ -112,13 +112,15 @@ class Settings(BaseModel):
     @classmethod
     def gather(cls, config: str | Path | None, given: Mapping[str, Any]) -> Self:
         """What is given overrides the config file. `None` leaves a setting that needs a value."""
-        values, places = {}, {}
+        values, places, declared = {}, {}, cls.declarations().items()
+        meant = {plain_name(alias): name for name, one in declared for alias in one.aliases}
         for key, value in cls._read(config).items():
-            name = plain_name(key)
+            name = meant.get(plain_name(key), plain_name(key))
             hint = suggest(name, cls.model_fields)
             require(name in cls.model_fields, f"{config}: unknown key '{key}'. {hint}")
             values[name], places[name] = value, f"{config}: {key}"
-        for name, value in given.items():
+        for key, value in given.items():
+            name = meant.get(key, key)
             if value is not None or name not in cls.model_fields or cls.kind(name)[1]:
                 values[name] = value
                 places.pop(name, None)

@@ -15,7 +15,7 @@ from changen.diagnosis.worker import OUT_OF_MEMORY, ProbeFailed, ProbeTimedOut, 
 
 HUNG_SECONDS = 180.0  # importing from a cluster's file system can take a minute
 TIMINGS_SHARE = 0.4  # of --seconds, which timings get however long the checks took
-PAPER_PRESETS = ("S", "B", "L", "XL")  # only their embedder can spare work
+PAPER_PRESETS = ("S", "B", "L", "XL")  # only their embedder can reuse work
 RANKS_ADVICE = (
     "Check MASTER_ADDR, NCCL_SOCKET_IFNAME and GLOO_SOCKET_IFNAME, and that each rank has a GPU "
     "of its own. If srun hides the GPUs from one another, add --gpu-bind=none."
@@ -115,7 +115,7 @@ def _timed(
 
 
 def _trials(
-    machine: dict[str, Any], checks: list[Check], batch: int, can_spare: bool
+    machine: dict[str, Any], checks: list[Check], batch: int, can_reuse: bool
 ) -> list[tuple[str, Choices]]:
     """Compiling comes last, as it may use up the time. A precision that failed is not advised."""
     on_cpu, failed = machine["device"] == "cpu", {one.precision for one in checks if not one.ok}
@@ -124,7 +124,7 @@ def _trials(
     trials += [("synth", {"precision": one}) for one in precisions]
     trials += [("train", {"precision": one}) for one in precisions if one != "tf32"]
     trials += [("synth", {"batch_size": one}) for one in (batch // 2, 2 * batch, 4 * batch) if one]
-    trials += [("train", {"sparing": "off" if on_cpu else "on"})] if can_spare else []
+    trials += [("train", {"mask_reuse": "off" if on_cpu else "on"})] if can_reuse else []
     changes: list[Choices] = [{"attention": "xformers"}] if find_spec("xformers") else []
     changes.append({"compile": True})
     return trials + [(command, one) for one in changes for command in ("synth", "train")]

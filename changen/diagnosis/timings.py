@@ -20,7 +20,7 @@ from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.imagery.drawn_masks import draw_mask
 from changen.training.generator.new_model import FITTED_CHANNELS, FLOW_NETWORK
-from changen.training.generator.settings import SPARING, TrainSettings
+from changen.training.generator.settings import MASK_REUSE, TrainSettings
 
 PAINTING_STEPS, LEAST_CALLS, LEAST_SECONDS = 4, 2, 0.5
 
@@ -79,7 +79,7 @@ def train(preset: str, size: int, device: str, choices: Choices) -> float:
     own, model = torch.device(device), _model(preset)
     network, objective = copy.deepcopy(model.transformer).to(own), objective_of(model.scheduler)
     network.use_attention(choices.get("attention", "torch"))
-    network.spares_work = SPARING[choices.get("sparing", "auto")]
+    network.reuses_mask_work = MASK_REUSE[choices.get("mask_reuse", "auto")]
     for block in network.blocks if "compile" in choices else ():
         block.compile_fixed_part()
     count = usual_batches(preset, size, device)["train"] // choices.get("accumulation", 1)

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from torch import Tensor, nn
 from changen.common.devices import DTYPES, computing_in, pick_precision, tf32_products
 from changen.common.errors import ChangenError
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
-from changen.generator.codecs.winograd import use_winograd
 from changen.generator.pipeline import ChangenPipeline
 
 log = logging.getLogger(__name__)
@@ -21,6 +21,7 @@ Batch = NDArray[Any]
 
 # A CPU is fastest while a batch stays in its cache; a GPU needs far more to be busy.
 CPU_BATCH_PIXELS, GPU_BATCH_PIXELS = 256 * 256, 32 * 256 * 256
+LEAST_CHANNELS = 32  # with fewer, its transforms cost more than the products that it saves
 
 
 def usual_batch_size(device: torch.device, size: int) -> int:
@@ -115,3 +116,36 @@ def _cast_layers(network: nn.Module, dtype: torch.dtype) -> None:
     for layer in network.modules():
         if isinstance(layer, nn.Linear | nn.Conv2d):
             layer.to(dtype)
+
+
+def use_winograd(codec: nn.Module) -> bool:
+    """Winograd's 3 x 3 convolutions need a fifth of the products. They suit a CPU in fp32.
+
+    Tells whether PyTorch's NNPACK runs on this processor.
+    """
+    if not torch.backends.nnpack.is_available():
+        return False
+    for layer in codec.modules():
+        if isinstance(layer, nn.Conv2d) and _fits(layer):
+            vars(layer)["forward"] = partial(_convolve, layer)
+    return True
+
+
+def _fits(layer: nn.Conv2d) -> bool:
+    shape = layer.kernel_size, layer.stride, layer.padding, layer.dilation
+    return (
+        shape == ((3, 3), (1, 1), (1, 1), (1, 1))
+        and (layer.groups, layer.padding_mode) == (1, "zeros")
+        and min(layer.in_channels, layer.out_channels) >= LEAST_CHANNELS
+    )
+
+
+def _convolve(layer: nn.Conv2d, maps: Tensor) -> Tensor:
+    if torch.is_grad_enabled() or not maps.is_cpu or maps.dtype != torch.float32:
+        return nn.Conv2d.forward(layer, maps)
+    # Image by image: for a batch, NNPACK takes another method, which holds far more memory.
+    results = [
+        torch._nnpack_spatial_convolution(one.contiguous(), layer.weight, layer.bias, 1)
+        for one in maps.split(1)
+    ]
+    return results[0] if len(results) == 1 else torch.cat(results)

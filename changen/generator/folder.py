@@ -13,11 +13,32 @@ from safetensors import SafetensorError, safe_open
 from changen.common.errors import ChangenError, first_line, require
 from changen.common.files.full_disk import library_writing
 from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk
+from changen.common.model_card import write_model_card
 from changen.common.processes.building import BUILDING
-from changen.generator.card import write_generator_card
 from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.pipeline import ChangenPipeline
 
+CARD = """\
+# A change generator
+
+Given an overhead image, its mask and a changed mask, this diffusion transformer (RS-DiT) paints the
+later date. changen makes labelled change-detection pairs with it, by the method of Changen2. The
+changes that it shows did not happen.
+
+## Use
+
+MODEL is this folder, or its id on the hub.
+
+```sh
+changen synth --model MODEL --source my-tiles --n 1k --out pairs
+```
+
+```python
+import changen
+
+later = changen.load_model("MODEL")(image, mask, next_mask).images[0]
+```
+"""
 DAMAGE = (
     OSError,
     ValueError,
@@ -28,6 +49,18 @@ DAMAGE = (
     SafetensorError,
 )
 RENAMED_BY_DIFFUSERS = re.compile(r"attentions\.\d+\.to_")  # in older VAEs' files
+
+
+def _write_card(pipeline: ChangenPipeline, folder: Path) -> None:
+    facts = {
+        "classes": pipeline.classes,
+        "segmenter": (pipeline.segmenter or {}).get("name"),
+        "parameters": sum(one.numel() for one in pipeline.transformer.parameters()),
+        "codec": type(pipeline.vae).__name__,
+        "sampling": pipeline.defaults,
+        "training_steps": pipeline.config["training_steps"],
+    }
+    write_model_card(folder, "image-to-image", CARD, facts)
 
 
 def load_model(name: str | Path = "buildings") -> ChangenPipeline:
@@ -64,7 +97,7 @@ def save_model(pipeline: ChangenPipeline, folder: Path) -> None:
             # safetensors makes its files private, which would lock out the rest of a team.
             path.chmod(Path(staging, INDEX_NAME).stat().st_mode)
             path.replace(final)
-    write_generator_card(pipeline, folder)
+    _write_card(pipeline, folder)
 
 
 def _require_all_tensors(pipeline: ChangenPipeline, folder: Path) -> None:

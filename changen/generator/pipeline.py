@@ -27,7 +27,7 @@ from changen.generator.codecs.codec import Codec, FrozenCodec, to_images, to_pix
 from changen.generator.network.look import Look
 from changen.generator.network.modulation import shared_context
 from changen.generator.network.rsdit import RSDiT
-from changen.generator.sampling.leaps import Leaps
+from changen.generator.sampling.few_steps import FewStepSampler
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
 from changen.generator.sampling.sampler import guidance_for, sample
 
@@ -254,7 +254,9 @@ class ChangenPipeline(DiffusionPipeline):
         if student:
             schedule = objective.schedule(student["teacher_steps"])
             guidance = guidance_for(schedule, before, change, ratios)
-            latent = Leaps(schedule, steps, device, fills_holes).sample(denoise, noise, guidance)
+            latent = FewStepSampler(schedule, steps, device, fills_holes).sample(
+                denoise, noise, guidance
+            )
         else:
             manner = with_cfg, fast, fills_holes
             latent = sample(denoise, objective, noise, steps, before, change, ratios, *manner)

@@ -26,8 +26,7 @@ from changen.detectors.networks.trained import (
 )
 from changen.generator.engine import Engine
 from changen.generator.folder import save_model
-from changen.generator.network.growth import grown
-from changen.generator.network.rsdit import PRESETS, RSDiT
+from changen.generator.network.rsdit import PRESETS, RSDiT, grown
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.generator import MaskGenerator, load_sam
 from changen.segmenters.student.segmenter import StudentSegmenter
@@ -220,7 +219,7 @@ def test_adding_to_a_model_with_either_embedder(waits, source, tmp_path, preset,
 
 
 @pytest.mark.parametrize("job", ["train_generator", "distill"])
-def test_the_check_sees_the_waits_of_sparing(waits, source, tmp_path, job):
+def test_the_check_sees_the_waits_of_mask_reuse(waits, source, tmp_path, job):
     start = {"model" if job == "distill" else "init": of_preset("B", tmp_path / "start")}
     settings = {"source": source, "out": tmp_path / "m", "size": 32, "sparing": "on"}
     assert "_unique2" in waits(getattr(changen, job), False, **settings, **start)

@@ -135,7 +135,7 @@ def test_on_a_made_up_gpu_faults_are_named_and_the_best_flags_found(changen, mon
             probe == "train" and choices.get("accumulation", 1) < 4
         ):
             raise ProbeFailed(OUT_OF_MEMORY)
-        gains = {("batch_size", 16): 1.3, ("compile", True): 1.4, ("sparing", "on"): 1.02}
+        gains = {("batch_size", 16): 1.3, ("compile", True): 1.4, ("mask_reuse", "on"): 1.02}
         gains |= {("precision", "fp16"): 9, ("precision", "fp32"): 0.2}
         return 10 * np.prod([gains.get(one, 1) for one in choices.items()])
 

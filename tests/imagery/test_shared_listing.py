@@ -51,7 +51,7 @@ def test_an_arrays_tasks_share_a_listing_and_still_notice_a_changed_file(
 
 
 def test_side_files_are_looked_for_only_where_there_are_some(source, monkeypatch):
-    seen, open_raster = [], rasterio.open
+    seen, open_raster = [], rasterio.DatasetReader
 
     def noting(*given, **options):
         seen.append(rasterio.env.getenv().get("GDAL_DISABLE_READDIR_ON_OPEN"))
@@ -62,7 +62,7 @@ def test_side_files_are_looked_for_only_where_there_are_some(source, monkeypatch
         found.open_image(found.scenes[0])
         return seen[-1] != "EMPTY_DIR"
 
-    monkeypatch.setattr(rasterio, "open", noting)
+    monkeypatch.setattr(rasterio, "DatasetReader", noting)
 
     assert not looks()
     (source / "images/s1.pgw").write_text("1\n0\n0\n-1\n5\n5\n")

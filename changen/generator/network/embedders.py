@@ -60,7 +60,7 @@ class ConditionEmbedder(nn.Module):
     def forward(self, condition: Tensor, grid: tuple[int, int]) -> Tensor:
         return self._from(0, condition, grid)
 
-    def sparingly(self, condition: Tensor, grid: tuple[int, int]) -> Distinct | Tensor:
+    def once_for_equal_parts(self, condition: Tensor, grid: tuple[int, int]) -> Distinct | Tensor:
         """The paper's embedder, with each layer's repeating cells computed once while they pay."""
         layers: list[Any] = list(self.convs)
         found = distinct_pixels(condition)

@@ -163,7 +163,7 @@ class RSDiT(ModelMixin, ConfigMixin):
         context = condition_width or width
         self.patch, self.fills_holes = patch, fills_holes
         self.gradient_checkpointing = False
-        self.spares_work: bool | None = None  # on the constant regions of a mask
+        self.reuses_mask_work: bool | None = None  # on the constant regions of a mask
         self.x_embedder = PatchEmbedder(latent_channels, width, patch)
         self.guide_embedder = None
         if takes_guide or fills_holes:
@@ -199,9 +199,9 @@ class RSDiT(ModelMixin, ConfigMixin):
             if isinstance(module, Attention):
                 module.kernel = kernel
 
-    def spares_on(self, device: torch.device) -> bool:
+    def reuses_on(self, device: torch.device) -> bool:
         """Sparing waits for the device again and again, so by default only a CPU does it."""
-        return device.type == "cpu" if self.spares_work is None else self.spares_work
+        return device.type == "cpu" if self.reuses_mask_work is None else self.reuses_mask_work
 
     def embed_condition(self, condition: Tensor, latent_size: tuple[int, ...]) -> Tensor:
         """(batch, classes, height, width) to one vector a token. The same at every step."""
@@ -209,7 +209,7 @@ class RSDiT(ModelMixin, ConfigMixin):
         if not (condition.is_cpu and self._may_spare(condition)):
             return self.y_embedder(condition, grid)
         # Image by image, so that rounding does not depend on the rest of the batch.
-        found = (self.y_embedder.sparingly(one, grid) for one in condition.split(1))
+        found = (self.y_embedder.once_for_equal_parts(one, grid) for one in condition.split(1))
         return torch.cat([one.spread() if isinstance(one, Distinct) else one for one in found])
 
     def cues(
@@ -257,7 +257,7 @@ class RSDiT(ModelMixin, ConfigMixin):
         grid, cues = self._grid(latent.shape[-2:]), self.cues(look, condition, latent.shape[-2:])
         if not self._may_spare(condition):
             return self.denoise(latent, timestep, self.y_embedder(condition, grid), cues=cues)
-        found = self.y_embedder.sparingly(condition, grid)
+        found = self.y_embedder.once_for_equal_parts(condition, grid)
         if isinstance(found, Distinct):
             return self.denoise(latent, timestep, found.spread(), pooled_context(found), cues)
         return self.denoise(latent, timestep, found, cues=cues)
@@ -283,5 +283,29 @@ class RSDiT(ModelMixin, ConfigMixin):
     def _may_spare(self, condition: Tensor) -> bool:
         """The saving depends on the condition's values, which a traced graph cannot follow."""
         traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        wanted = self.y_to_tokens is None and self.spares_on(condition.device)
+        wanted = self.y_to_tokens is None and self.reuses_on(condition.device)
         return wanted and not (traced or condition.requires_grad)
+
+
+def grown(network: RSDiT, **changes: Any) -> RSDiT:
+    """`changes` are arguments of `RSDiT`, and may also switch a part off.
+
+    Further latent channels follow those that it has.
+    """
+    # Not `from_config`, which takes the default for an argument that was given by position.
+    arguments = {key: value for key, value in network.config.items() if not key.startswith("_")}
+    larger = RSDiT(**arguments | changes).to(network.device)
+    weights, cells = larger.state_dict(), network.patch**2
+    for key, old in network.state_dict().items():
+        if key not in weights:  # of a part that `changes` switches off
+            continue
+        if weights[key].shape == old.shape:
+            weights[key] = old
+        elif key == "x_embedder.proj.weight":
+            weights[key] = torch.zeros_like(weights[key])
+            weights[key][:, : old.shape[1]] = old
+        elif key.startswith("final_layer.linear."):
+            by_cell = old.unflatten(0, (cells, -1))
+            weights[key].unflatten(0, (cells, -1))[:, : by_cell.shape[1]] = by_cell
+    larger.load_state_dict(weights)
+    return larger

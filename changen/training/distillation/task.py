@@ -1,4 +1,4 @@
-"""Step distillation as a task for the training loop. A leap is to land where the teacher does."""
+"""Step distillation as a task for the training loop. A step is to land where the teacher does."""
 
 from typing import Any
 
@@ -9,11 +9,10 @@ from torch.utils.data import Dataset, default_collate
 from changen.common.tiles import Image
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_pixels
 from changen.generator.folder import save_model
-from changen.generator.network.growth import grown
 from changen.generator.network.look import Look
-from changen.generator.network.rsdit import RSDiT
+from changen.generator.network.rsdit import RSDiT, grown
 from changen.generator.pipeline import ChangenPipeline
-from changen.generator.sampling.leaps import Leaps
+from changen.generator.sampling.few_steps import FewStepSampler
 from changen.generator.sampling.objectives import objective_of
 from changen.generator.sampling.sampler import Guidance, trajectory
 from changen.training.codec.feature_losses import FeatureLosses
@@ -35,14 +34,14 @@ def as_few_step(
     )
 
 
-class AllLeaps(nn.Module):
-    """Takes every leap in one call, as DistributedDataParallel wants, and embeds the masks once."""
+class AllSteps(nn.Module):
+    """Takes every step in one call, as DistributedDataParallel wants, and embeds the masks once."""
 
     def __init__(
-        self, network: RSDiT, leaps: Leaps, codec: Codec, settings: DistillSettings
+        self, network: RSDiT, sampler: FewStepSampler, codec: Codec, settings: DistillSettings
     ) -> None:
         super().__init__()
-        self.network, self.leaps, self.codec = network, leaps, codec
+        self.network, self.sampler, self.codec = network, sampler, codec
         self.weight, self.losses = settings.adversarial_weight, None
         if self.weight:
             self.losses = FeatureLosses(settings.backbone, settings.backbone_weights)
@@ -55,16 +54,16 @@ class AllLeaps(nn.Module):
         condition: Tensor,
         look: Look | None = None,
     ) -> Tensor:
-        leaps, embedding = self.leaps, self.network.embed_condition(condition, noise.shape[-2:])
+        sampler, embedding = self.sampler, self.network.embed_condition(condition, noise.shape[-2:])
         cues = self.network.cues(look, condition, noise.shape[-2:])
 
         def denoise(latent: Tensor, timestep: Tensor) -> Tensor:
             return self.network.denoise(latent, timestep, embedding, cues=cues)
 
         errors = []
-        for first, end in leaps.spans:
-            landed = leaps.leap(denoise, path[first], noise, guidance, first, end)
-            length = leaps.scales[end] * (leaps.sigmas[first] - leaps.sigmas[end])
+        for first, end in sampler.spans:
+            landed = sampler.step(denoise, path[first], noise, guidance, first, end)
+            length = sampler.scales[end] * (sampler.sigmas[first] - sampler.sigmas[end])
             errors.append((landed - path[end]) / length)
         loss = torch.stack(errors).square().mean()
         if self.losses is None:
@@ -90,10 +89,12 @@ class DistillTask(Task):
         schedule = self.objective.schedule(teacher.defaults["steps"])
         self._guided_from = torch.tensor(schedule.guided_from).to(teacher.device)
         self.network = grown(teacher.transformer, takes_guide=True)
-        self.network.spares_work = teacher.transformer.spares_work
-        leaps = Leaps(schedule, settings.student_steps, teacher.device, self.network.fills_holes)
+        self.network.reuses_mask_work = teacher.transformer.reuses_mask_work
+        sampler = FewStepSampler(
+            schedule, settings.student_steps, teacher.device, self.network.fills_holes
+        )
         teacher.vae.requires_grad_(False)
-        model = AllLeaps(self.network, leaps, self.codec, settings)
+        model = AllSteps(self.network, sampler, self.codec, settings)
         self.model: nn.Module = model
         self._losses = model.losses
         self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
@@ -158,7 +159,7 @@ class DistillTask(Task):
     def _path(
         self, condition: Tensor, noise: Tensor, guidance: Guidance | None, look: Look | None
     ) -> list[Tensor]:
-        shares, size = self.teacher.transformer.spares_on(noise.device), noise.shape[-2:]
+        shares, size = self.teacher.transformer.reuses_on(noise.device), noise.shape[-2:]
         denoise, with_cfg = self.teacher.denoisers(condition, size, self.scale, shares, look)
         schedule = self.objective.schedule(self.teacher.defaults["steps"])
         fills = self.teacher.transformer.fills_holes

@@ -12,7 +12,7 @@ from changen.generator.catalog import INDEX_NAME, PARTS, ModelEntry, find_model
 from changen.generator.folder import load_model, save_model
 from changen.generator.pipeline import ChangenPipeline
 from changen.training.generator.crops import SourceCrops, open_crops
-from changen.training.generator.settings import SPARING, AddOnSettings
+from changen.training.generator.settings import MASK_REUSE, AddOnSettings
 from changen.training.run_record import RECORD_NAME, check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ def begin_add_on(
     await_files([own / INDEX_NAME, *(own / part for part in PARTS)])
     pipeline = load_model(own).to(accelerator.device)
     pipeline.transformer.requires_grad_(False)
-    pipeline.transformer.spares_work = SPARING[settings.sparing]
+    pipeline.transformer.reuses_mask_work = MASK_REUSE[settings.mask_reuse]
     return pipeline
 
 

@@ -18,8 +18,7 @@ from changen.generator.catalog import BY_SOURCE, find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_pixels
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import load_model
-from changen.generator.network.growth import grown
-from changen.generator.network.rsdit import PRESETS, RSDiT
+from changen.generator.network.rsdit import PRESETS, RSDiT, grown
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.synthesis.recipes import PAPER, RECIPES

@@ -18,7 +18,7 @@ from changen.training.generator.holes import HoledCrops
 from changen.training.generator.latent_cache import LatentCache
 from changen.training.generator.likeness import Likeness
 from changen.training.generator.new_model import new_model
-from changen.training.generator.settings import SPARING, TrainSettings
+from changen.training.generator.settings import MASK_REUSE, TrainSettings
 from changen.training.generator.task import GeneratorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
@@ -71,7 +71,7 @@ def prepare_training(settings: TrainSettings) -> Loop:
     await_files([out / INDEX_NAME, *(out / part for part in PARTS)])
     pipeline = load_model(out).to(accelerator.device)
     pipeline.transformer.use_attention(settings.attention)
-    pipeline.transformer.spares_work = SPARING[settings.sparing]
+    pipeline.transformer.reuses_mask_work = MASK_REUSE[settings.mask_reuse]
     if settings.gradient_checkpointing:
         pipeline.transformer.enable_gradient_checkpointing()
     task = GeneratorTask(pipeline, examples, settings, likeness)

@@ -19,7 +19,7 @@ from changen.training.settings import (
 )
 
 Preset = Literal["tiny", "S", "B", "L", "XL", "S-light", "B-light", "L-light", "XL-light"]
-SPARING = {"auto": None, "on": True, "off": False}  # as `RSDiT.spares_work`
+MASK_REUSE = {"auto": None, "on": True, "off": False}  # as `RSDiT.reuses_mask_work`
 POOL_TILE = 512
 # The fields' own defaults are the paper's recipe.
 TINY_RECIPE: dict[str, Any] = {
@@ -81,11 +81,12 @@ class CropSettings(LoopSettings, SourceSettings):
         most=10**9,
     )
     cache_mb: int = cache_setting(256)
-    sparing: Literal["auto", "on", "off"] = setting(
+    mask_reuse: Literal["auto", "on", "off"] = setting(
         "auto",
         "Compute the equal parts of a mask once. It has to wait for the device, so 'auto' does it "
         "only on a CPU.",
         MACHINE,
+        aliases=("--sparing",),
         recorded=False,
     )
 

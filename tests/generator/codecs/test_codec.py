@@ -7,7 +7,7 @@ from diffusers import AutoencoderKL, AutoencoderTiny
 from changen import ChangenError
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_images, to_pixels
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
-from changen.generator.codecs.winograd import use_winograd
+from changen.generator.engine import use_winograd
 
 
 def pixels(*seeds):

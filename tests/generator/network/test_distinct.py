@@ -29,11 +29,11 @@ def conditions(kind, side):
 
 @pytest.mark.parametrize("kind", ["empty", "houses", "streets", "noise"])
 @pytest.mark.parametrize("side", [128, 120])
-def test_sparing_work_changes_neither_outputs_nor_gradients(kind, side):
+def test_reuse_changes_neither_outputs_nor_gradients(kind, side):
     model, condition, results = network(), conditions(kind, side), []
     latent = torch.randn(3, 4, side // 8, side // 8, generator=torch.Generator().manual_seed(1))
-    for spares in (True, False):
-        model.spares_work = spares
+    for reuses in (True, False):
+        model.reuses_mask_work = reuses
         output = model(latent.double(), torch.tensor([5, 400, 900]), condition)
         gradients = torch.autograd.grad(output.square().sum(), list(model.parameters()))
         results.append([output, model.embed_condition(condition, latent.shape[-2:]), *gradients])
@@ -41,7 +41,7 @@ def test_sparing_work_changes_neither_outputs_nor_gradients(kind, side):
 
 
 def test_a_plain_mask_needs_few_vectors_and_noise_falls_back():
-    embed = network().y_embedder.sparingly
+    embed = network().y_embedder.once_for_equal_parts
     plain = embed(conditions("houses", 128), (8, 8))
     assert isinstance(plain, Distinct)
     assert len(plain.vectors) < plain.ids.numel() / 3

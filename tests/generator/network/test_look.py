@@ -5,8 +5,8 @@ from builders import randomised, scene, small_pipeline
 from hypothesis import given
 from hypothesis import strategies as st
 
-from changen.generator.network.growth import grown
 from changen.generator.network.look import STORED_LOOKS, Look, LookReader, expected_shading
+from changen.generator.network.rsdit import grown
 
 GROUND, ROOF, SHADOW = 1.0, 3.0, -1.0
 

@@ -1,7 +1,7 @@
-"""Masked change diffusion for a few-step model, whose every step leaps over several.
+"""Masked change diffusion for a few-step model, whose every step spans several.
 
-A cell may stop following the earlier date in the middle of a leap. Up to there its path is known,
-so the model only paints the rest. That keeps every guidance ratio, even in a single leap.
+A cell may stop following the earlier date in the middle of a span. Up to there its path is known,
+so the model only paints the rest. That keeps every guidance ratio, even in a single step.
 """
 
 from itertools import pairwise
@@ -14,7 +14,7 @@ from changen.generator.sampling.objectives import Denoiser, Schedule
 from changen.generator.sampling.sampler import Guidance
 
 
-class Leaps:
+class FewStepSampler:
     """The teacher's schedule, cut into `count` spans of steps.
 
     Divided by the sum of its two weights, a latent of either objective lies on the straight line
@@ -27,7 +27,7 @@ class Leaps:
         # A teacher that fills holes keeps a cell on its guide through the last guided step.
         self._free_steps = 0 if fills_holes else 1
         levels, steps = [*schedule.levels, (1.0, 0.0)], len(schedule.levels)
-        self.spans = list(pairwise(steps * leap // count for leap in range(count + 1)))
+        self.spans = list(pairwise(steps * span // count for span in range(count + 1)))
         self.scales = [signal + noise for signal, noise in levels]
         self.sigmas = [noise / (signal + noise) for signal, noise in levels]
         self._sigmas, self._times = torch.tensor(self.sigmas).to(device), schedule.times.to(device)
@@ -35,10 +35,10 @@ class Leaps:
     def sample(self, denoise: Denoiser, noise: Tensor, guidance: Guidance | None) -> Tensor:
         latent = noise
         for first, end in self.spans:
-            latent = self.leap(denoise, latent, noise, guidance, first, end)
+            latent = self.step(denoise, latent, noise, guidance, first, end)
         return latent
 
-    def leap(
+    def step(
         self,
         denoise: Denoiser,
         latent: Tensor,
@@ -51,7 +51,7 @@ class Leaps:
         before, steps = guidance or (noise * 0, torch.zeros_like(noise[:, :1], dtype=torch.long))
         start, stop, guided = self.sigmas[first], self.sigmas[end], steps > first
         released = self._sigmas[(steps - self._free_steps).clamp(first, end)]
-        known = (start - released) / (start - stop)  # the share of the leap
+        known = (start - released) / (start - stop)  # the share of the span
         state = torch.where(guided, before.lerp(noise, start), latent / self.scales[first])
         shown = with_guide(state * self.scales[first], before, known)
         output = denoise(shown, self._times[first].expand(len(latent)))[:, : latent.shape[1]]

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from changen.generator.sampling.leaps import Leaps
+from changen.generator.sampling.few_steps import FewStepSampler
 from changen.generator.sampling.objectives import NoisePrediction, RectifiedFlow
 from changen.generator.sampling.sampler import guidance_for
 
@@ -23,7 +23,7 @@ def painted(objective, count, ratio, seen=None):
 
     schedule = objective.schedule(10)
     guidance = guidance_for(schedule, BEFORE, CHANGE, ratio)
-    return Leaps(schedule, count, NOISE.device).sample(denoise, NOISE, guidance)
+    return FewStepSampler(schedule, count, NOISE.device).sample(denoise, NOISE, guidance)
 
 
 @both
