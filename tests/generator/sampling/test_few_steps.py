@@ -28,7 +28,7 @@ def painted(objective, count, ratio, seen=None):
 
 @both
 @counts
-def test_every_ratio_counts_even_in_one_leap_and_the_change_stays_free(objective, count):
+def test_every_ratio_counts_even_in_one_step_and_the_change_stays_free(objective, count):
     results = [painted(objective, count, ratio) for ratio in (0, 0.3, 0.5, 0.8, 1)]
     gaps = [float((one - BEFORE)[..., 3:].abs().mean()) for one in results]
     assert gaps == sorted(set(gaps), reverse=True)
@@ -40,7 +40,7 @@ def test_every_ratio_counts_even_in_one_leap_and_the_change_stays_free(objective
 
 @both
 @counts
-def test_the_student_is_called_once_a_leap_and_never_sees_what_was_in_the_change(objective, count):
+def test_the_student_is_called_once_a_step_and_never_sees_what_was_in_the_change(objective, count):
     painted(objective, count, 1, seen := [])
     assert len(seen) == count
     assert not any(shown[:, 4:, :, :3].any() for shown in seen)
