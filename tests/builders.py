@@ -18,7 +18,7 @@ import torch
 import warm_python
 
 from changen.common.tiles import BUILDING_CLASSES, Window
-from changen.detectors.detector import Prediction
+from changen.detectors.detector import Detector, Prediction
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.network.rsdit import RSDiT
 from changen.generator.pipeline import ChangenPipeline
@@ -109,7 +109,7 @@ def pair_folder(root, names=("one", "two"), folders=("A", "B", "label"), first_s
     return root
 
 
-class Differences:
+class Differences(Detector):
     """A detector whose answer for a pixel depends on that pixel alone."""
 
     classes, tile, overlap = (), 64, 16

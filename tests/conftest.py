@@ -1,3 +1,4 @@
+import gc
 import logging
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +15,11 @@ from changen.generator.folder import save_model
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The libraries' million objects need not be searched for garbage again and again."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

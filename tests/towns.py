@@ -6,7 +6,7 @@ import pyogrio.raw
 import shapely
 from gis import geotiff
 
-from changen.detectors.detector import Prediction
+from changen.detectors.detector import Detector, Prediction
 
 HEIGHT, WIDTH = 192, 256
 # Left, top, right and bottom.
@@ -32,7 +32,7 @@ BEFORE = painted(ground(), ROOF, KEPT, RAZED, REBUILT, UNKNOWN)
 AFTER = painted(painted(ground(), ROOF, KEPT, NEW, WING, UNKNOWN), OTHER_ROOF, REBUILT)
 
 
-class Roofs:
+class Roofs(Detector):
     classes, tile, overlap = ("background", "building"), 64, 16
 
     def predict(self, before, after):

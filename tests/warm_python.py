@@ -5,6 +5,7 @@ hands it the arguments, environment and streams, and passes on signals and the e
 """
 
 import atexit
+import gc
 import importlib
 import json
 import os
@@ -52,6 +53,7 @@ def ask(place, *arguments):
 def serve(descriptor, stand_in):
     for name in HEAVY:
         importlib.import_module(f"changen.{name}")
+    gc.freeze()
     listener, sys.executable = socket.socket(fileno=int(descriptor)), stand_in
     while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:
         with listener.accept()[0] as connection:

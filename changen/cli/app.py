@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Annotated, Any
 
 import typer
@@ -96,9 +97,14 @@ def changen(
     """Make labelled change-detection data from single-date overhead images."""
 
 
+@cache
+def _parser() -> Any:
+    return typer.main.get_command(app)
+
+
 def main(arguments: list[str] | None = None) -> None:
     show_logs()
     keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a path must not fail a finished run
-    app(arguments, prog_name="changen")
+    _parser()(arguments, prog_name="changen")

@@ -1,11 +1,15 @@
-"""What `eval` and `detect` need of a detector."""
+"""What `eval` and `detect` need of a detector, and the dropping of areas that it is unsure of."""
 
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.tiles import Image, Mask
+
+SURE = 0.85
 
 
 class Prediction(NamedTuple):
@@ -18,5 +22,18 @@ class Detector(Protocol):
     classes: tuple[str, ...]  # empty if it finds change alone
     tile: int  # the side of the windows that suit it
     overlap: int
+    views: int = 1  # mirrored ones that it averages
+    gsd: tuple[float, float] | None = None  # the metres a pixel that it has learned
+    folder: Path | None = None  # of its weights
 
     def predict(self, before: Image, after: Image) -> Prediction: ...
+
+
+def only_sure_areas(prediction: Prediction, sure_pixels: int) -> Prediction:
+    """A dropped area's probabilities are mirrored at 0.5, so that they still match the map."""
+    change, classes, probability = prediction
+    assert probability is not None
+    count, areas = cv2.connectedComponents(change, connectivity=4)
+    sure = np.bincount(areas[probability > SURE], minlength=count)
+    dropped: NDArray[np.bool_] = (sure < sure_pixels)[areas] & (change == 1)
+    return Prediction(change * ~dropped, classes, np.where(dropped, 1 - probability, probability))

@@ -14,7 +14,7 @@ MOST_ENLARGEMENT, CLOSE_ENOUGH = 4, 0.05
 
 def at_learned_scale(detector: Detector, dates: TwoDates, largest_tile: int) -> Detector:
     """The detector itself, unless the pixels are known to be of a size outside its range."""
-    learned, sides = getattr(detector, "gsd", None), dates.metres
+    learned, sides = detector.gsd, dates.metres
     if not (learned and sides):
         return detector
     factors = np.divide(sides, np.clip(sides, *learned))
@@ -28,7 +28,7 @@ def at_learned_scale(detector: Detector, dates: TwoDates, largest_tile: int) -> 
 
 def require_fine_enough(detector: Detector, dates: TwoDates) -> None:
     """Of both dates as they are stored, since resampling adds no detail, and as they are read."""
-    learned, read_at = getattr(detector, "gsd", None), dates.metres or (0,)
+    learned, read_at = detector.gsd, dates.metres or (0,)
     coarsest = max(dates.coarsest_metres or 0, *read_at)
     if learned:
         require(
@@ -39,11 +39,10 @@ def require_fine_enough(detector: Detector, dates: TwoDates) -> None:
         )
 
 
-class Rescaled:
+class Rescaled(Detector):
     def __init__(self, detector: Detector, across: float, down: float, largest_tile: int) -> None:
         self._detector, self._factors = detector, (across, down)
-        self.classes, self.views = detector.classes, getattr(detector, "views", 1)
-        self.folder = getattr(detector, "folder", None)
+        self.classes, self.views, self.folder = detector.classes, detector.views, detector.folder
         self.tile = min(round(detector.tile / max(across, down)), largest_tile)
         self.overlap = round(detector.overlap / min(across, down))
 

@@ -143,8 +143,7 @@ class WindowMapper(Mapper):
     def __init__(self, detector: Detector, tile: int | None, overlap: int | None) -> None:
         super().__init__(tile, overlap, (detector.tile, detector.overlap))
         self.detector, self.classes = detector, detector.classes
-        self.views = getattr(detector, "views", 1)
-        self.folder = getattr(detector, "folder", None)
+        self.views, self.folder = detector.views, detector.folder
         self._given = tile, overlap
 
     def suited_to(self, dates: TwoDates, rescale: bool = True) -> Mapper:

@@ -11,7 +11,7 @@ from disasters import disaster, xview2_folder
 
 import changen as api
 from changen.common.damage import DAMAGE_CLASSES
-from changen.detectors.detector import Prediction
+from changen.detectors.detector import Detector, Prediction
 from changen.detectors.networks.trained import TrainedDetector, read_config
 from changen.detectors.windows import WindowMapper
 from changen.generator.folder import save_model
@@ -37,7 +37,7 @@ def detector(data, tmp_path_factory):
     return out
 
 
-class Oracle:
+class Oracle(Detector):
     """Knows scene 3, but for a corner of each roof, which it takes to be destroyed."""
 
     classes, tile, overlap = DAMAGE_CLASSES, 128, 0

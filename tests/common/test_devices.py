@@ -254,7 +254,8 @@ def test_training_the_student_segmenter(waits, tmp_path):
 
 
 def test_no_training_task_is_left_out():
-    sources = (path.read_text() for path in (PROJECT / "changen").rglob("*.py"))
+    paths = [*PROJECT.glob("changen/**/*.py"), *PROJECT.glob("pipelines/student/*.py")]
+    sources = (path.read_text() for path in paths)
     tasks = {name for text in sources for name in re.findall(r"^class (\w+)Task\b", text, re.M)}
     assert tasks == {"Generator", "Codec", "Distill", "Detector", "Fold", "Ordering", "Segmenter"}
 

@@ -4,8 +4,7 @@ import numpy as np
 from builders import change_pair, pair_folder
 
 import changen
-from changen.detectors.detector import Prediction
-from changen.detectors.sure_areas import only_sure_areas
+from changen.detectors.detector import Prediction, only_sure_areas
 
 
 def test_an_area_stays_whole_if_enough_of_it_is_sure():

@@ -5,12 +5,12 @@ from builders import change_pair
 from gis import geotiff, grid
 
 from changen import ChangenError
-from changen.detectors.detector import Prediction
+from changen.detectors.detector import Detector, Prediction
 from changen.detectors.windows import WindowMapper
 from changen.imagery.rasters.two_dates import TwoDates
 
 
-class Watching:
+class Watching(Detector):
     classes, tile, overlap, gsd = (), 256, 16, (0.3, 0.6)
 
     def predict(self, before, after):

@@ -26,10 +26,10 @@ from changen import __version__
 from changen.common.errors import ChangenError, first_line, require
 from changen.common.files.ownership import SOFTWARE, require_replaceable
 from changen.common.files.storage import write_bytes
+from changen.detectors.detector import SURE
 from changen.detectors.exporting.module import ChangeDetector, load_detector
 from changen.detectors.exporting.settings import ExportDetectorSettings
 from changen.detectors.networks.trained import class_ids
-from changen.detectors.sure_areas import SURE
 from changen.detectors.windows import Mapper
 
 log = logging.getLogger(__name__)

@@ -27,7 +27,7 @@ from changen.common.model_card import write_model_card
 from changen.common.processes.building import BUILDING
 from changen.common.retired import refuse_retired_name
 from changen.common.tiles import Image
-from changen.detectors.detector import Prediction
+from changen.detectors.detector import Detector, Prediction, only_sure_areas
 from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
 from changen.detectors.networks.changestar import ONE_TO_MANY, ChangeStar, OneToMany
@@ -41,7 +41,6 @@ from changen.detectors.networks.network import (
 from changen.detectors.networks.sa_cdnet import SACDNet
 from changen.detectors.networks.sam_cd import SamCD
 from changen.detectors.networks.unet import UNet
-from changen.detectors.sure_areas import only_sure_areas
 
 ON_CARD = ("arch", "backbone", "width", "classes", "gsd", "tile", "views", "training_steps")
 CARD = """\
@@ -196,7 +195,7 @@ def class_ids(logits: Tensor) -> Tensor:
     return logits.squeeze(-3) > 0 if logits.shape[-3] == 1 else logits.argmax(-3)
 
 
-class TrainedDetector:
+class TrainedDetector(Detector):
     def __init__(
         self,
         folder: Path,

@@ -12,12 +12,11 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import changen as api
-from changen.detectors.detector import Prediction
+from changen.detectors.detector import Detector, Prediction, only_sure_areas
 from changen.detectors.exporting import onnx_graph
 from changen.detectors.exporting.module import ChangeLogits
 from changen.detectors.exporting.onnx_graph import scene_graph
 from changen.detectors.networks.trained import TrainedDetector
-from changen.detectors.sure_areas import only_sure_areas
 from changen.detectors.windows import WindowMapper
 from changen.imagery.rasters.two_dates import TwoDates
 
@@ -37,7 +36,7 @@ window (uint8[2, h, w, 3] pair) => (float[h, w] logits, uint8[2, h, w] ids)
 }"""
 
 
-class StandIn:
+class StandIn(Detector):
     classes, tile, overlap = ("a", "b"), 40, 9
 
     def predict(self, before, after):
