@@ -97,7 +97,8 @@ def pseudo_label(settings: PseudoLabelSettings) -> PseudoLabelResult:
     )
 
     require_own_record(settings.out / RECORD_NAME, "labels", "data_fingerprint")
-    record, mapper = claim_folder(settings.out, pairs, settings), open_mapper(settings)
+    mapper = open_mapper(settings)
+    record = claim_folder(settings.out, pairs, settings, mapper)
     with progress("pair", len(pairs.pairs)) as advance:
         count = write_pseudo_labels(mapper, pairs, settings.out, record, advance)
     return PseudoLabelResult(settings.out, count)

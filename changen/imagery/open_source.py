@@ -201,7 +201,7 @@ def _summary(source: Source, labels_aside: bool) -> str:
     if source.legend is None:
         lines.append(f"labels: {'set aside' if labels_aside else 'none'}, so objects are outlined")
     else:
-        numbered = "masks that number each object (if those are classes, give --classes)"
+        numbered = "masks that number each object (if those are classes, name them in a class list)"
         masks = numbered if source.legend.instances else "masks"
         lines.append(f"labels: {source.shapes.description if source.shapes else masks}")
         lines.append(f"classes: {source.legend.describe()}")

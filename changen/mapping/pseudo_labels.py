@@ -8,9 +8,11 @@ from changen.common.files.storage import (
     holds_files,
     read_json,
     refuse_other_settings,
+    sha256_of,
     write_json,
 )
 from changen.common.progress import Advance
+from changen.detectors.networks.trained import WEIGHTS_NAME
 from changen.detectors.settings import MappingSettings
 from changen.detectors.windows import Mapper
 from changen.imagery.datasets.paired.splits import PairSet
@@ -18,20 +20,27 @@ from changen.imagery.rasters.copying import copy_image, is_outdated
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.skips import SkipList
 from changen.imagery.source import Scene, Source
+from changen.mapping.city.block_folder import detector_contents
 from changen.mapping.scene.change_map import write_change_map
+from changen.shards.published import without_folders
 
 RECORD_NAME = "pseudo-labels.json"
 
 
-def claim_folder(out: Path, data: PairSet, settings: MappingSettings) -> dict[str, object]:
+def claim_folder(
+    out: Path, data: PairSet, settings: MappingSettings, mapper: Mapper
+) -> dict[str, object]:
     """Returns the record of this run, if `out` is new or holds the same run."""
     record: dict[str, object] = {"labels": "model-labelled"}
     record["data_fingerprint"] = data.as_source().fingerprint()
     record["data_contents"] = data.content_fingerprint()
     record |= settings.record()
     record["checkpoint"] = settings.checkpoint and Path(settings.checkpoint).name
+    record["detector_weights"] = mapper.folder and sha256_of(mapper.folder / WEIGHTS_NAME)
+    record["detector_contents"] = detector_contents(settings, mapper)
+    record = without_folders(record)  # it goes wherever the pairs go
     if (out / RECORD_NAME).is_file():
-        refuse_other_settings(out, read_json(out / RECORD_NAME), record)
+        refuse_other_settings(out, without_folders(read_json(out / RECORD_NAME)), record)
     else:
         require(not holds_files(out), f"{out} is not empty. Choose another --out.")
     return record

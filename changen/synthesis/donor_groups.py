@@ -8,7 +8,7 @@ import numpy as np
 from changen.common.randomness import stream
 from changen.common.tiles import Tile
 from changen.imagery.tiling import TileReader
-from changen.shards.reading.scenes import lot_of
+from changen.shards.reading.scenes import by_lot, ground_of
 
 # Like coins, groups of 1, 2, 2, 5, 10, 10, 20 and 50% add up to any share, and yet most scenes
 # have many others to choose from.
@@ -22,8 +22,12 @@ class DonorGroups:
         self.parted, self.number_of = parted, {name: number for number, name in enumerate(names)}
         self.members = [np.arange(len(names))]
         if parted:
-            order = np.argsort([lot_of(name) for name in names], kind="stable")
-            self.members = [order[start:end] for start, end in pairwise(_ends(len(names)))]
+            grounds = list(map(ground_of, names))
+            rank_of = {ground: rank for rank, ground in enumerate(by_lot(grounds))}
+            ranks = np.array([rank_of[ground] for ground in grounds])
+            order = np.argsort(ranks, kind="stable")
+            ends = np.searchsorted(ranks[order], _ends(len(rank_of)))
+            self.members = [order[start:end] for start, end in pairwise(ends)]
         self._group_of = np.zeros(len(names), int)
         for group, members in enumerate(self.members):
             self._group_of[members] = group

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pyogrio
 import pytest
-from builders import snapshot
+from builders import pair_folder, snapshot
 from gis import on_map, vector
 from towns import KEPT, Cover, Roofs, two_files
 
 import changen
+from changen.detectors import open_detector
+from changen.detectors.networks.trained import CONFIG_NAME, WEIGHTS_NAME
 
 pytestmark = pytest.mark.usefixtures("use")
 
@@ -80,3 +82,18 @@ def test_what_the_user_has_added_or_still_reads_stays(detect, caplog):
     detect(out="d.gpkg")
     assert "footprint_status" in pyogrio.list_layers("d.gpkg")
     assert "d.gpkg is not of this run" in caplog.text
+
+
+def test_pseudo_labels_of_a_retrained_detector_are_not_passed_off(changen, monkeypatch, tmp_path):
+    detector = tmp_path / "my home" / "detector"
+    detector.mkdir(parents=True)
+    (detector / CONFIG_NAME).write_text("{}")
+    (detector / WEIGHTS_NAME).write_bytes(b"first")
+    monkeypatch.setattr(Roofs, "folder", detector, raising=False)
+    monkeypatch.setattr(open_detector, "find_detector", Path)
+    run = ("pseudo-label", "--data", pair_folder(tmp_path / "pairs"), "--detector", detector)
+    for _ in range(2):
+        changen(*run, "--out", "labelled")
+    assert "my home" not in Path("labelled/pseudo-labels.json").read_text()
+    (detector / WEIGHTS_NAME).write_bytes(b"second")
+    assert "detector_weights" in changen(*run, "--out", "labelled", code=2).err

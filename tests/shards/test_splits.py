@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import changen as api
-from changen.shards.reading.scenes import Origin, sides_of
+from changen.shards.reading.scenes import Origin, origin_of, sides_of
 from changen.synthesis.donor_groups import DonorGroups
 
 STORED = Path(__file__).parent.parent / "formats"
@@ -114,6 +114,36 @@ def test_any_share_is_met_nearly_and_no_sample_is_lost(count, percent):
     sides = Counter(sides_of(origins_of(names), percent / 100).values())
     assert sides["train"] + sides["val"] == count
     assert abs(sides["val"] - count * percent / 100) <= max(1, 0.01 * count)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "train/images/site{0}_jpg.rf.{2:032x}.jpg",
+        "L15-{0}/images/global_monthly_2018_0{1}_mosaic_L15-{0}.tif",
+        "train/port/port_{0}/port_{0}_{1}_rgb.jpg",
+        "images/flood_{0:08d}_{3}_disaster.png",
+    ],
+)
+def test_files_that_show_one_place_stay_on_one_side(form):
+    site_of = {
+        form.format(site, view, 7 * site + view, ("pre", "post")[view]): site
+        for site in range(20)
+        for view in range(2)
+    }
+    names = list(site_of)
+    groups = [[names[one] for one in group] for group in DonorGroups(names).members]
+    facts = [
+        {"source": name, "scenes": [name, group[at - 1]]}
+        for group in groups
+        for at, name in enumerate(group)
+    ]
+    sides = sides_of(Counter(map(origin_of, facts)), 0.2)
+    train, val = (
+        {site_of[name] for one in facts if sides[origin_of(one)] == side for name in one["scenes"]}
+        for side in ("train", "val")
+    )
+    assert (len(train), len(val), train & val) == (16, 4, set())
 
 
 def test_sets_whose_groups_differ_lose_some_samples_and_share_no_scene():

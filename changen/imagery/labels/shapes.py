@@ -108,8 +108,8 @@ def class_id(name: str, legend: Legend, file: Path | str) -> int:
     if name == BACKGROUND or len(kin) == 1:
         return kin[0] if kin else 0
     raise UnreadableScene(
-        f"{file} holds the class '{name}', which is not among {legend.describe()}. List every "
-        "class with --classes."
+        f"{file} holds the class '{name}', which is not among {legend.describe()}. Name them all "
+        "in a class list."
     )
 
 

@@ -25,7 +25,7 @@ from changen.common.files.storage import (
 )
 from changen.common.tiles import Window
 from changen.detectors.networks.trained import BUNDLED_DETECTORS, CONFIG_NAME, WEIGHTS_NAME
-from changen.detectors.settings import DetectSettings
+from changen.detectors.settings import DetectSettings, MappingSettings
 from changen.detectors.windows import Mapper
 from changen.imagery.contents import digest_of_contents
 from changen.imagery.rasters.copying import files_beside
@@ -66,7 +66,7 @@ class BlockFolder:
         same = all(stored.get(name) == record[name] for name in IN_NAMES)
         self._may_upgrade = stored["blocks_format"] == 1 and same
         grid = tuple(dates.grid.transform), dates.metres
-        self._shared = grid, settings.register, _detector_contents(settings, mapper)
+        self._shared = grid, settings.register, detector_contents(settings, mapper)
 
     def begun(self) -> set[Place]:
         """The blocks that have a file, of this input or of another."""
@@ -134,7 +134,7 @@ def _claim(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
-def _detector_contents(settings: DetectSettings, mapper: Mapper) -> Any:
+def detector_contents(settings: MappingSettings, mapper: Mapper) -> Any:
     """What may change in a detector's files while the record stays the same."""
     if mapper.folder:
         config = read_json(mapper.folder / CONFIG_NAME)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 import tarfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -22,11 +23,22 @@ log = logging.getLogger(__name__)
 Place = str | int
 Side = Literal["train", "val"] | None  # a sample that shows scenes of both splits has none
 NEAR = 0.25  # of the share that was asked for
+# What tells apart files of one place: Roboflow's copies, SpaceNet 7's months, fMoW's views and
+# xView2's dates.
+VIEW = re.compile(
+    r"\.rf\.[0-9a-f]{32}|(?<=global_monthly_)\d{4}_\d\d|_(pre|post)(?=_disaster)"
+    r"|(?P<site>[^/]+)/(?P=site)_\d+_rgb(?=\.jpg$)"
+)
 
 
 class Origin(NamedTuple):
     place: Place
     donors: tuple[str, ...] | None  # None in a set from before samples named them
+
+
+def ground_of(scene: str) -> str:
+    """The name that a scene shares with the other files that show its ground."""
+    return VIEW.sub(r"\g<site>", scene)
 
 
 def lot_of(place: Place) -> float:
@@ -167,7 +179,8 @@ def origins_in(shards: list[Shard]) -> list[list[Origin]]:
 def origin_of(facts: dict[str, Any]) -> Origin:
     if facts["source"] == "layouts":  # a drawn layout shares its ground with no other
         return Origin(facts["index"], ())
-    return Origin(facts["source"], tuple(facts["scenes"][1:]) if "scenes" in facts else None)
+    donors = tuple(map(ground_of, facts["scenes"][1:])) if "scenes" in facts else None
+    return Origin(ground_of(facts["source"]), donors)
 
 
 def _read_origins(shard: Shard) -> dict[str, Any]:

@@ -202,7 +202,9 @@ def open_training_pairs(settings: DetectorSettings) -> Pairs:
         # Failing that, the error to show is the one that describes a folder of pairs.
         with suppress(ChangenError):
             source = open_shared_source(
-                SourceSettings(source=str(folder.absolute()), bands=settings.bands),
+                SourceSettings(
+                    source=str(folder.absolute()), bands=settings.bands, split=settings.split
+                ),
                 processes=1,
                 begun_with=read_record(settings.out).get("data_fingerprint"),
             )
