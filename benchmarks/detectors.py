@@ -22,7 +22,7 @@ from changen.detectors.settings import MappingSettings
 from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.splits import open_pairs
 from changen.imagery.scene import resized_labels
-from changen.shards.sample import encode_image, encode_mask
+from changen.shards.sample import encode_image, encode_png
 
 COMPARED = ("changestar", "sam-cd", "sa-cdnet")
 BUNDLED = ("buildings", "landcover", "any")
@@ -120,7 +120,7 @@ def enlarged(pairs: Path, every: int) -> None:
                     pixels = cv2.resize(image, size, interpolation=cv2.INTER_CUBIC)
                     write_bytes(Path(folder, role, f"{number}.png"), encode_image(pixels, "png"))
                 change = resized_labels(pair.truth(whole).change, size)
-                write_bytes(Path(folder, "label", f"{number}.png"), encode_mask(change))
+                write_bytes(Path(folder, "label", f"{number}.png"), encode_png(change))
             scores = evaluate(detector=BUNDLED[0], data=folder)
         print(f"{factor} x: F1 {scores['f1']:.3f} on {scores['pairs']} scenes", flush=True)
 

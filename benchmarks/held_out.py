@@ -18,7 +18,7 @@ from changen.common.devices import pick_device
 from changen.common.randomness import stream
 from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region, Window
 from changen.generator.codecs.codec import Codec, to_pixels
-from changen.generator.network.holes import with_guide
+from changen.generator.network.layers import with_guide
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS
 from changen.imagery.datasets.paired.open_pair import OpenPair

@@ -18,8 +18,8 @@ from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
 from changen.training.codec.run import new_codec
 from changen.training.codec.settings import CodecSettings
+from changen.training.distillation.run import as_few_step
 from changen.training.distillation.settings import DistillSettings
-from changen.training.distillation.task import as_few_step
 
 DEVICE = pick_device()
 VAE_BLOCKS = {"down": "DownEncoderBlock", "up": "UpDecoderBlock"}

@@ -1,59 +1,35 @@
-from .api.detecting import detect, evaluate, export_detector, pseudo_label
-from .api.learning import (
-    convert,
-    distill,
-    rank_series,
-    train_codec,
-    train_detector,
-    train_generator,
-)
-from .api.machine import doctor, fetch
-from .api.making import clean_masks, segment, synthesize
-from .api.sets import export, inspect, preview, verify
-from .common.errors import ChangenError
-from .detectors.exporting.module import load_detector
-from .events.event import Effect, Event, Guide, Site
-from .events.simulator import EventSimulator
-from .generator.folder import load_model
-from .generator.network.rsdit import RSDiT
-from .generator.pipeline import ChangenPipeline
-from .shards.reading.data_module import ShardDataModule
-from .shards.reading.loader import ChangeSample, load_shards
-from .shards.reading.torchgeo_form import torchgeo_batch
+from .api.detecting import detect as detect
+from .api.detecting import evaluate as evaluate
+from .api.detecting import export_detector as export_detector
+from .api.detecting import pseudo_label as pseudo_label
+from .api.learning import convert as convert
+from .api.learning import distill as distill
+from .api.learning import rank_series as rank_series
+from .api.learning import train_codec as train_codec
+from .api.learning import train_detector as train_detector
+from .api.learning import train_generator as train_generator
+from .api.machine import doctor as doctor
+from .api.machine import fetch as fetch
+from .api.making import clean_masks as clean_masks
+from .api.making import segment as segment
+from .api.making import synthesize as synthesize
+from .api.sets import export as export
+from .api.sets import inspect as inspect
+from .api.sets import preview as preview
+from .api.sets import verify as verify
+from .common.errors import ChangenError as ChangenError
+from .detectors.exporting.module import load_detector as load_detector
+from .events.event import Effect as Effect
+from .events.event import Event as Event
+from .events.event import Guide as Guide
+from .events.event import Site as Site
+from .events.simulator import EventSimulator as EventSimulator
+from .generator.folder import load_model as load_model
+from .generator.network.rsdit import RSDiT as RSDiT
+from .generator.pipeline import ChangenPipeline as ChangenPipeline
+from .shards.reading.data_module import ShardDataModule as ShardDataModule
+from .shards.reading.loader import ChangeSample as ChangeSample
+from .shards.reading.loader import load_shards as load_shards
+from .shards.reading.loader import torchgeo_batch as torchgeo_batch
 
 __version__: str
-__all__ = [
-    "ChangeSample",
-    "ChangenError",
-    "ChangenPipeline",
-    "Effect",
-    "Event",
-    "EventSimulator",
-    "Guide",
-    "RSDiT",
-    "ShardDataModule",
-    "Site",
-    "clean_masks",
-    "convert",
-    "detect",
-    "distill",
-    "doctor",
-    "evaluate",
-    "export",
-    "export_detector",
-    "fetch",
-    "inspect",
-    "load_detector",
-    "load_model",
-    "load_shards",
-    "preview",
-    "pseudo_label",
-    "rank_series",
-    "segment",
-    "synthesize",
-    "torchgeo_batch",
-    "train_codec",
-    "train_detector",
-    "train_generator",
-    "verify",
-]

@@ -22,7 +22,7 @@ from changen.detectors.networks.trained import class_ids, find_detector, load_ne
 from changen.imagery.open_source import open_source
 from changen.imagery.scene import OpenScene
 from changen.imagery.settings import SourceSettings
-from changen.shards.sample import encode_mask
+from changen.shards.sample import encode_png
 
 SMOOTHING = 5  # pixels; it keeps specks out of the masks
 SUSPECT, RIM, SUSPECT_MARGIN = 0.15, 4, 3  # a probability, and pixels
@@ -60,7 +60,7 @@ def main() -> None:
         if len(logits) == 1:
             mask[doubtful_ground(logits[0].div(2).sigmoid().cpu().numpy())] = IGNORE
         mask[tile.no_data] = IGNORE
-        write_bytes(options.out / "masks" / f"{name.stem}.png", encode_mask(mask))
+        write_bytes(options.out / "masks" / f"{name.stem}.png", encode_png(mask))
         link_or_copy(source.root / scene.image, options.out / "images" / name)
     write_bytes(options.out / "classes.txt", "\n".join([*config.classes, ""]).encode())
 

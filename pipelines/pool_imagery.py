@@ -22,7 +22,7 @@ from changen.imagery.open_source import open_source
 from changen.imagery.settings import SourceSettings
 from changen.imagery.tiling import Framing, TileReader
 from changen.segmenters.student.segmenter import StudentSegmenter
-from changen.shards.sample import encode_image, encode_mask
+from changen.shards.sample import encode_image, encode_png
 
 SIDE = 176  # leaves a training crop of 128 px room to move
 LAND_COVER, BUILDINGS, CONTOURS = "land cover", "buildings", "contours"
@@ -115,7 +115,7 @@ def main() -> None:
             assert tile.image is not None
             if ids is not None:
                 mask = ids[condition_of(tile, part, segmenter)]
-                write_bytes(options.out / "masks" / name, encode_mask(mask))
+                write_bytes(options.out / "masks" / name, encode_png(mask))
             write_bytes(options.out / "images" / name, encode_image(tile.image, "png"))
     if classes:
         write_bytes(options.out / "classes.txt", "\n".join([*classes, ""]).encode())

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.full_disk import explained
+from changen.common.files.storage import explained
 from changen.common.progress import Advance, Display, shown_by
 from changen.common.settings import NEEDED, Settings
 

@@ -94,7 +94,7 @@ def convert(settings: ConvertSettings) -> Written:
 
 def _claim(out: Path, model: str | Path | None = None) -> None:
     from changen.common.files.ownership import require_own_record
-    from changen.training.run_record import RECORD_NAME
+    from changen.training.resuming import RECORD_NAME
 
     require_own_record(out / RECORD_NAME, "seed", "batch_size", "ema_decay")
     require(

@@ -11,12 +11,11 @@ from typing import Annotated, Any
 import typer
 
 from changen import __version__
-from changen.cli import flags
 from changen.cli.commands import COMMANDS, GROUPS, Command
 from changen.cli.console import progress_bar, say, show_logs
-from changen.cli.help import command_class, group_class
+from changen.cli.flags import command_class, given, group_class, signature
 from changen.common.errors import ChangenError, require
-from changen.common.files.full_disk import NO_ROOM
+from changen.common.files.storage import NO_ROOM
 from changen.common.processes.allocator import keep_freed_memory
 from changen.common.processes.signals import Stopped
 from changen.common.progress import shown_by
@@ -36,13 +35,13 @@ app = typer.Typer(
 
 def _callback(command: Command) -> Callable[..., None]:
     def run(as_json: bool | None = None, **values: Any) -> None:
-        given = flags.given(values) | dict.fromkeys(command.for_json if as_json else (), True)
+        typed = given(values) | dict.fromkeys(command.for_json if as_json else (), True)
         try:
             if command.needs and not as_json:
-                is_given = bool(given.keys() & {*command.needs, "config"})
+                is_given = bool(typed.keys() & {*command.needs, "config"})
                 require(is_given, f"{flag(command.needs[0])} is needed.")
             with shown_by(progress_bar):
-                result = command.job(**given)
+                result = command.job(**typed)
         except ChangenError as error:
             say(f"Error: {error}")
             raise typer.Exit(USER_ERROR) from error
@@ -52,7 +51,7 @@ def _callback(command: Command) -> Callable[..., None]:
         with _printing():
             command.show(result, *([bool(as_json)] if command.has_json else []))
 
-    vars(run)["__signature__"] = flags.signature(command.job.settings, command.has_json)
+    vars(run)["__signature__"] = signature(command.job.settings, command.has_json)
     run.__annotations__ = {}
     return run
 

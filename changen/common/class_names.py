@@ -1,4 +1,6 @@
-"""Class names that mean much the same."""
+"""Class names that mean much the same, and xView2's grades of damage, which are their class ids."""
+
+from collections.abc import Sequence
 
 # The first name of each family stands for it.
 FAMILIES = (
@@ -13,6 +15,8 @@ FAMILIES = (
     ("water", "river", "lake"),
 )
 FAMILY_OF = {name: family[0] for family in FAMILIES for name in family}
+DAMAGE_CLASSES = ("background", "no_damage", "minor_damage", "major_damage", "destroyed")
+INTACT, MINOR, MAJOR, DESTROYED = GRADES = (1, 2, 3, 4)
 
 
 def family(name: str) -> str:
@@ -20,3 +24,7 @@ def family(name: str) -> str:
     if name.startswith("unused_"):
         return "unlabelled"
     return FAMILY_OF.get(name) or FAMILY_OF.get(name.removesuffix("s"), name)
+
+
+def is_graded(classes: Sequence[str]) -> bool:
+    return tuple(classes) == DAMAGE_CLASSES

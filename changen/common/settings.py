@@ -79,6 +79,10 @@ def setting(default: Any, help: str, group: str = FIRST_RUN, **details: Any) -> 
     return Declaration(default, help, group, **details).field()
 
 
+def share_setting(default: Any, help: str, group: str, **details: Any) -> Any:
+    return setting(default, help, group, least=0, most=1, **details)
+
+
 def device_setting() -> Any:
     text = "Where to compute: cpu, cuda, cuda:1 or mps. 'auto' takes the best at hand."
     return setting("auto", text, MACHINE, metavar="NAME", recorded=False, common=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.damage import DAMAGE_CLASSES, GRADES
+from changen.common.class_names import DAMAGE_CLASSES, GRADES
 from changen.common.tiles import IGNORE, Mask
 from changen.imagery.datasets.paired.second import LAND_COVERS
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from changen.common.randomness import pick_some
 from changen.common.regions import find_instances
-from changen.common.sampling import pick_some
 from changen.common.tiles import IGNORE, Mask
 from changen.events.event import Effect, Event, Setup, Site
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from changen.common.damage import is_graded
+from changen.common.class_names import is_graded
 from changen.common.errors import require, require_choice
 from changen.events.attributes import Edit
 from changen.events.contours import EraseContours

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from changen.common.sampling import pick_some
+from changen.common.randomness import pick_some
 from changen.common.tiles import IGNORE, Image, Instances, Mask, Region
 from changen.events.event import Effect, Event, Setup, Site
 

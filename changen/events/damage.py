@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.damage import DESTROYED, GRADES, INTACT, MAJOR, MINOR, is_graded
+from changen.common.class_names import DESTROYED, GRADES, INTACT, MAJOR, MINOR, is_graded
 from changen.common.errors import require
 from changen.common.regions import MIN_OBJECT_PIXELS, Instance, distance_to, find_instances
 from changen.common.tiles import Mask, Region

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from changen.common.randomness import pick_some
 from changen.common.regions import MIN_OBJECT_PIXELS, find_instances
-from changen.common.sampling import pick_some
 from changen.common.tiles import IGNORE, Mask
 from changen.events.event import Effect, Event, Setup, Site
 from changen.events.placement import Placement

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.class_names import family
-from changen.common.damage import INTACT, is_graded
+from changen.common.class_names import INTACT, family, is_graded
 
 # The paper's rules for OpenEarthMap: each row turns into its classes with equal odds.
 OPENEARTHMAP_RULES = {

@@ -11,10 +11,9 @@ from diffusers.utils import logging as diffusers_logging
 from safetensors import SafetensorError, safe_open
 
 from changen.common.errors import ChangenError, first_line, require
-from changen.common.files.full_disk import library_writing
-from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk
+from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk, library_writing
 from changen.common.model_card import write_model_card
-from changen.common.processes.building import BUILDING
+from changen.common.processes.threads import BUILDING
 from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.pipeline import ChangenPipeline
 

@@ -12,7 +12,7 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from changen.common.errors import ChangenError, require, require_choice
-from changen.common.processes.building import BUILDING
+from changen.common.processes.threads import BUILDING
 from changen.common.tiles import IGNORE
 from changen.generator import patch_autoencoder, rsdit
 from changen.generator.catalog import (
@@ -24,12 +24,11 @@ from changen.generator.catalog import (
     suits_few_steps,
 )
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_images, to_pixels
+from changen.generator.network.equal_parts import shared_context
 from changen.generator.network.look import Look
-from changen.generator.network.modulation import shared_context
 from changen.generator.network.rsdit import RSDiT
-from changen.generator.sampling.few_steps import FewStepSampler
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
-from changen.generator.sampling.sampler import guidance_for, sample
+from changen.generator.sampling.sampler import FewStepSampler, guidance_for, sample
 
 MODEL_FORMAT = 3  # a network is saved in the first format that had all its parts
 # A model folder names its classes by these modules, wherever their code lies. diffusers finds a

@@ -10,8 +10,8 @@ from contextlib import suppress
 import numpy as np
 
 from changen.common.errors import ChangenError, UnreadableScene, require
-from changen.common.sampling import evenly_spaced
-from changen.imagery.labels.vector_files import (
+from changen.common.randomness import evenly_spaced
+from changen.imagery.labels.polygons.vector_files import (
     GIS_SUFFIXES,
     LINE_SUFFIXES,
     OUTLINE,

@@ -9,7 +9,7 @@ from pathlib import Path
 from textwrap import indent
 from types import ModuleType
 
-from changen.common.damage import is_graded
+from changen.common.class_names import is_graded
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.progress import counted
 from changen.imagery.chosen_scenes import read_chosen
@@ -39,8 +39,8 @@ from changen.imagery.labels.class_list import (
 )
 from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.labels.legend_search import settle_legend
-from changen.imagery.labels.numbered import counted_from_zero
-from changen.imagery.labels.shapes import legend_of_shapes
+from changen.imagery.labels.polygons.footprints import counted_from_zero
+from changen.imagery.labels.polygons.shapes import legend_of_shapes
 from changen.imagery.listing import Listing, list_files
 from changen.imagery.rasters.bands import colour_bands, describe_bands
 from changen.imagery.rasters.georeferencing import SIDE_SUFFIXES

@@ -1,10 +1,11 @@
 """An open scene: its image and labels, read together by window and at a chosen scale."""
 
-from collections.abc import Iterable
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import cv2
 import numpy as np
@@ -15,7 +16,7 @@ from changen.common.files.storage import read_json
 from changen.common.tiles import IGNORE, Mask, Tile, Window
 from changen.imagery.labels.legend import BUILDINGS
 from changen.imagery.labels.masks import MaskFile
-from changen.imagery.labels.shapes import ShapeMask
+from changen.imagery.labels.polygons.shapes import ShapeMask
 from changen.imagery.rasters.alignment import AlignedLabels, grids_of
 from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.photo import Photo
@@ -104,3 +105,35 @@ def resized(tile: Tile, width: int, height: int | None = None) -> Tile:
     mask, no_data = (resized_labels(layer, size) for layer in (tile.mask, tile.no_data))
     image = cv2.resize(tile.image, size, interpolation=smoothing)
     return replace(tile, image=image, mask=mask, no_data=no_data > 0)
+
+
+class Holding(Protocol):
+    held_bytes: int
+
+
+Opened = TypeVar("Opened", bound=Holding)
+
+
+class OpenScenes(Generic[Opened]):
+    """Keeps the most recently used within a budget of memory, and always the last one."""
+
+    def __init__(self, open_one: Callable[[int], Opened], budget_bytes: int) -> None:
+        self._open_one, self._budget_bytes = open_one, budget_bytes
+        self._open: OrderedDict[int, Opened] = OrderedDict()
+        self._held_bytes = 0
+
+    def __getitem__(self, number: int) -> Opened:
+        if number not in self._open:
+            # Room is made before the first read decodes it, so two huge scenes never coincide.
+            opened = self._open_one(number)
+            while self._open and self._held_bytes + opened.held_bytes > self._budget_bytes:
+                self._held_bytes -= self._open.popitem(last=False)[1].held_bytes
+            self._open[number] = opened
+            self._held_bytes += opened.held_bytes
+        self._open.move_to_end(number)
+        return self._open[number]
+
+    def clear(self) -> None:
+        """Open files must not cross into a worker process."""
+        self._open.clear()
+        self._held_bytes = 0

@@ -1,23 +1,28 @@
 """A source is a list of scenes under one root. A scene is an image and its labels."""
 
 import hashlib
+import logging
 import os
 from array import array
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from changen.common.errors import ChangenError
+from changen.common.errors import ChangenError, UnreadableScene
 from changen.imagery.contents import digest_of_contents
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.shapes import ShapeReader
+from changen.imagery.labels.polygons.shapes import ShapeReader
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.scene_files import Scene
 
+log = logging.getLogger(__name__)
+
 ABSENT = (-1, -1)
+ENOUGH_TO_JUDGE = 50
 
 
 class Reading(NamedTuple):
@@ -102,3 +107,32 @@ class Source:
 
 def _files(scene: Scene) -> tuple[str, str | None]:
     return scene.archive[0] if scene.archive else scene.image, scene.labels or None
+
+
+class SkipList:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.reasons: dict[str, str] = {}
+        self._tried: set[int] = set()
+
+    @contextmanager
+    def guard(self, number: int) -> Iterator[None]:
+        """Swallows the failure to read scene `number`, unless most have failed."""
+        self._tried.add(number)
+        try:
+            yield
+        except UnreadableScene as error:
+            name = self.source.scenes[number].image
+            if name not in self.reasons:
+                log.warning("Skipped: %s", error)
+            self.reasons[name] = str(error)
+            enough = len(self._tried) >= ENOUGH_TO_JUDGE
+            if 2 * len(self.reasons) > len(self._tried if enough else self.source.scenes):
+                raise self.verdict() from error
+
+    def verdict(self) -> ChangenError:
+        examples = "\n  ".join(list(self.reasons.values())[:3])
+        return ChangenError(
+            f"Most scenes in {self.source.root} are unreadable: {len(self.reasons)} of the "
+            f"{len(self._tried)} tried. Mend or remove them.\n  {examples}"
+        )

@@ -14,10 +14,8 @@ from numpy.typing import NDArray
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.randomness import shuffled_index, stream
 from changen.common.tiles import IGNORE, Image, Instances, Mask, Tile, Window
-from changen.imagery.open_scenes import OpenScenes
-from changen.imagery.scene import OpenScene, resized, resized_labels
-from changen.imagery.skips import SkipList
-from changen.imagery.source import Source
+from changen.imagery.scene import OpenScene, OpenScenes, resized, resized_labels
+from changen.imagery.source import SkipList, Source
 
 WINDOW_TRIES = 16
 SCENE_TRIES = 64

@@ -8,7 +8,7 @@ from typing import Any
 
 from changen.common.errors import require
 from changen.common.files.reading import names_in
-from changen.common.sampling import evenly_spaced
+from changen.common.randomness import evenly_spaced
 from changen.shards.manifest import read_with_records
 from changen.shards.sample import Sample
 from changen.shards.tar import read_shard

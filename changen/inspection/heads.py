@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from changen.common.processes.building import BUILDING
+from changen.common.processes.threads import BUILDING
 from changen.common.randomness import derived_seed, stream
 from changen.inspection.features import CELL, COARSE_CELL, Seen
 

@@ -18,8 +18,7 @@ from changen.detectors.windows import Mapper
 from changen.imagery.datasets.paired.splits import PairSet
 from changen.imagery.rasters.copying import copy_image, is_outdated
 from changen.imagery.rasters.two_dates import TwoDates
-from changen.imagery.skips import SkipList
-from changen.imagery.source import Scene, Source
+from changen.imagery.source import Scene, SkipList, Source
 from changen.mapping.city.block_folder import detector_contents
 from changen.mapping.scene.change_map import write_change_map
 from changen.shards.published import without_folders

@@ -7,8 +7,7 @@ from itertools import chain
 from changen.common.processes.ranks import WorkShare
 from changen.common.progress import progress
 from changen.imagery.scene import OpenScene
-from changen.imagery.skips import SkipList
-from changen.imagery.source import Source
+from changen.imagery.source import SkipList, Source
 from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.settings import SegmentSettings

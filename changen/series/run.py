@@ -24,7 +24,7 @@ from changen.series.scores import Scored, quarters, score_patches
 from changen.series.settings import SeriesSettings
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.run_record import RECORD_NAME, check_folder, read_record, record_run
+from changen.training.resuming import RECORD_NAME, check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)
 

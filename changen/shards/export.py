@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from changen.common.errors import require
-from changen.common.files.full_disk import naming
 from changen.common.files.ownership import require_own_record
 from changen.common.files.reading import is_file
 from changen.common.files.storage import (
     atomic_path,
     holds_files,
+    naming,
     partial_path,
     read_json,
     refuse_other_settings,
@@ -27,7 +27,7 @@ from changen.imagery.datasets.paired.second import SECOND, class_map
 from changen.shards.manifest import read_with_records
 from changen.shards.marks import read_marks
 from changen.shards.reading.scenes import Origin, Side, origin_of, sides_of
-from changen.shards.sample import Sample, encode_image, encode_mask
+from changen.shards.sample import Sample, encode_image, encode_png
 from changen.shards.settings import ExportSettings
 from changen.shards.tar import read_shard, reporting_damage, stored_samples
 
@@ -169,7 +169,7 @@ class Export:
         files = [encode_image(image, "png") for image in (before, after)]
         if self.class_map:
             return [*files, *map(coloured, sample.masks[dates])]
-        return [*files, encode_mask(changed * np.uint8(255))]
+        return [*files, encode_png(changed * np.uint8(255))]
 
 
 def _write(path: Path, content: bytes) -> None:

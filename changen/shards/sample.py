@@ -2,20 +2,23 @@
 
 import io
 import json
+import struct
 from dataclasses import dataclass
 from typing import Any
 
 import cv2
+import deflate
 import numpy as np
 import PIL.Image
 
 from changen.common.tiles import Image, Mask
-from changen.shards.png import encode_png
 
 LOSSY_FORMATS = {
     "jpg": [cv2.IMWRITE_JPEG_QUALITY, 95],
     "webp": [cv2.IMWRITE_WEBP_QUALITY, 95],
 }
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+BIT_DEPTH, GREY, RGB, FILTER_UP, QUICKEST = 8, 0, 2, 2, 1
 
 
 @dataclass(frozen=True)
@@ -40,17 +43,13 @@ def encode_image(image: Image, image_format: str) -> bytes:
     return cv2.imencode(f".{image_format}", pixels, LOSSY_FORMATS[image_format])[1].tobytes()
 
 
-def encode_mask(mask: Mask) -> bytes:
-    return encode_png(mask)
-
-
 def to_members(sample: Sample, image_format: str) -> dict[str, bytes]:
     members = {"json": json.dumps(sample.facts).encode()}
     for date, (image, mask) in enumerate(zip(sample.images, sample.masks, strict=True), 1):
         members[f"t{date}.{image_format}"] = encode_image(image, image_format)
-        members[f"t{date}_mask.png"] = encode_mask(mask)
+        members[f"t{date}_mask.png"] = encode_png(mask)
     for date, change in enumerate(sample.changes, 2):
-        members[f"{change_field(date)}.png"] = encode_mask(change)
+        members[f"{change_field(date)}.png"] = encode_png(change)
     return members
 
 
@@ -69,3 +68,22 @@ def from_members(members: dict[str, bytes]) -> Sample:
         [pixels[change_field(date)] for date in dates[1:]],
         json.loads(members["json"]),
     )
+
+
+def encode_png(image: Image | Mask) -> bytes:
+    """By libdeflate. OpenCV and Pillow take three times as long, and ISA-L's bytes may vary."""
+    assert image.dtype == np.uint8
+    (height, width), colour = image.shape[:2], GREY if image.ndim == 2 else RGB
+    rows = image.reshape(height, -1)
+    # Each row is its filter's number, then its difference from the row above.
+    filtered = np.empty((height, 1 + rows.shape[1]), np.uint8)
+    filtered[:, 0], filtered[0, 1:] = FILTER_UP, rows[0]
+    np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
+    header = struct.pack(">IIBBBBB", width, height, BIT_DEPTH, colour, 0, 0, 0)
+    pixels = deflate.zlib_compress(filtered.tobytes(), QUICKEST)
+    return SIGNATURE + _chunk(b"IHDR", header) + _chunk(b"IDAT", pixels) + _chunk(b"IEND", b"")
+
+
+def _chunk(kind: bytes, content: bytes | bytearray) -> bytes:
+    body = kind + content
+    return struct.pack(">I", len(content)) + body + struct.pack(">I", deflate.crc32(body))

@@ -1,13 +1,16 @@
 """A run's folder, which any number of processes may fill at once."""
 
+import tempfile
 import time
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from changen.common.errors import require
 from changen.common.files.ownership import require_replaceable
 from changen.common.files.reading import is_dir, is_file, names_in
+from changen.common.files.remote import listing, reaching, upload
 from changen.common.files.storage import (
     PARTIAL_SUFFIX,
     create_json,
@@ -17,14 +20,21 @@ from changen.common.files.storage import (
 from changen.shards.manifest import (
     MANIFEST_NAME,
     SHARD_FORMAT,
+    Records,
     identity,
+    is_record,
     read_manifest,
     shard_count,
     shard_indices,
 )
-from changen.shards.published import reason_without_folders, without_folders
-from changen.shards.records import Records, is_record
-from changen.shards.side_files import CARD_NAME, SIZES_NAME, write_card, write_sizes
+from changen.shards.published import (
+    CARD_NAME,
+    SIZES_NAME,
+    reason_without_folders,
+    without_folders,
+    write_card,
+    write_sizes,
+)
 from changen.shards.tar import SHARD_NAME, describe_shard, is_own_shard, shard_name
 
 LITTER_SECONDS = 60  # no small file takes this long to write
@@ -208,3 +218,46 @@ class ShardSet:
 def _published(description: dict[str, Any]) -> dict[str, Any]:
     parts = ("settings", "model", "source", "segmenter")
     return description | {part: without_folders(description[part]) for part in parts}
+
+
+class RemoteShardSet(ShardSet):
+    """In an object store. Shards are written to local disk, and uploaded when whole."""
+
+    @property
+    def scratch(self) -> Path:
+        return Path(tempfile.gettempdir())
+
+    def add(self, number: int, partial: Path, skipped: dict[str, str]) -> None:
+        final, count = self.folder / shard_name(number), len(self.indices(number))
+        before = self.records.entries.get(final.name)
+        entry = describe_shard(partial, final.name, count)[0]
+        upload(partial, final)
+        partial.unlink()
+        self.records.refresh()
+        if self.records.entries.get(final.name) not in (before, entry):
+            # Another copy of this command made it too. Whose pixels stayed, only the store knows.
+            with reaching(final):
+                entry = describe_shard(final, final.name, count)[0]
+        self._record(entry, skipped)
+        self.save()
+
+    @cached_property
+    def _objects(self) -> dict[str, dict[str, Any]]:
+        """As the run found them. One listing spares a request for each shard."""
+        return listing(self.folder)
+
+    def _size_of(self, name: str) -> int | None:
+        return self._objects.get(name, {}).get("size")
+
+    def _clear_records(self, listed: list[Path]) -> None:
+        with reaching(self.folder):
+            super()._clear_records(listed)
+
+    def _make_folder(self) -> None:
+        """A bucket is never made, as a mistyped name would make a new one."""
+        folder: Any = self.folder
+        if folder.protocol not in ("s3", "s3a", "gs", "gcs", "az", "abfs"):
+            self.records.folder.mkdir(parents=True, exist_ok=True)
+
+    def _remove_litter(self) -> None:
+        """An upload that is cut off leaves no object."""

@@ -1,4 +1,4 @@
-"""Reads one shard."""
+"""Reads one shard, or another file of a set, by its path or any URL."""
 
 import hashlib
 import json
@@ -9,17 +9,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
+from urllib.error import HTTPError
+from urllib.request import urlopen
 
 from changen.common.errors import ChangenError
-from changen.common.files.reading import open_file
+from changen.common.files import remote
+from changen.common.files.reading import open_file, open_remote
 from changen.common.files.remote import Unreachable, is_remote
-from changen.shards import urls
 from changen.shards.sample import Sample, from_members
 
 SHARD_NAME = re.compile(r"\d{6}\.tar")
 OWNER, OWNER_OFFSET = "changen", 265  # of every member, and where a header names it
 DAMAGE = (tarfile.TarError, OSError, KeyError, ValueError, SyntaxError)
+TIMEOUT_SECONDS = 60
+WEB = ("http://", "https://")
 
 
 def shard_name(number: int) -> str:
@@ -58,8 +62,8 @@ class StoredSample(NamedTuple):
 
 def stored_samples(shard: Path | str, offset: int = 0) -> Iterator[StoredSample]:
     """From the one at byte `offset`. A URL is streamed. Faults are those of `DAMAGE`."""
-    mode: Any = "r|" if isinstance(shard, str) and urls.is_remote(shard) else "r:"
-    with urls.open_url(shard) if isinstance(shard, str) else open_file(shard) as file:
+    mode: Any = "r|" if isinstance(shard, str) and is_url(shard) else "r:"
+    with open_url(shard) if isinstance(shard, str) else open_file(shard) as file:
         if offset:
             file.seek(offset)
         with tarfile.open(fileobj=file, mode=mode) as tar:
@@ -84,3 +88,38 @@ def reporting_damage(path: Path | str) -> Iterator[None]:
             f"{path} is damaged or not a changen shard ({error}). 'changen verify' tells how "
             "to rebuild it."
         ) from error
+
+
+def is_url(url: str) -> bool:
+    return bool(re.match(r"[\w+:-]{2,}://", url))  # one letter is a drive
+
+
+def open_url(url: str) -> IO[bytes]:
+    """Never through a shell, so a name is only ever a name."""
+    if not is_url(url):
+        return open(url, "rb")
+    return open_remote(url, lambda: _connect(url))
+
+
+def _connect(url: str) -> IO[bytes]:
+    if not url.lower().startswith(WEB):
+        import fsspec
+
+        return fsspec.open(url).open()
+    try:
+        return urlopen(url, timeout=TIMEOUT_SECONDS)
+    except HTTPError as error:
+        if error.code in (403, 404):  # S3 answers 403 for what a public bucket lacks
+            raise FileNotFoundError(str(error)) from error
+        raise
+
+
+def read_whole(url: str) -> bytes:
+    if not is_url(url) or url.lower().startswith(WEB):
+        with open_url(url) as file:
+            return file.read()
+    import fsspec
+
+    with remote.reaching(url):
+        store, path = fsspec.url_to_fs(url)
+    return remote.read(store, path)

@@ -10,8 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from webdataset import TarWriter
 
-from changen.common.files.full_disk import naming
-from changen.common.files.storage import partial_path
+from changen.common.files.storage import naming, partial_path
 from changen.common.processes.threads import behind, own_cores
 from changen.shards.sample import Sample, to_members
 from changen.shards.shard_set import ShardSet

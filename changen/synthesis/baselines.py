@@ -8,9 +8,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from changen.common.randomness import derived_seed, stream
+from changen.common.randomness import derived_seed, pick_some, stream
 from changen.common.regions import MIN_OBJECT_PIXELS, find_instances
-from changen.common.sampling import pick_some
 from changen.common.tiles import IGNORE, Image, Mask, Tile
 from changen.events.outcome import Outcome, change_between
 from changen.events.pseudo_change import pseudo_dates

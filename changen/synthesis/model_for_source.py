@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from changen.common.class_names import family
-from changen.common.damage import is_graded
+from changen.common.class_names import family, is_graded
 from changen.common.errors import ChangenError
 from changen.common.tiles import BUILDING_CLASSES, IGNORE
 from changen.events.roles import is_land_cover

@@ -22,8 +22,7 @@ from changen.imagery.source import Source
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.shards.manifest import FORMAT_WITH_NEW_CONTOURS, MANIFEST_NAME, read_manifest
-from changen.shards.remote_set import RemoteShardSet
-from changen.shards.shard_set import ShardSet
+from changen.shards.shard_set import RemoteShardSet, ShardSet
 from changen.synthesis.defaults import Recipe
 from changen.synthesis.donor_groups import DonorGroups
 from changen.synthesis.model_for_source import Match

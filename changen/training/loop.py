@@ -22,9 +22,9 @@ from changen.common.processes.signals import Stopped, obey_only_the_parent, on_s
 from changen.common.progress import progress
 from changen.common.randomness import derived_seed
 from changen.common.tiles import Image
-from changen.training.checkpoint import CHECKPOINT_NAME, TrainingState, remove_litter
 from changen.training.optimizers import MovingAverage, build_optimizer
 from changen.training.processes import StopRequest
+from changen.training.resuming import CHECKPOINT_NAME, TrainingState, remove_litter
 from changen.training.settings import LoopSettings
 
 NO_SHARED_MEMORY = re.compile(r"No space left|File too large|shared memory")

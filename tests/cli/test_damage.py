@@ -10,7 +10,7 @@ from builders import manifest, pair_folder, read_samples, small_pipeline
 from disasters import disaster, xview2_folder
 
 import changen as api
-from changen.common.damage import DAMAGE_CLASSES
+from changen.common.class_names import DAMAGE_CLASSES
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.networks.trained import TrainedDetector, read_config
 from changen.detectors.windows import WindowMapper

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from changen.cli.commands import COMMANDS
-from changen.cli.help import FIRST_EXAMPLES, described
+from changen.cli.flags import FIRST_EXAMPLES, described
 from changen.common.settings import flag
 from changen.synthesis.settings import SynthSettings
 from changen.training.detector.settings import DetectorSettings

@@ -11,7 +11,7 @@ import time
 import pytest
 from builders import PROJECT, manifest, run, save, scene
 
-from changen.training.checkpoint import read_progress
+from changen.training.resuming import read_progress
 
 pytestmark = pytest.mark.skipif(not os.environ.get("CHANGEN_TEST_SLURM"), reason="needs Slurm")
 SMALL = "--gpus-per-node=0 --cpus-per-task=1 --mem=4G --nodes=1"

@@ -6,7 +6,7 @@ import pytest
 from builders import pair_folder, save, scene, snapshot
 from gis import write
 
-from changen.training.checkpoint import remove_litter
+from changen.training.resuming import remove_litter
 
 
 @pytest.fixture

@@ -8,12 +8,11 @@ import torch
 from builders import run_two_ranks
 
 import changen
-from changen.diagnosis import probes, timings
+from changen.diagnosis import probes
 from changen.diagnosis.findings import Diagnosis, Timing
 from changen.diagnosis.jobs import HostDraws, Jobs, Numbers, compared
-from changen.diagnosis.run import precisions_of
+from changen.diagnosis.run import OUT_OF_MEMORY, ProbeFailed, ProbeTimedOut, Worker, precisions_of
 from changen.diagnosis.settings import INFERENCE, TRAINING
-from changen.diagnosis.worker import OUT_OF_MEMORY, ProbeFailed, ProbeTimedOut, Worker
 from changen.generator.network import rsdit
 
 GPU = {
@@ -100,9 +99,9 @@ def test_a_device_with_other_dropout_masks_does_not_fail(jobs, monkeypatch):
     assert found.detail == "0.00% (gradients 0.0%)"
 
 
-@pytest.mark.parametrize("command", [timings.synth, timings.train])
+@pytest.mark.parametrize("command", [probes.synth, probes.train])
 def test_a_timing_is_a_rate(monkeypatch, command):
-    monkeypatch.setattr(timings, "LEAST_SECONDS", 0)
+    monkeypatch.setattr(probes, "LEAST_SECONDS", 0)
     assert command("tiny", 32, "cpu", {"precision": "fp32", "accumulation": 8, "batch_size": 2}) > 0
 
 
@@ -112,7 +111,7 @@ for line in sys.stdin:
     if "crash" in line: sys.exit("Bus error")
     if "hang" in line: time.sleep(99)
     print(json.dumps({"result": os.environ.get("RANK")}), flush=True)"""
-    monkeypatch.setattr("changen.diagnosis.worker.PROGRAM", (sys.executable, "-c", program))
+    monkeypatch.setattr("changen.diagnosis.run.PROGRAM", (sys.executable, "-c", program))
     monkeypatch.setenv("RANK", "3")
     with closing(Worker(alone=True)) as worker:
         with pytest.raises(ProbeFailed, match="exit code 1\nBus error"):

@@ -4,7 +4,7 @@ from disasters import disaster
 from scipy import ndimage
 
 from changen import ChangenError, EventSimulator
-from changen.common.damage import DAMAGE_CLASSES
+from changen.common.class_names import DAMAGE_CLASSES
 from changen.events.damage import Damage
 from changen.events.event import Setup, Site
 from changen.events.step import take_step

@@ -68,7 +68,7 @@ def test_a_callers_choice_of_products_is_no_error_and_stands(request, callers, p
 
 
 def test_blocks_compile_once_whatever_the_masks_hold(monkeypatch):
-    monkeypatch.setattr("changen.generator.network.modulation.WORTH_SHARING", 0)
+    monkeypatch.setattr("changen.generator.network.equal_parts.WORTH_SHARING", 0)
     expected, compile_function, traced = (
         paint(Engine(small_pipeline(), CPU, "fp32")),
         torch.compile,

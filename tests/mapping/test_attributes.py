@@ -23,7 +23,7 @@ from hypothesis import strategies as st
 from towns import BEFORE, FIELD, KEPT, RAZED, rows_of, two_files
 
 import changen
-from changen.imagery.labels import vector_files
+from changen.imagery.labels.polygons import vector_files
 
 pytestmark = pytest.mark.usefixtures("use")
 seeded = settings(

@@ -39,8 +39,7 @@ from changen.common.palette import class_colour
 from changen.mapping.outputs.overlay import scale_bar, short_names
 from changen.mapping.polygons.evidence import traced
 from changen.mapping.polygons.kinds import KIND_COLOURS
-from changen.mapping.polygons.splitting import split_at_necks
-from changen.mapping.polygons.squaring import squared, without_overlaps
+from changen.mapping.polygons.outlines import split_at_necks, squared, without_overlaps
 
 pytestmark = pytest.mark.usefixtures("use")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from builders import manifest, read_samples, snapshot
 
-from changen.shards.sample import encode_mask
+from changen.shards.sample import encode_png
 
 
 @pytest.fixture
@@ -61,11 +61,11 @@ def test_one_flipped_bit_is_found_and_only_that_shard_is_rebuilt(changen, synth,
     ("edit", "fault"),
     [
         (
-            lambda m: m | {"000000005.change.png": encode_mask(np.zeros((64, 64), np.uint8))},
+            lambda m: m | {"000000005.change.png": encode_png(np.zeros((64, 64), np.uint8))},
             "label",
         ),
         (
-            lambda m: m | {"000000005.t2_mask.png": encode_mask(np.full((64, 64), 7, np.uint8))},
+            lambda m: m | {"000000005.t2_mask.png": encode_png(np.full((64, 64), 7, np.uint8))},
             "class",
         ),
         (lambda m: m | {"000000005.t2.png": b"no picture"}, "damaged"),

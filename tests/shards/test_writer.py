@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from changen.shards import writer
-from changen.shards.png import encode_png
+from changen.shards.sample import encode_png
 from changen.shards.shard_set import ShardSet
 from changen.synthesis.estimate import overlapped
 

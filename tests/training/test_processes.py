@@ -10,8 +10,8 @@ import torch
 from builders import finish, run_two_ranks, start, wait_for
 from safetensors.torch import load_file
 
-from changen.training.checkpoint import read_progress
 from changen.training.processes import start_accelerator
+from changen.training.resuming import read_progress
 from changen.training.settings import LoopSettings
 
 

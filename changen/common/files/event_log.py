@@ -11,7 +11,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from changen.common.files.full_disk import naming
+from changen.common.files.storage import naming
 from changen.common.tiles import Image
 
 

@@ -1,5 +1,6 @@
-"""Files that appear under their final name only when whole."""
+"""Files that appear under their final name only when whole, and the errors of a full disk."""
 
+import errno
 import hashlib
 import json
 import os
@@ -16,11 +17,12 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from changen.common.errors import ChangenError, require
-from changen.common.files.full_disk import naming
+from changen.common.errors import ChangenError, first_line, require
 from changen.common.files.reading import is_file, open_file, read_bytes
 from changen.common.files.remote import create, is_remote, upload
 
+NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+MAKE_ROOM = "Make room, or raise the quota or the limit on a file's size, and run it again."
 PARTIAL_SUFFIX = ".partial"
 # What `partial_path` names, and the folder in which a model is staged.
 OWN_PARTIAL = re.compile(r"\.(.+\.[\da-f]{8}|model\w{8})\.partial")
@@ -29,6 +31,44 @@ LONGEST_LAG_SECONDS = 180
 
 Stored = TypeVar("Stored")
 _adapter: Any = cache(TypeAdapter)
+
+
+@contextmanager
+def naming(final: Path) -> Iterator[None]:
+    """A full disk's error names no file, or a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            error.filename = str(final)
+        raise
+
+
+@contextmanager
+def library_writing(final: Path) -> Iterator[None]:
+    """GDAL, SQLite and safetensors report a failed write by errors that share no base class."""
+    try:
+        yield
+    except ChangenError:
+        raise
+    except Exception as error:
+        cause = first_line(error.__cause__ or error)[:200].rstrip(".")
+        raise not_written(final, cause) from error
+
+
+def not_written(final: Path, cause: str) -> ChangenError:
+    return ChangenError(
+        f"{final} cannot be written ({cause}). What was there is intact. Is the disk full? "
+        f"{MAKE_ROOM}"
+    )
+
+
+def explained(error: OSError) -> ChangenError:
+    place = f"{error.filename}: " if error.filename else ""
+    remedy = f" {MAKE_ROOM}" if error.errno in NO_ROOM else ""
+    if remedy and not place:
+        place = "A working file in the output folder or in TMPDIR cannot be written: "
+    return ChangenError(f"{place}{error.strerror or error}. What was finished is kept.{remedy}")
 
 
 def default_cache_folder() -> Path:

@@ -10,9 +10,13 @@ from torch import Tensor, nn
 
 from changen.common.files.weights import read_state_dict, renamed
 from changen.segmenters.sam.checkpoints import Checkpoint, find_checkpoint
-from changen.segmenters.sam.key_names import HUB_TRUNK_AS_TIMM, refusing_misfits
+from changen.segmenters.sam.key_names import (
+    HUB_TRUNK_AS_TIMM,
+    TRUNK_PREFIX,
+    read_sam2,
+    refusing_misfits,
+)
 from changen.segmenters.sam.original import load_image_encoder
-from changen.segmenters.sam.sam2_files import TRUNK_PREFIX, read_sam2
 
 DESCRIPTION = "hiera_description"
 TIMM_ARGUMENTS = {

@@ -5,11 +5,17 @@ import torch.nn.functional as F
 from timm.layers import LayerNorm2d
 from torch import Tensor, nn
 
-from changen.common.damage import GRADES, INTACT, is_graded
+from changen.common.class_names import GRADES, INTACT, is_graded
 from changen.common.tiles import IGNORE
 from changen.detectors.encoders.backbone import STRIDES, Backbone
-from changen.detectors.networks.losses import dice_loss, segmentation_loss
-from changen.detectors.networks.network import ChangeNetwork, Logits, by_date, change_head
+from changen.detectors.networks.network import (
+    ChangeNetwork,
+    Logits,
+    by_date,
+    change_head,
+    dice_loss,
+    segmentation_loss,
+)
 
 SYMMETRIC, ONE_TO_MANY = "changestar", "changestar-damage"
 NEVER = -1e4  # the logit of damage on the earlier date; half precision can hold it

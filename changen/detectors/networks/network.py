@@ -1,16 +1,17 @@
-"""What the trained architectures share, and the mean of several members or mirrored views."""
+"""What the trained architectures share: their base, their losses, and the mean of several."""
 
 import math
 from typing import NamedTuple, cast
 
 import torch
+import torch.distributed.nn.functional as distributed
 import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
 from changen.common.errors import require
+from changen.common.tiles import IGNORE
 from changen.detectors.encoders.backbone import STRIDES, Backbone
-from changen.detectors.networks.losses import segmentation_loss
 
 CHANGE_PRIOR = 0.1  # where a change head starts, so that early steps are not spent on its bias
 CHANGE_BIAS = math.log(CHANGE_PRIOR / (1 - CHANGE_PRIOR))
@@ -115,3 +116,27 @@ def mean_over_views(network: nn.Module, pairs: Tensor, views: int) -> Logits:
         classes = None if found.classes is None else found.classes.flip(axes)
         restored.append(Logits(found.change.flip(axes), classes))
     return mean_logits(restored)
+
+
+def segmentation_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """Cross-entropy plus Dice, with 255 ignored. One channel of logits stands for two classes."""
+    valid, channels = (labels != IGNORE)[:, None], logits.shape[1]
+    if channels == 1:
+        truth = (labels == 1)[:, None].float()
+        entropy = F.binary_cross_entropy_with_logits(logits, truth, reduction="none")
+        probabilities = logits.sigmoid()
+    else:
+        ids = torch.arange(channels, device=labels.device)
+        truth = (labels[:, None] == ids[:, None, None]).float()
+        entropy = -(logits.log_softmax(1) * truth).sum(1, keepdim=True)
+        probabilities = logits.softmax(1)
+    mean_entropy = (entropy * valid).sum() / valid.sum().clamp(min=1)
+    return mean_entropy + dice_loss(probabilities * valid, truth)
+
+
+def dice_loss(probabilities: Tensor, truth: Tensor) -> Tensor:
+    """1 - (TP + 1) / (TP + FN/2 + FP/2 + 1) a class, from soft counts over the batch and ranks."""
+    counts = torch.stack([probabilities * truth, (probabilities + truth) / 2]).sum(dim=(1, 3, 4))
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        counts = distributed.all_reduce(counts)
+    return (1 - (counts[0] + 1) / (counts[1] + 1)).mean()

@@ -6,7 +6,6 @@ from torch import Tensor, nn
 
 from changen.detectors.encoders.backbone import STRIDES, Backbone
 from changen.detectors.networks.layers import Adaptors, TopDown, convolution
-from changen.detectors.networks.losses import segmentation_loss
 from changen.detectors.networks.network import (
     ChangeNetwork,
     Logits,
@@ -14,6 +13,7 @@ from changen.detectors.networks.network import (
     change_head,
     class_loss,
     dates_together,
+    segmentation_loss,
 )
 
 DEPTH = len(STRIDES)

@@ -24,7 +24,7 @@ from changen.common.errors import (
 from changen.common.files.hub import hub_copy, is_hub_id
 from changen.common.files.storage import checked, read_json, write_bytes, write_json
 from changen.common.model_card import write_model_card
-from changen.common.processes.building import BUILDING
+from changen.common.processes.threads import BUILDING
 from changen.common.retired import refuse_retired_name
 from changen.common.tiles import Image
 from changen.detectors.detector import Detector, Prediction, only_sure_areas

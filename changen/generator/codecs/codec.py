@@ -10,7 +10,7 @@ from torch import Tensor
 
 from changen.common.devices import autocasts_to_bf16, computing_in
 from changen.common.errors import ChangenError, first_line
-from changen.common.processes.building import BUILDING
+from changen.common.processes.threads import BUILDING
 from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 
 AUTOENCODERS: dict[str, Any] = {

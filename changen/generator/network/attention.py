@@ -7,7 +7,7 @@ from einops import rearrange
 from torch import Tensor, nn
 
 from changen.common.errors import ChangenError, first_line, require_choice
-from changen.generator.network.linear import Linear
+from changen.generator.network.layers import Linear
 
 SMALL_GRID = 256
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from changen.generator.network.distinct import Distinct, convolve, distinct_pixels
+from changen.generator.network.equal_parts import Distinct, convolve, distinct_pixels
 
 TIME_FEATURES = 256
 LAYERS_A_CONVOLUTION = 3

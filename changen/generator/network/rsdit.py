@@ -16,18 +16,15 @@ from torch import Tensor, nn
 
 from changen.common.errors import require, require_choice
 from changen.generator.network.attention import Attention, find_kernel
-from changen.generator.network.detail import DetailHead
-from changen.generator.network.distinct import Distinct
 from changen.generator.network.embedders import (
     PatchEmbedder,
     TimeEmbedder,
     dense_embedder,
     strided_embedder,
 )
-from changen.generator.network.holes import spread_into_holes
-from changen.generator.network.linear import Linear
+from changen.generator.network.equal_parts import Context, Distinct, pooled_context
+from changen.generator.network.layers import DetailHead, Linear, spread_into_holes
 from changen.generator.network.look import Cues, Look, LookReader
-from changen.generator.network.modulation import Context, pooled_context
 
 GLOBAL_EVERY = 4
 

@@ -10,9 +10,9 @@ import shapely
 
 from changen.common.errors import require
 from changen.imagery.label_files import COCO, label_kinds, sniffed
-from changen.imagery.labels.layers import read_label_json, reading_labels
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.shapes import (
+from changen.imagery.labels.polygons.layers import read_label_json, reading_labels
+from changen.imagery.labels.polygons.shapes import (
     IGNORED,
     ShapeReader,
     Shapes,

@@ -4,7 +4,7 @@ import re
 
 from changen.common.errors import ChangenError
 from changen.imagery.label_files import label_files
-from changen.imagery.labels.footprints import Footprints
+from changen.imagery.labels.polygons.footprints import Footprints
 from changen.imagery.listing import File, Listing, pair
 from changen.imagery.source import Scene, Source
 

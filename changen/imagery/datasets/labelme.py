@@ -12,12 +12,12 @@ import numpy as np
 import shapely
 
 from changen.common.errors import UnreadableScene
-from changen.common.sampling import evenly_spaced
+from changen.common.randomness import evenly_spaced
 from changen.imagery.datasets.folder import pair_by_name
 from changen.imagery.label_files import LABELME, label_kinds
-from changen.imagery.labels.layers import read_label_json, reading_labels
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.shapes import (
+from changen.imagery.labels.polygons.layers import read_label_json, reading_labels
+from changen.imagery.labels.polygons.shapes import (
     SURVEYED_FILES,
     ShapeReader,
     Shapes,

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from changen.imagery.datasets import spacenet7, vectors
 from changen.imagery.datasets.folder import has_label_folder
-from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS
+from changen.imagery.labels.polygons.footprints import Footprints
 from changen.imagery.listing import VECTOR_SUFFIXES, File, Listing, pair
 from changen.imagery.source import Source
 

@@ -2,8 +2,8 @@
 
 import re
 
-from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS
+from changen.imagery.labels.polygons.footprints import Footprints
 from changen.imagery.listing import File, Listing, pair
 from changen.imagery.source import Scene, Source
 

@@ -9,8 +9,8 @@ from changen.imagery.datasets.folder import (
     split_by_role,
 )
 from changen.imagery.label_files import vector_files
-from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS
+from changen.imagery.labels.polygons.footprints import Footprints
 from changen.imagery.listing import Listing
 from changen.imagery.source import Scene, Source
 

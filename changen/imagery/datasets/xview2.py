@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from changen.common.damage import DAMAGE_CLASSES
+from changen.common.class_names import DAMAGE_CLASSES
 from changen.common.errors import UnreadableScene
 from changen.imagery.datasets.folder import has_label_folder, role_of
-from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.shapes import IGNORED, ShapeReader, Shapes, class_name
-from changen.imagery.labels.vector_files import read_layers
+from changen.imagery.labels.polygons.footprints import Footprints
+from changen.imagery.labels.polygons.shapes import IGNORED, ShapeReader, Shapes, class_name
+from changen.imagery.labels.polygons.vector_files import read_layers
 from changen.imagery.listing import File, Listing, pair
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.source import Scene, Source

@@ -10,13 +10,13 @@ import shapely
 
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.files.typed_text import read_text, read_yaml
-from changen.common.sampling import evenly_spaced
+from changen.common.randomness import evenly_spaced
 from changen.imagery.datasets.folder import pair_by_name
 from changen.imagery.label_files import YOLO, label_kinds
 from changen.imagery.labels.class_list import class_entries
-from changen.imagery.labels.layers import reading_labels
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.shapes import (
+from changen.imagery.labels.polygons.layers import reading_labels
+from changen.imagery.labels.polygons.shapes import (
     BACKGROUND,
     IGNORED,
     MAX_LABEL_BYTES,

@@ -1,1 +1,1 @@
-"""Masks, polygons and class lists."""
+"""Masks and class lists."""

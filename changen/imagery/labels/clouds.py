@@ -13,13 +13,13 @@ from rasterio.features import geometry_mask
 
 from changen.common.errors import require
 from changen.common.tiles import Mask, Region, Window
-from changen.imagery.labels.own_features import laid_over, read_whole_layers
+from changen.imagery.labels.polygons.own_features import laid_over, read_whole_layers
 from changen.imagery.listing import fold, list_files
-from changen.imagery.open_scenes import OpenScenes
 from changen.imagery.rasters.alignment import counts_pixels, own_grid
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import Grid, Regridding
+from changen.imagery.scene import OpenScenes
 
 
 class Clouds(NamedTuple):

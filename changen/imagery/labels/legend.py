@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from changen.common.damage import DAMAGE_CLASSES
+from changen.common.class_names import DAMAGE_CLASSES
 from changen.common.tiles import BUILDING_CLASSES
 
 

@@ -6,12 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.sampling import evenly_spaced
+from changen.common.randomness import evenly_spaced
 from changen.common.tiles import IGNORE
-from changen.imagery.labels.instance_ids import are_instances
 from changen.imagery.labels.legend import BUILDINGS, KNOWN_LEGENDS, NAMED_LEGENDS, Legend
 from changen.imagery.labels.masks import BLACK, BRIGHT, MaskFile
-from changen.imagery.labels.smeared import nearest
+from changen.imagery.labels.odd_masks import are_instances, nearest
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.source import Source
 

@@ -14,9 +14,15 @@ from rasterio.enums import ColorInterp
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import IGNORE, Mask, Window
-from changen.imagery.labels.instance_ids import Islands, islands_in
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.smeared import is_blurred_binary, main_colours, nearest, snapped
+from changen.imagery.labels.odd_masks import (
+    Islands,
+    is_blurred_binary,
+    islands_in,
+    main_colours,
+    nearest,
+    snapped,
+)
 from changen.imagery.rasters.raster import IGNORE_TAG, Raster
 
 BRIGHT = frozenset({255, 65535})

@@ -6,8 +6,7 @@ from pathlib import Path
 import rasterio
 import rasterio.shutil
 
-from changen.common.files.full_disk import not_written
-from changen.common.files.storage import atomic_path, link_or_copy
+from changen.common.files.storage import atomic_path, link_or_copy, not_written
 from changen.imagery.rasters.georeferencing import SIDE_SUFFIXES
 from changen.imagery.rasters.raster import GDAL_OPTIONS, Raster
 from changen.imagery.rasters.vrt import is_vrt, vrt_files

@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.errors import UnreadableScene, require
-from changen.common.sampling import evenly_spaced
+from changen.common.randomness import evenly_spaced
 from changen.common.tiles import Image, Region, Window
 from changen.imagery.listing import list_files
-from changen.imagery.open_scenes import OpenScenes
 from changen.imagery.rasters.alignment import counts_pixels, own_grid
 from changen.imagery.rasters.conversion import Conversion, choose_conversion
 from changen.imagery.rasters.georeferencing import pixel_metres, subgrid
@@ -22,6 +21,7 @@ from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import MAX_SIDE, Raster
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import TOLERANCE, Grid, Regridded
+from changen.imagery.scene import OpenScenes
 
 log = logging.getLogger(__name__)
 

@@ -21,8 +21,8 @@ from rasterio.warp import transform as transform_points
 from shapely.affinity import translate
 
 from changen.detectors.windows import Piece
-from changen.imagery.labels.layers import DEGREES
-from changen.imagery.labels.placing import densified
+from changen.imagery.labels.polygons.layers import DEGREES
+from changen.imagery.labels.polygons.placing import densified
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.polygons.features import INSTANCE_LAYER, Features, as_text, signature
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import pyarrow
@@ -16,9 +17,9 @@ import shapely
 from pyogrio.util import vsi_path
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.full_disk import library_writing, not_written
-from changen.imagery.labels.layers import unused
-from changen.mapping.outputs.qgis_style import STYLES, forget_style, store_style
+from changen.common.files.ownership import SOFTWARE
+from changen.common.files.storage import library_writing, not_written
+from changen.imagery.labels.polygons.layers import unused
 from changen.mapping.polygons.features import Features, as_text, signature
 
 OWN_COLUMNS = ("fid", "geom")  # GDAL adds these
@@ -34,6 +35,15 @@ LAYER_LISTS = (
     "gpkg_contents",
 )
 BUILT_IN = ("gpkg_", "sqlite_")  # how the tables that are no layer's start
+STYLES, FILL_OPACITY = "layer_styles", 110
+COLUMNS = {
+    "id": "INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL",
+    **dict.fromkeys(("f_table_catalog", "f_table_schema", "f_table_name"), "TEXT"),
+    **dict.fromkeys(("f_geometry_column", "styleName", "styleQML", "styleSLD"), "TEXT"),
+    "useAsDefault": "BOOLEAN",
+    **dict.fromkeys(("description", "owner", "ui"), "TEXT"),
+    "update_time": "DATETIME",
+}
 
 
 def is_own_layer(path: Path, layer: str) -> bool | None:
@@ -173,3 +183,58 @@ def _layers(path: Path) -> set[str]:
 def _query(path: Path, statement: str) -> list[Any]:
     with closing(sqlite3.connect(path)) as database:
         return database.execute(statement).fetchall()
+
+
+def store_style(database: sqlite3.Connection, layer: Features, geometry_column: str) -> None:
+    """A style that the user has made the layer's default stays so."""
+    declared = ", ".join(f"{name} {kind}" for name, kind in COLUMNS.items())
+    database.execute(f"CREATE TABLE IF NOT EXISTS {STYLES} ({declared})")
+    database.execute(
+        "INSERT OR IGNORE INTO gpkg_contents (table_name, data_type, identifier, srs_id) "
+        "VALUES (?, 'attributes', ?, 0)",
+        (STYLES, STYLES),
+    )
+    forget_style(database, layer.name)
+    has_default = database.execute(
+        f"SELECT 1 FROM {STYLES} WHERE f_table_name = ? AND useAsDefault", (layer.name,)
+    ).fetchone()
+    row = {
+        "f_table_catalog": "",
+        "f_table_schema": "",
+        "f_table_name": layer.name,
+        "f_geometry_column": geometry_column,
+        "styleName": SOFTWARE,
+        "styleQML": _qml(layer),
+        "useAsDefault": not has_default,
+    }
+    marks = ", ".join("?" * len(row))
+    database.execute(f"INSERT INTO {STYLES} ({', '.join(row)}) VALUES ({marks})", (*row.values(),))
+
+
+def forget_style(database: sqlite3.Connection, layer: str) -> bool:
+    """Ours alone. Returns whether the file has other styles."""
+    database.execute(
+        f"DELETE FROM {STYLES} WHERE f_table_name = ? AND styleName = ?", (layer, SOFTWARE)
+    )
+    return bool(database.execute(f"SELECT 1 FROM {STYLES}").fetchone())
+
+
+def _qml(layer: Features) -> str:
+    root = Element("qgis", version="3.28.0", styleCategories="Symbology")
+    renderer = SubElement(root, "renderer-v2", type="categorizedSymbol", attr=layer.coloured_by)
+    categories, symbols = SubElement(renderer, "categories"), SubElement(renderer, "symbols")
+    for number, (value, colour) in enumerate(layer.colours.items()):
+        SubElement(
+            categories, "category", value=value, label=value, symbol=str(number), render="true"
+        )
+        symbol = SubElement(symbols, "symbol", name=str(number), type="fill", alpha="1")
+        fill = SubElement(symbol, "layer", {"class": "SimpleFill", "enabled": "1"})
+        options, rgb = SubElement(fill, "Option", type="Map"), ",".join(map(str, colour))
+        looks = {
+            "color": f"{rgb},{FILL_OPACITY}",
+            "outline_color": f"{rgb},255",
+            "outline_width": "0.4",
+        }
+        for name, look in looks.items():
+            SubElement(options, "Option", name=name, value=look, type="QString")
+    return tostring(root, "unicode")

@@ -10,8 +10,8 @@ import rasterio
 import rasterio.shutil
 from rasterio.windows import Window
 
-from changen.common.files.full_disk import library_writing, not_written
 from changen.common.files.ownership import SOFTWARE
+from changen.common.files.storage import library_writing, not_written
 from changen.common.tiles import IGNORE
 
 COLOURS = {0: (0, 0, 0, 255), 1: (255, 255, 255, 255), IGNORE: (0, 0, 0, 0)}

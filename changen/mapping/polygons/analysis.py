@@ -10,7 +10,7 @@ import rasterio
 import shapely
 from rasterio.warp import transform
 
-from changen.imagery.labels.layers import DEGREES
+from changen.imagery.labels.polygons.layers import DEGREES
 from changen.imagery.rasters.georeferencing import apply
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.polygons.changes import Changes, trace_changes

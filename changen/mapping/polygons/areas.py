@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from rasterio.warp import transform
 
 from changen.common.tiles import Region, Window
-from changen.imagery.labels.layers import DEGREES
-from changen.imagery.labels.placing import unit_metres
+from changen.imagery.labels.polygons.layers import DEGREES
+from changen.imagery.labels.polygons.placing import unit_metres
 from changen.imagery.rasters.georeferencing import apply
 from changen.imagery.rasters.two_dates import TwoDates
 

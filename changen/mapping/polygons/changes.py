@@ -14,7 +14,7 @@ from changen.mapping.polygons.areas import ground_areas
 from changen.mapping.polygons.evidence import Evidence
 from changen.mapping.polygons.features import CHANGE_LAYER, Features
 from changen.mapping.polygons.kinds import Kinds
-from changen.mapping.polygons.squaring import squared, without_overlaps
+from changen.mapping.polygons.outlines import squared, without_overlaps
 
 MEASURES = ("area", "pixels", "confidence")
 NUMBERS = {"area": "float64", "pixels": "int64", "confidence": "float64", "grade": "int64"}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rasterio import Affine
 from rasterio.features import rasterize
 
-from changen.common.sampling import evenly_spaced
+from changen.common.randomness import evenly_spaced
 from changen.common.tiles import Region, Window
 
 REACH_METRES, REACH_STEPS = 15, 32  # the largest offset, and the most steps that it is sought in

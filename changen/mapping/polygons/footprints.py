@@ -11,14 +11,14 @@ import numpy as np
 import pyarrow
 import shapely
 
-from changen.common.damage import is_graded
+from changen.common.class_names import is_graded
 from changen.common.errors import require
 from changen.common.palette import Colour
 from changen.common.progress import counted
 from changen.common.tiles import IGNORE, Region, Window
-from changen.imagery.labels.layers import as_multipolygons, unused
-from changen.imagery.labels.own_features import laid_over, read_features
-from changen.imagery.labels.placing import off_image, system_of
+from changen.imagery.labels.polygons.layers import as_multipolygons, unused
+from changen.imagery.labels.polygons.own_features import laid_over, read_features
+from changen.imagery.labels.polygons.placing import off_image, system_of
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.polygons.areas import Parts
 from changen.mapping.polygons.changes import Changes, apart_on, squared_on
@@ -27,7 +27,7 @@ from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER, Fea
 from changen.mapping.polygons.footprint_offsets import footprint_offsets, reach_of
 from changen.mapping.polygons.kinds import BUILT, CHANGED, DEMOLISHED, KIND_COLOURS, Kinds
 from changen.mapping.polygons.likeness import unlike_roofs
-from changen.mapping.polygons.splitting import split_at_necks
+from changen.mapping.polygons.outlines import split_at_necks
 
 STANDING, DOUBTFUL, GONE, UNSEEN, UNMAPPED = "standing", "doubtful", "gone", "unseen", "unmapped"
 STATUS_COLOURS: dict[str, Colour] = {

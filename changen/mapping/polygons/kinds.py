@@ -7,12 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 from rasterio.features import sieve
 
-from changen.common.class_names import family
-from changen.common.damage import DAMAGE_CLASSES, DESTROYED, GRADES, INTACT, MAJOR, MINOR, is_graded
+from changen.common.class_names import (
+    DAMAGE_CLASSES,
+    DESTROYED,
+    GRADES,
+    INTACT,
+    MAJOR,
+    MINOR,
+    family,
+    is_graded,
+)
 from changen.common.palette import Colour, class_colour
 from changen.detectors.detector import Prediction
 from changen.mapping.polygons.evidence import Cover, Crop, Evidence, traced
-from changen.mapping.polygons.splitting import split_at_necks, split_between
+from changen.mapping.polygons.outlines import split_at_necks, split_between
 
 BUILT, DEMOLISHED, CHANGED = "built", "demolished", "changed"
 # They differ in lightness too, for those who cannot tell red from green.

@@ -14,8 +14,7 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 
 from changen.common.errors import require
-from changen.common.files.full_disk import naming
-from changen.common.files.storage import PARTIAL_SUFFIX, atomic_path
+from changen.common.files.storage import PARTIAL_SUFFIX, atomic_path, naming
 from changen.common.tiles import IGNORE, Mask, Window
 from changen.detectors.windows import Piece
 from changen.imagery.rasters.raster import GDAL_OPTIONS

@@ -12,7 +12,7 @@ import shapely
 from rasterio import Affine
 from rasterio.features import rasterize
 
-from changen.common.damage import INTACT, is_graded
+from changen.common.class_names import INTACT, is_graded
 from changen.common.palette import class_colour
 from changen.common.tiles import IGNORE
 from changen.detectors.detector import Prediction

@@ -16,8 +16,7 @@ from changen.common.files.weights import renamed
 from changen.common.tiles import Image
 from changen.segmenters.sam.checkpoints import Checkpoint
 from changen.segmenters.sam.decoder import Decoder, Embedding
-from changen.segmenters.sam.key_names import SAM2_TRANSFORMER_AS_SAM, refusing_misfits
-from changen.segmenters.sam.sam2_files import read_sam2
+from changen.segmenters.sam.key_names import SAM2_TRANSFORMER_AS_SAM, read_sam2, refusing_misfits
 
 
 class Sam2:

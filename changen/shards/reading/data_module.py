@@ -9,10 +9,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from changen.common.errors import require, require_extra
-from changen.shards.reading.loader import ShardDataset, load_shards
+from changen.shards.reading.loader import ShardDataset, load_shards, torchgeo_batch
 from changen.shards.reading.locations import Location, Shard
 from changen.shards.reading.scenes import split_by_scene
-from changen.shards.reading.torchgeo_form import torchgeo_batch
 
 if TYPE_CHECKING or find_spec("lightning"):
     from lightning.pytorch import LightningDataModule

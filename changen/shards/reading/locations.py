@@ -15,9 +15,8 @@ from changen.common.errors import ChangenError, require
 from changen.common.files import remote
 from changen.shards.manifest import MANIFEST_NAME
 from changen.shards.marks import Marks
-from changen.shards.tar import reporting_damage, stored_samples
+from changen.shards.tar import is_url, read_whole, reporting_damage, stored_samples
 from changen.shards.upgrade import upgrade
-from changen.shards.urls import is_remote, read_whole
 
 Location = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -35,20 +34,12 @@ class Shard(NamedTuple):
 def find_shards(location: Location) -> list[Shard]:
     @cache
     def listed(folder: str) -> dict[str, int] | None:
-        try:
-            entries = json.loads(read_whole(f"{folder}/{MANIFEST_NAME}"))["shards"]
-            return {entry["name"]: operator.index(entry["count"]) for entry in entries}
-        except remote.Unreachable:
-            raise
-        except OSError:
-            return None
-        except (ValueError, KeyError, TypeError) as error:
-            raise ChangenError(f"{folder}/{MANIFEST_NAME} cannot be read: {error}") from error
+        return manifest_in(folder).get("counts")
 
     shards = []
     places = [location] if isinstance(location, str | os.PathLike) else location
     for url in (url for place in places for url in _expand(os.fspath(place))):
-        if not url.endswith(".tar") and (is_remote(url) or Path(url).is_dir()):
+        if not url.endswith(".tar") and (is_url(url) or Path(url).is_dir()):
             folder = url.rstrip("/")
             require(
                 listed(folder) is not None,
@@ -62,7 +53,7 @@ def find_shards(location: Location) -> list[Shard]:
             shards.append(Shard(url, (listed(folder or ".") or {}).get(name) or _count(url)))
     require(bool(shards), f"{location} holds no finished shard.")
     for url, *_ in shards:
-        require(is_remote(url) or Path(url).is_file(), f"{url} does not exist.")
+        require(is_url(url) or Path(url).is_file(), f"{url} does not exist.")
     return shards
 
 
@@ -85,16 +76,21 @@ def without_marked(shards: list[Shard], marks: Sequence[Marks]) -> list[Shard]:
 
 
 def manifest_in(folder: str) -> dict[str, Any]:
+    """Empty where there is none. It need only list shards, whose `counts` are added by name."""
     try:
-        return upgrade(json.loads(read_whole(f"{folder}/{MANIFEST_NAME}")))
+        content = json.loads(read_whole(f"{folder}/{MANIFEST_NAME}"))
+        content["counts"] = {one["name"]: operator.index(one["count"]) for one in content["shards"]}
+        return upgrade(content) if "settings" in content else content
     except remote.Unreachable:
         raise
     except OSError:
         return {}
+    except (ValueError, KeyError, TypeError) as error:
+        raise ChangenError(f"{folder}/{MANIFEST_NAME} cannot be read: {error}") from error
 
 
 def _expand(place: str) -> list[str]:
-    if is_remote(place):
+    if is_url(place):
         return _unbraced(place)
     place = os.path.expanduser(place)
     if Path(place).exists():
@@ -120,9 +116,7 @@ def _globbed(patterns: list[str]) -> list[str]:
 
 
 def _count(url: str) -> int:
-    require(
-        not is_remote(url), f"No readable {MANIFEST_NAME} beside {url} lists it. Put one there."
-    )
+    require(not is_url(url), f"No readable {MANIFEST_NAME} beside {url} lists it. Put one there.")
     require(Path(url).is_file(), f"{url} does not exist.")
     with reporting_damage(url):
         return sum(1 for _ in stored_samples(url))

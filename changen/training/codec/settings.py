@@ -1,6 +1,6 @@
 """Settings of `changen train-codec`."""
 
-from changen.common.settings import setting
+from changen.common.settings import setting, share_setting
 from changen.training.generator.settings import AddOnSettings, CropSettings
 from changen.training.settings import NETWORK, LoopSettings
 
@@ -27,13 +27,11 @@ class CodecSettings(AddOnSettings):
         most=10,
         aliases=("--adversarial-weight",),
     )
-    repainted: float = setting(
+    repainted: float = share_setting(
         0.5,
         "The share of latents that the model first noises a little and paints again, so that the "
         "decoder meets its faults.",
         NETWORK,
-        least=0,
-        most=1,
     )
 
     size: int = CropSettings.redeclared("size", 64)

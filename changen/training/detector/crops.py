@@ -3,8 +3,7 @@
 import numpy as np
 from torch.utils.data import Dataset
 
-from changen.common.class_names import family
-from changen.common.damage import is_graded
+from changen.common.class_names import family, is_graded
 from changen.common.randomness import stream
 from changen.common.tiles import Image, Mask
 from changen.events.roles import is_land_cover, object_classes

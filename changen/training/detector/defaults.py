@@ -5,13 +5,13 @@ A run that is resumed has its stored values in place of the first two.
 
 from collections.abc import Sequence
 
-from changen.common.damage import is_graded
+from changen.common.class_names import is_graded
 from changen.common.errors import require_choice
 from changen.detectors.networks.trained import find_detector, read_config
 from changen.events.roles import kind_of_change
 from changen.training.detector.recipes import RECIPES
 from changen.training.detector.settings import DetectorSettings
-from changen.training.run_record import read_record
+from changen.training.resuming import read_record
 
 RECIPE_SETTINGS = {name for recipe in RECIPES.values() for name in recipe.settings}
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from changen.common.damage import DAMAGE_CLASSES
+from changen.common.class_names import DAMAGE_CLASSES
 from changen.common.errors import ChangenError, require
 from changen.common.randomness import shuffled_index, stream
 from changen.common.tiles import IGNORE, Image, Mask, Window
@@ -18,18 +18,17 @@ from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.second import LAND_COVERS
 from changen.imagery.datasets.paired.splits import ALL, TRAIN, open_pairs
 from changen.imagery.listing import list_files
-from changen.imagery.open_scenes import OpenScenes
 from changen.imagery.pixel_sizes import Metres, rounded, source_range, stated_range
 from changen.imagery.rasters.georeferencing import pixel_metres
+from changen.imagery.scene import OpenScenes
 from changen.imagery.settings import SourceSettings
 from changen.imagery.shared_listing import open_shared_source
-from changen.imagery.skips import SkipList
-from changen.imagery.source import Scene, Source
+from changen.imagery.source import Scene, SkipList, Source
 from changen.imagery.tiling import SCENE_TRIES, TileReader
 from changen.shards.manifest import MANIFEST_NAME
 from changen.shards.reading.lookup import ShuffledSamples
 from changen.training.detector.settings import DetectorSettings
-from changen.training.run_record import read_record
+from changen.training.resuming import read_record
 
 log = logging.getLogger(__name__)
 

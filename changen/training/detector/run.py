@@ -22,7 +22,6 @@ from changen.detectors.networks.trained import (
     rebuild,
 )
 from changen.imagery.pixel_sizes import Metres
-from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.detector.crops import PairCrops
 from changen.training.detector.defaults import settle
 from changen.training.detector.pair_sources import (
@@ -38,7 +37,7 @@ from changen.training.detector.start import init_note
 from changen.training.detector.task import DetectorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.run_record import check_folder, record_run
+from changen.training.resuming import CHECKPOINT_NAME, check_folder, record_run
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,7 @@ from changen.detectors.networks.trained import (
     find_detector,
     read_config,
 )
-from changen.training.checkpoint import CHECKPOINT_NAME
-from changen.training.run_record import INIT_WEIGHTS, read_record
+from changen.training.resuming import CHECKPOINT_NAME, INIT_WEIGHTS, read_record
 
 
 def init_note(name: str | None, out: Path) -> dict[str, str]:

@@ -13,7 +13,7 @@ from changen.generator.folder import load_model, save_model
 from changen.generator.pipeline import ChangenPipeline
 from changen.training.generator.crops import SourceCrops, open_crops
 from changen.training.generator.settings import MASK_REUSE, AddOnSettings
-from changen.training.run_record import RECORD_NAME, check_folder, read_record, record_run
+from changen.training.resuming import RECORD_NAME, check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)
 

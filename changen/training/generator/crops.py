@@ -13,8 +13,7 @@ from torch.utils.data import Dataset
 
 from changen.common.errors import UnreadableScene, require
 from changen.common.progress import counted
-from changen.common.randomness import shuffled_index, stream
-from changen.common.sampling import evenly_spaced
+from changen.common.randomness import evenly_spaced, shuffled_index, stream
 from changen.common.tiles import CONTOUR_CLASSES, Image, Mask, Tile, Window
 from changen.generator.catalog import INDEX_NAME, find_model
 from changen.imagery.scene import resized
@@ -24,7 +23,7 @@ from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.open_segmenter import open_segments
 from changen.training.generator.settings import POOL_TILE, CropSettings
-from changen.training.run_record import read_record
+from changen.training.resuming import read_record
 
 PLAIN_REDRAWS = 3
 # A scene that is decoded once fills this many places in a batch, in every `LANES`th step. Each

@@ -1,15 +1,21 @@
-"""Training crops with a hole in them, whose surroundings the network is shown."""
+"""What a network is told of a crop besides its mask: the surroundings of a hole, and its look."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import cv2
 import numpy as np
-from torch.utils.data import Dataset
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, default_collate
 
-from changen.common.randomness import stream
+from changen.common.class_names import family, is_graded
+from changen.common.randomness import pick_some, stream
 from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instances, random_patches
-from changen.common.sampling import pick_some
-from changen.common.tiles import IGNORE, Image, Mask, Region
+from changen.common.tiles import BUILDING_CLASSES, IGNORE, Image, Mask, Region
+from changen.generator.codecs.codec import FrozenCodec, to_pixels
+from changen.generator.network.look import Look, LookReader
+from changen.generator.pipeline import ChangenPipeline
 
 WHOLE_SHARE = 0.25  # for `layouts`, and for the steps that a guidance ratio below 1 leaves free
 PATCHED_SHARE, RELIT_SHARE = 0.5, 0.6
@@ -17,6 +23,8 @@ SOFTENED_SHARE, SOFTNESS = 0.4, (0.6, 1.5)
 LARGEST_OBJECT_SHARE = 0.25
 MARGINS = (0, 9)  # in pixels, around an object
 FOOTPRINT_SIDES, PIXELS_PER_FOOTPRINT = (12, 60), 45 * 45
+UNTOLD_SHARE = 0.1  # so that the network still works when it is called without a look
+OWN_SHADING_SHARE = 0.6
 
 
 class HoledCrops(Dataset[tuple[Any, Mask, Region]]):
@@ -84,3 +92,46 @@ def _footprints(shape: tuple[int, ...], generator: np.random.Generator) -> Regio
         corners = cv2.boxPoints((centre.tolist(), sides.tolist(), bearing))
         cv2.fillConvexPoly(drawn, np.rint(corners).astype(np.int32), 1)
     return drawn > 0
+
+
+def has_only_objects(classes: Sequence[str]) -> bool:
+    """Whether every class but the first is an object."""
+    return len(classes) == len(BUILDING_CLASSES) or is_graded(classes)
+
+
+def shaded_classes(classes: Sequence[str], has_contours: bool) -> list[int]:
+    """The classes that stand up from the ground, and throw shadows."""
+    if has_contours:
+        return []
+    if has_only_objects(classes):
+        return list(range(1, len(classes)))
+    return [value for value, name in enumerate(classes) if family(name) == "building"]
+
+
+def told_look(
+    reader: LookReader, clean: Tensor, known: Tensor, condition: Tensor, generator: torch.Generator
+) -> Look:
+    """A whole crop is told its own ground, and most crops the shading of all their objects.
+
+    That gives away a little of the hole, and so teaches the network to trust a look. In sampling,
+    a stored one takes the place of what the known cells do not show.
+    """
+    around = reader.measure(clean, known, condition)
+    whole = reader.measure(clean, torch.ones_like(known), condition)
+    told, own = torch.rand(2, len(clean), 1, generator=generator, device=clean.device)
+    ground = around.ground.where(known.flatten(1).any(1, keepdim=True), whole.ground)
+    shading = whole.shading.where((own < OWN_SHADING_SHARE)[..., None], around.shading)
+    is_told = told >= UNTOLD_SHARE
+    return Look(ground * is_told, shading * is_told[..., None])
+
+
+@torch.no_grad()
+def store_looks(model: ChangenPipeline, examples: Dataset[Any], count: int) -> None:
+    reader = model.transformer.look_reader
+    assert reader is not None
+    codec, looks = FrozenCodec(model.vae), []
+    for index in range(count):
+        images, masks = default_collate([examples[index]])
+        latent = codec.encode(to_pixels(images))
+        looks.append(reader.measure(latent, torch.ones(()), model.encode_condition(masks)))
+    reader.store(Look(*map(torch.cat, zip(*looks, strict=True))))

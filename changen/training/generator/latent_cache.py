@@ -26,7 +26,7 @@ from changen.common.files.storage import (
 from changen.common.randomness import shuffled_index
 from changen.common.tiles import Mask
 from changen.generator.codecs.codec import Codec, to_pixels
-from changen.shards.sample import encode_mask
+from changen.shards.sample import encode_png
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +87,7 @@ class LatentCache(Dataset[tuple[Tensor, Mask]]):
             for _, (images, conditions) in zip(self._batches(number), batches, strict=False):
                 with accelerator.autocast():
                     moments.append(codec.moments(to_pixels(images.to(accelerator.device))).half())
-                masks += [encode_mask(mask) for mask in conditions.numpy()]
+                masks += [encode_png(mask) for mask in conditions.numpy()]
             content = {
                 "moments": torch.cat(moments).cpu().contiguous(),
                 "masks": torch.frombuffer(bytearray(b"".join(masks)), dtype=torch.uint8),

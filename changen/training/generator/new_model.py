@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, default_collate
 
-from changen.common.class_names import family
-from changen.common.damage import is_graded
+from changen.common.class_names import family, is_graded
 from changen.common.errors import require
 from changen.common.settings import flag
 from changen.common.tiles import BUILDING_CLASSES
@@ -22,7 +21,7 @@ from changen.generator.network.rsdit import PRESETS, RSDiT, grown
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.synthesis.recipes import PAPER, RECIPES
-from changen.training.generator.looks import shaded_classes, store_looks
+from changen.training.generator.holes import shaded_classes, store_looks
 from changen.training.generator.settings import TrainSettings
 
 log = logging.getLogger(__name__)

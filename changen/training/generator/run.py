@@ -6,23 +6,21 @@ import torch
 
 from changen.common.errors import require
 from changen.common.files.storage import await_files, default_cache_folder, sha256_of
-from changen.common.processes.building import BUILDING
+from changen.common.processes.threads import BUILDING
 from changen.common.settings import FIRST_BANDS
 from changen.generator.catalog import INDEX_NAME, PARTS, find_model
 from changen.generator.folder import load_model, save_model
 from changen.generator.sampling.objectives import FLOW_SCHEDULER
 from changen.segmenters.open_segmenter import record_for_model
-from changen.training.checkpoint import CHECKPOINT_NAME
 from changen.training.generator.crops import open_crops
 from changen.training.generator.holes import HoledCrops
 from changen.training.generator.latent_cache import LatentCache
-from changen.training.generator.likeness import Likeness
 from changen.training.generator.new_model import new_model
 from changen.training.generator.settings import MASK_REUSE, TrainSettings
-from changen.training.generator.task import GeneratorTask
+from changen.training.generator.task import GeneratorTask, Likeness
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.run_record import check_folder, record_run
+from changen.training.resuming import CHECKPOINT_NAME, check_folder, record_run
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,14 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import model_validator
 
 from changen.common.errors import require
-from changen.common.settings import MACHINE, NEEDED, Attention, attention_setting, setting
+from changen.common.settings import (
+    MACHINE,
+    NEEDED,
+    Attention,
+    attention_setting,
+    setting,
+    share_setting,
+)
 from changen.generator.catalog import PAPER_CODEC
 from changen.imagery.settings import SourceSettings
 from changen.training.settings import (
@@ -57,8 +64,8 @@ class CropSettings(LoopSettings, SourceSettings):
         most=2048,
         common=True,
     )
-    redraw_plain: float = setting(
-        0.0, "The chance that a crop of one class is drawn again.", CROPS, least=0, most=1
+    redraw_plain: float = share_setting(
+        0.0, "The chance that a crop of one class is drawn again.", CROPS
     )
     zoom_out: float = setting(
         1.0, "A labelled crop covers up to this many times its side.", CROPS, least=1, most=4
@@ -165,12 +172,8 @@ class TrainSettings(CropSettings):
         "to the network. It goes with --fills-holes. By default as --init does, else not.",
         NETWORK,
     )
-    condition_dropout: float = setting(
-        0.0,
-        "The share of crops shown without their mask, which --condition-scale needs.",
-        NETWORK,
-        least=0,
-        most=1,
+    condition_dropout: float = share_setting(
+        0.0, "The share of crops shown without their mask, which --condition-scale needs.", NETWORK
     )
     object_weight: float = setting(
         1.0,

@@ -2,20 +2,28 @@
 
 import logging
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 import PIL.Image
 import torch
+import torch.nn.functional as F
 from accelerate.utils import gather_object
 from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.utils.data import Dataset, default_collate
 
 from changen.common.errors import UnreadableScene, require
 from changen.common.files.storage import holds_files, write_bytes, write_json
+from changen.common.palette import colour_mask
 from changen.common.progress import progress
+from changen.common.randomness import stream
 from changen.common.regions import distance_to, find_instances
-from changen.common.tiles import BUILDING_CLASSES, IGNORE, Mask, Window
+from changen.common.tiles import BUILDING_CLASSES, IGNORE, Image, Mask, Window
+from changen.detectors.encoders.backbone import STRIDES, Backbone
+from changen.detectors.networks.layers import Adaptors, TopDown
+from changen.detectors.networks.network import segmentation_loss
 from changen.imagery.labels.class_list import write_class_file
 from changen.imagery.labels.legend_search import CLEANING_REPORT
 from changen.imagery.labels.masks import marked_png
@@ -23,24 +31,98 @@ from changen.imagery.listing import fold
 from changen.imagery.rasters.copying import copy_image, is_outdated
 from changen.imagery.scene import OpenScene
 from changen.imagery.shared_listing import open_shared_source
-from changen.imagery.skips import SkipList
-from changen.imagery.source import Source
+from changen.imagery.source import SkipList, Source
 from changen.imagery.tiling import Framing, TileReader, cover
-from changen.shards.sample import encode_mask
-from changen.training.loop import Loop
+from changen.shards.sample import encode_png
+from changen.training.detector.augment import jitter
+from changen.training.loop import PREVIEW_COUNT, Loop, Task, save_preview
 from changen.training.masks.settings import CleaningSettings
-from changen.training.masks.task import FoldCrops, FoldSegmenters, FoldTask, fold_of
 from changen.training.processes import start_accelerator
-from changen.training.run_record import check_folder, read_record, record_run
+from changen.training.resuming import check_folder, read_record, record_run
 
 log = logging.getLogger(__name__)
 
+WIDTH = 24
 SURELY_GROUND, SURELY_OBJECT = 0.2, 0.8
 # In the segmenter's pixels: it cannot judge a smaller object, nor place an edge more exactly.
 LEAST_JUDGED, EDGE_ERROR = 150, 3
 WORK_FOLDER = ".segmenter"  # a source's hidden folders are not read
 MOST_PIXELS = 100_000_000  # a scene is mended whole, as an object may cross any cut
 FRAMING = Framing([1], object_focus=0.5)
+
+
+def fold_of(scene_number: int, folds: int) -> int:
+    return scene_number % folds
+
+
+class FoldSegmenters(nn.Module):
+    def __init__(self, settings: CleaningSettings) -> None:
+        super().__init__()
+        self.backbone = Backbone(settings.backbone, WIDTH, settings.backbone_weights).freeze()
+        self.heads = nn.ModuleList(
+            nn.Sequential(
+                Adaptors(self.backbone.widths, WIDTH), TopDown(WIDTH), nn.Conv2d(WIDTH, 1, 1)
+            )
+            for _ in range(settings.folds)
+        )
+
+    def forward(self, images: Tensor, fold: int | None = None) -> Tensor:
+        """From 8-bit images to logits of (batch, folds, height, width), or to those of one fold."""
+        height, width = images.shape[1:3]
+        pixels = images.permute(0, 3, 1, 2) / 255
+        pixels = F.pad(pixels, (0, -width % STRIDES[-1], 0, -height % STRIDES[-1]), "replicate")
+        maps = self.backbone(pixels.contiguous(memory_format=torch.channels_last))
+        heads = self.heads if fold is None else [self.heads[fold]]
+        logits = torch.cat([head(maps) for head in heads], 1).float()
+        return F.interpolate(logits, pixels.shape[-2:], mode="bilinear")[..., :height, :width]
+
+
+class FoldCrops(Dataset[tuple[Image, Mask, int]]):
+    """An endless run of turned crops, each with the fold of its scene."""
+
+    def __init__(self, tiles: TileReader, settings: CleaningSettings) -> None:
+        self.tiles, self.settings = tiles, settings
+        self._numbers = {scene.image: number for number, scene in enumerate(tiles.source.scenes)}
+
+    def __getitem__(self, index: int) -> tuple[Image, Mask, int]:
+        tile, generator = self.tiles.tile(index), stream(self.settings.seed, "fold crop", index)
+        assert tile.image is not None
+        image, turns = jitter(tile.image, self.settings.colour_jitter, generator), index % 4
+        fold = fold_of(self._numbers[tile.source], self.settings.folds)
+        return np.rot90(image, turns).copy(), np.rot90(tile.mask, turns).copy(), fold
+
+
+class FoldTask(Task):
+    def __init__(
+        self, network: FoldSegmenters, examples: FoldCrops, settings: CleaningSettings
+    ) -> None:
+        self.model: nn.Module = network.to(memory_format=torch.channels_last)
+        self.examples: Dataset[Any] = examples
+        self.heads, self.settings = network.heads, settings
+        self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
+
+    def hidden_matrices(self) -> list[nn.Parameter]:
+        return [one for one in self.heads.parameters() if one.ndim > 1 and len(one) > 1]
+
+    def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
+        images, masks, folds = batch
+        losses = [
+            segmentation_loss(logits, masks.masked_fill((folds == fold)[:, None, None], IGNORE))
+            for fold, logits in enumerate(model(images).split(1, dim=1))
+        ]
+        return torch.stack(losses).mean()
+
+    @torch.no_grad()
+    def preview(self, average: nn.Module, step: int) -> Image:
+        """Rows: crops, their masks, and what the segmenter that has not seen them finds."""
+        images, masks, folds = self._shown
+        logits = average(images.to(next(average.parameters()).device)).cpu()
+        found = (logits[torch.arange(len(folds)), folds] > 0).byte()
+        rows = [colour_mask(one.numpy(), BUILDING_CLASSES) for one in (masks, found)]
+        return save_preview([images.numpy(), *rows], self.settings.out, step)
+
+    def export(self, average: nn.Module, step: int) -> None:
+        """The checkpoint is all that is needed."""
 
 
 class Verdicts(NamedTuple):
@@ -160,7 +242,7 @@ def _mend(
     image, images = source.root / source.scenes[number].image, settings.out / "images"
     if is_outdated(kept, [image], [images / f"{name}{image.suffix}"]):
         found = _probabilities(scene, network, fold_of(number, settings.folds), 2 * settings.size)
-        _write(kept, encode_mask(np.rint(found * 255).astype(np.uint8)))
+        _write(kept, encode_png(np.rint(found * 255).astype(np.uint8)))
     with PIL.Image.open(kept) as file:
         probability = np.asarray(file) / np.float32(255)
     mask = scene.read_unscaled(whole).mask

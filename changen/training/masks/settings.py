@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from changen.common.settings import NEEDED, setting
+from changen.common.settings import NEEDED, setting, share_setting
 from changen.imagery.settings import SourceSettings
 from changen.training.settings import (
     CROPS,
@@ -23,12 +23,10 @@ class CleaningSettings(BackboneLoopSettings, SourceSettings):
         metavar="DIR",
         recorded=False,
     )
-    doubt: float = setting(
+    doubt: float = share_setting(
         0.4,
         "An object is doubted if the segmenter's mean probability in it is below this.",
         VERDICTS,
-        least=0,
-        most=1,
         recorded=False,
         common=True,
     )

@@ -10,8 +10,7 @@ from changen import ChangenError
 from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.encoders.dinov2 import as_timm
 from changen.detectors.encoders.encoder import Encoder
-from changen.detectors.networks.losses import segmentation_loss
-from changen.detectors.networks.network import Logits
+from changen.detectors.networks.network import Logits, segmentation_loss
 from changen.detectors.networks.sa_cdnet import SACDNet, fuse
 from changen.detectors.networks.sam_cd import TEMPERATURE, SamCD, temporal_loss
 from changen.detectors.networks.unet import UNet

@@ -8,7 +8,7 @@ from safetensors.torch import save_file
 from changen import ChangenError
 from changen.detectors.encoders.backbone import Backbone
 from changen.detectors.networks.changestar import ChangeStar
-from changen.detectors.networks.losses import segmentation_loss
+from changen.detectors.networks.network import segmentation_loss
 
 
 def pairs(height, width):

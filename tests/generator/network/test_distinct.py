@@ -4,7 +4,7 @@ import torch
 from builders import randomised
 
 from changen import RSDiT
-from changen.generator.network.distinct import Distinct
+from changen.generator.network.equal_parts import Distinct
 from changen.imagery.drawn_masks import draw_mask
 
 

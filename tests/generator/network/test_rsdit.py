@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 
 from changen import ChangenError, RSDiT
 from changen.generator.network.attention import Attention
-from changen.generator.network.modulation import shared_context
+from changen.generator.network.equal_parts import shared_context
 from changen.generator.network.rsdit import PRESETS, gelu
 
 

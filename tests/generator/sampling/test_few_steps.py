@@ -1,9 +1,8 @@
 import pytest
 import torch
 
-from changen.generator.sampling.few_steps import FewStepSampler
 from changen.generator.sampling.objectives import NoisePrediction, RectifiedFlow
-from changen.generator.sampling.sampler import guidance_for
+from changen.generator.sampling.sampler import FewStepSampler, guidance_for
 
 NOISE, BEFORE, WANTED = torch.randn(3, 1, 4, 8, 8, generator=torch.Generator().manual_seed(0))
 CHANGE = (torch.arange(8) < 3).expand(1, 1, 8, 8)

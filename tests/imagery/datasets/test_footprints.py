@@ -159,7 +159,7 @@ PER_IMAGE = table(("ImageId", "PolygonWKT_Pix"), ("ortho", shapely.box(*HOUSE).w
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_download_that_cannot_be_read_is_named(tmp_path, monkeypatch, name, content, message):
-    monkeypatch.setattr("changen.imagery.labels.vector_files.MAX_LABEL_BYTES", 2000)
+    monkeypatch.setattr("changen.imagery.labels.polygons.vector_files.MAX_LABEL_BYTES", 2000)
     geotiff(tmp_path / "ortho.tif")
     (tmp_path / name).write_bytes(content)
     with pytest.raises(ChangenError, match=f"{name}.*{message}"):

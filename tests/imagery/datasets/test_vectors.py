@@ -126,7 +126,7 @@ def test_what_cannot_be_read_is_named(tmp_path, make, settings, message):
 
 
 def test_too_many_features_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("changen.imagery.labels.vector_files.MAX_FEATURES", 2)
+    monkeypatch.setattr("changen.imagery.labels.polygons.vector_files.MAX_FEATURES", 2)
     geotiff(tmp_path / "ortho.tif")
     vector(tmp_path / "a.gpkg", THREE)
     with pytest.raises(ChangenError, match="3 features, and the limit is 2"):

@@ -3,7 +3,7 @@ import pytest
 from builders import PROJECT
 from disasters import disaster, save_disaster, xview2_folder
 
-from changen.common.damage import DAMAGE_CLASSES
+from changen.common.class_names import DAMAGE_CLASSES
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import Window
 from changen.imagery.datasets.paired.open_pair import OpenPair

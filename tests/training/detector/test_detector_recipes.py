@@ -7,7 +7,7 @@ from changen.training.detector.defaults import settle
 from changen.training.detector.pair_sources import open_training_pairs
 from changen.training.detector.recipes import JOINED
 from changen.training.detector.settings import DetectorSettings
-from changen.training.run_record import RECORD_NAME
+from changen.training.resuming import RECORD_NAME
 
 HOUSES = ("background", "building")
 

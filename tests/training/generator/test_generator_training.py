@@ -121,7 +121,7 @@ def test_a_checkpoint_that_is_cut_off_leaves_the_last_one(train, tmp_path, monke
         path.write_bytes(before[:99])
         raise SafetensorError("No space left on device")
 
-    monkeypatch.setattr("changen.training.checkpoint.save_file", full)
+    monkeypatch.setattr("changen.training.resuming.save_file", full)
     assert "No space left" in train("m", 4, code=2).err
     assert (tmp_path / "m/checkpoint.safetensors").read_bytes() == before
     assert not list((tmp_path / "m").glob(".*"))

@@ -4,11 +4,11 @@ import torch
 from builders import save, scene, small_pipeline
 
 from changen import load_model
-from changen.common.damage import DAMAGE_CLASSES
+from changen.common.class_names import DAMAGE_CLASSES
 from changen.generator.folder import save_model
 from changen.generator.network.rsdit import PRESETS
 from changen.imagery.labels.legend import OPENEARTHMAP
-from changen.training.generator.looks import shaded_classes
+from changen.training.generator.holes import shaded_classes
 
 BRIEF = ("--steps", 2, "--size", 32, "--batch-size", 2)
 

@@ -1,22 +1,23 @@
 """An open change pair: both dates and their labels, read by window."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
-from changen.common.damage import DAMAGE_CLASSES, INTACT
-from changen.common.tiles import IGNORE, Mask, Window
+from changen.common.class_names import DAMAGE_CLASSES, INTACT
+from changen.common.errors import UnreadableScene
+from changen.common.tiles import CHANGE_CLASSES, IGNORE, Mask, Window
 from changen.imagery.datasets.paired.folders import Pair
 from changen.imagery.datasets.paired.second import GT_FOLDER_ORDER, SECOND
 from changen.imagery.datasets.xview2 import GradedFootprints
-from changen.imagery.labels.change_labels import ChangeLabel
-from changen.imagery.labels.footprints import Footprints
 from changen.imagery.labels.legend import BUILDINGS, Legend
-from changen.imagery.labels.masks import MaskFile
-from changen.imagery.labels.shapes import ShapeMask
+from changen.imagery.labels.masks import ABSENT, BLACK, BRIGHT, WHITE, MaskFile
+from changen.imagery.labels.polygons.footprints import Footprints
+from changen.imagery.labels.polygons.shapes import ShapeMask
 from changen.imagery.rasters.alignment import AlignedLabels
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.two_dates import TwoDates
@@ -25,6 +26,8 @@ from changen.imagery.source import Scene
 DAMAGE = Legend(DAMAGE_CLASSES)
 
 Read = Callable[[Window], Mask]
+LARGEST_ID, MIDDLE = 16, 128
+AREA = np.ones((3, 3), np.uint8)  # no blurred edge is of one level over so much
 
 
 class Truth(NamedTuple):
@@ -98,3 +101,55 @@ def _renumbered(labels: MaskFile) -> Read:
 
 def _change(labels: MaskFile) -> Read:
     return ChangeLabel(labels).read
+
+
+class ChangeLabel:
+    def __init__(self, file: MaskFile) -> None:
+        self.file = file
+
+    def read(self, window: Window) -> Mask:
+        file, survey = self.file, self.file.survey
+        if survey.values is None:
+            kinds = sorted(file.painted(None) - {BLACK})
+            if len(kinds) > 1 and BLACK in file.painted(None) and WHITE not in kinds:
+                ids = file.read(window, Legend(("", *map(str, kinds)), (BLACK, *kinds)))
+                return (ids > 0).astype(np.uint8)
+        if not (survey.values or frozenset()) - BRIGHT - {0, 1}:
+            # White is change, unless the file marks change with 1.
+            bright = 1 not in (survey.values or ())
+            return file.read(window, Legend(CHANGE_CLASSES, bright_is_object=bright))
+        levels, (least, ignored) = file.levels(window), self._rule
+        return np.where(np.isin(levels, ignored), IGNORE, levels >= least).astype(np.uint8)
+
+    @cached_property
+    def _rule(self) -> tuple[float, list[int]]:
+        """The least level of change, and the levels that are ignored.
+
+        A level that covers an area is a kind of change, and any other is the edge of one.
+        """
+        values, name = self.file.survey.values or frozenset(), self.file.raster.name
+        levels = self.file.levels(self.file.middle).astype(np.float32)
+        flat = cv2.erode(levels, AREA) == cv2.dilate(levels, AREA)
+        areas = set(np.unique(levels[flat]).astype(int).tolist()) - {0, ABSENT}
+        shown = ", ".join(map(str, sorted(values)[:8]))
+        if 0 not in values and len(areas - BRIGHT) > 1:
+            raise UnreadableScene(
+                f"{name} holds the values {shown} and no 0, so it does not tell which is "
+                "unchanged. Save unchanged ground as 0, and change as 1."
+            )
+        numbered = max(values - BRIGHT) <= LARGEST_ID and (areas - BRIGHT or not areas)
+        if numbered or self.file.raster.marks_ignore or self._is_indexed:
+            return 1, [ABSENT, *BRIGHT]
+        if areas & BRIGHT and min(areas) < MIDDLE:
+            raise UnreadableScene(
+                f"{name} has areas of both white and the grey level {min(areas)}, which may be a "
+                "kind of change or doubt. Save unchanged ground as 0, change as 1 and doubt as 255."
+            )
+        if not areas and len(values - {0}) > 1:  # the faint edge of a shape beyond the tile
+            return MIDDLE, [ABSENT]
+        return min(areas or values - {0}) / 2, [ABSENT]
+
+    @property
+    def _is_indexed(self) -> bool:
+        """The values are places in a palette of colours, and so no shades."""
+        return self.file.raster.palette is not None and not self.file.survey.grey

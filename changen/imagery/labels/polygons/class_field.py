@@ -7,9 +7,9 @@ from typing import Any
 from changen.common.class_names import FAMILY_OF, family
 from changen.common.errors import ChangenError, suggest
 from changen.common.files.typed_text import plain_name
-from changen.imagery.labels.layers import Layer
 from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.shapes import IGNORED, UNNAMED, class_name
+from changen.imagery.labels.polygons.layers import Layer
+from changen.imagery.labels.polygons.shapes import IGNORED, UNNAMED, class_name
 
 NO_FIELD, OSM_TAGS = "-", "OpenStreetMap tags"
 # In the order in which they are trusted. A Shapefile cuts names to ten letters.

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from rasterio.warp import transform, transform_bounds
 
-from changen.imagery.labels.layers import DEGREES, PIXELS, Layer, in_degrees, unwrapped
+from changen.imagery.labels.polygons.layers import DEGREES, PIXELS, Layer, in_degrees, unwrapped
 from changen.imagery.rasters.georeferencing import EARTH_RADIUS, apply, horizontal
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.warping import Grid

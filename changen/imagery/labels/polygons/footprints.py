@@ -11,20 +11,28 @@ import shapely
 
 from changen.common.class_names import family
 from changen.common.errors import ChangenError, UnreadableScene
-from changen.common.sampling import evenly_spaced
-from changen.imagery.labels.class_field import (
+from changen.common.randomness import evenly_spaced
+from changen.common.tiles import IGNORE
+from changen.imagery.labels.legend import Legend
+from changen.imagery.labels.polygons.class_field import (
     NO_FIELD,
     class_in_name,
     find_field,
     names_by,
     unused_fields,
 )
-from changen.imagery.labels.layers import Layer
-from changen.imagery.labels.legend import Legend
-from changen.imagery.labels.placing import on_image
-from changen.imagery.labels.shapes import GROUND, SURVEYED_FILES, UNNAMED, ShapeReader, Shapes
-from changen.imagery.labels.vector_files import read_layers
-from changen.imagery.labels.versions import (
+from changen.imagery.labels.polygons.layers import Layer
+from changen.imagery.labels.polygons.placing import on_image
+from changen.imagery.labels.polygons.shapes import (
+    GROUND,
+    SURVEYED_FILES,
+    UNNAMED,
+    ShapeReader,
+    Shapes,
+    is_number,
+)
+from changen.imagery.labels.polygons.vector_files import read_layers
+from changen.imagery.labels.polygons.versions import (
     Version,
     by_date,
     image_name,
@@ -181,3 +189,17 @@ def _describe(layers: Sequence[Layer], wanted: str | None, listed: Legend | None
     spare = unused_fields(layers[0]) if layers and not wanted else []
     hint = f" (if '{spare[0]}' holds their classes, give it as --class-field)" if spare else ""
     return f"polygons{hint}"
+
+
+def counted_from_zero(used: Sequence[str], listed: Legend | None) -> dict[str, str]:
+    """The names that such numbers stand for: the listed objects, or else the next higher ids."""
+    numbers = [int(name) for name in used if is_number(name) and int(name) != IGNORE]
+    if 0 not in numbers:
+        return {}
+    higher = {str(number): str(number + 1) for number in range(IGNORE - 1)}
+    if listed is None:
+        return higher if all(map(is_number, used)) else {}
+    objects = listed.names[family(listed.names[0]) in GROUND :]
+    if {"0", "class_0"} & set(listed.names) or max(numbers) >= len(objects):
+        return {}  # the numbers are the list's own names or ids
+    return higher | {str(number): name for number, name in enumerate(objects)}

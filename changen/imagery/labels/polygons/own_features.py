@@ -9,9 +9,9 @@ import shapely
 
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.files.typed_text import plain_name
-from changen.imagery.labels.layers import Layer
-from changen.imagery.labels.placing import on_image
-from changen.imagery.labels.vector_files import read_layers
+from changen.imagery.labels.polygons.layers import Layer
+from changen.imagery.labels.polygons.placing import on_image
+from changen.imagery.labels.polygons.vector_files import read_layers
 from changen.imagery.rasters.warping import Grid
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import shapely
 
 from changen.common.files.typed_text import is_table_furniture, is_total, plain_name
-from changen.imagery.labels.geojson import geometry_of, named_crs
-from changen.imagery.labels.layers import JSON, Layer, layer_of, unused
-from changen.imagery.labels.shapes import MAX_LABEL_BYTES
+from changen.imagery.labels.polygons.geojson import geometry_of, named_crs
+from changen.imagery.labels.polygons.layers import JSON, Layer, layer_of, unused
+from changen.imagery.labels.polygons.shapes import MAX_LABEL_BYTES
 
 WKT = r"(?:srid=(-?\d+);)?((?:multi)?(?:polygon|point|linestring)|geometrycollection)"
 GEOMETRY = re.compile(

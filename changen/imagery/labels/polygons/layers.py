@@ -15,7 +15,7 @@ from shapely.errors import ShapelyError
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.files.typed_text import plain_name, read_text
-from changen.imagery.labels.shapes import MAX_LABEL_BYTES, Shapes
+from changen.imagery.labels.polygons.shapes import MAX_LABEL_BYTES, Shapes
 
 PIXELS = "pixels"
 DEGREES = CRS.from_epsg(4326)

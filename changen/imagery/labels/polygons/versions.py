@@ -11,9 +11,9 @@ import shapely
 
 from changen.common.errors import UnreadableScene
 from changen.common.files.typed_text import plain_name
-from changen.common.sampling import evenly_spaced
-from changen.imagery.labels.layers import Layer
-from changen.imagery.labels.placing import Placed
+from changen.common.randomness import evenly_spaced
+from changen.imagery.labels.polygons.layers import Layer
+from changen.imagery.labels.polygons.placing import Placed
 
 MONTH, DAY = "0[1-9]|1[0-2]", r"0[1-9]|[12]\d|3[01]"
 DATE = re.compile(rf"(?<!\d)((?:19|20)\d\d)(?:[_.]?({MONTH})(?:[_.]?({DAY}))?)?(?!\d)")

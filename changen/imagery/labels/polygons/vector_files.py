@@ -21,10 +21,16 @@ from rasterio.crs import CRS
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.files.storage import link_or_copy
 from changen.common.files.typed_text import decoded_text
-from changen.imagery.labels.geojson import json_layer
-from changen.imagery.labels.layers import Layer, as_multipolygons, layer_of, reading_labels, unused
-from changen.imagery.labels.polygon_table import POLYGON, form_of, table_layer
-from changen.imagery.labels.shapes import MAX_LABEL_BYTES
+from changen.imagery.labels.polygons.geojson import json_layer
+from changen.imagery.labels.polygons.layers import (
+    Layer,
+    as_multipolygons,
+    layer_of,
+    reading_labels,
+    unused,
+)
+from changen.imagery.labels.polygons.polygon_table import POLYGON, form_of, table_layer
+from changen.imagery.labels.polygons.shapes import MAX_LABEL_BYTES
 from changen.imagery.rasters.georeferencing import horizontal
 
 MAX_FEATURES, MAX_UNZIPPED_BYTES, SNIFFED_BYTES = 5_000_000, 4 * 2**30, 2**18

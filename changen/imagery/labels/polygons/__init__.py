@@ -1,0 +1,1 @@
+"""Labels that are polygons, and the files that hold them."""
