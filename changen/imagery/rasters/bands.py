@@ -27,7 +27,8 @@ def colour_bands(raster: Raster, wanted: Sequence[str] | None = None) -> list[in
     found = _by_colour_word(names) or _by_sensor_number(names) or raster.bands(RGB)
     if len(found) == len(RGB):
         return found
-    if not wanted and raster.count - len(raster.bands([ColorInterp.alpha])) > MOST_UNNAMED:
+    colours = raster.count - len(raster.bands([ColorInterp.alpha]))
+    if not wanted and (colours > MOST_UNNAMED or not raster.is_ordered):
         listed = f" ({', '.join(names)})" if any(names) else ""
         raise ChangenError(
             f"{raster.name} has {raster.count} bands{listed}, and does not say which are red, "

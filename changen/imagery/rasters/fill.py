@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import cv2
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from changen.common.tiles import Region, Window
 from changen.imagery.rasters.raster import Raster
+from changen.imagery.rasters.windows import grown, within
 
 # Fill values also occur in shadows, so only a run of this many pixels each way is no-data.
 NO_DATA_SIDE = 15
@@ -17,6 +19,7 @@ NO_DATA_SIDE = 15
 LEAST_CONTACT = 0.5  # of the shorter side
 SEAM, MOST_SPECKS = 33, 1e-4
 MOST_PATCHES, PATCH = 16, 256
+CONTEXT, LONG = 512, 64  # pixels
 
 
 def solid_areas(fill: Region) -> Region:
@@ -26,13 +29,30 @@ def solid_areas(fill: Region) -> Region:
     return cv2.morphologyEx(fill.view(np.uint8), cv2.MORPH_OPEN, square) > 0
 
 
+def long_lines(fill: Region) -> Region:
+    """Such as warping leaves between two sheets."""
+    if np.count_nonzero(fill) < LONG:
+        return np.zeros_like(fill)
+    across, down = (
+        cv2.morphologyEx(
+            fill.view(np.uint8), cv2.MORPH_OPEN, np.ones(shape, np.uint8), borderValue=0
+        )
+        for shape in ((1, LONG + 1), (LONG + 1, 1))
+    )
+    return (across | down) > 0
+
+
+def on_rim(is_fill: Callable[[NDArray[Any]], Region], bands: NDArray[Any]) -> bool:
+    return any(is_fill(side).any() for side in (bands[:, [0, -1]], bands[:, :, [0, -1]]))
+
+
 class EdgeFill:
-    """The collar that mosaicking or warping leaves: one colour, joined to the scene's edge."""
+    """The collar that mosaicking or warping leaves: one colour, joined to the edge of the data."""
 
     def __init__(self, raster: Raster, is_fill: Callable[[NDArray[Any]], Region]) -> None:
         self._raster, self._is_fill = raster, is_fill
         self._least = LEAST_CONTACT * min(raster.width, raster.height)
-        self._whole: Region | None = None
+        self._last: tuple[Window, Region] | None = None
 
     @cached_property
     def present(self) -> bool:
@@ -41,23 +61,39 @@ class EdgeFill:
     def within(self, window: Window, bands: NDArray[Any]) -> Region | bool:
         raster = self._raster
         # A collar enters a window by its rim. Asking that first spares decoding a JPEG's edges.
-        rim = bands[:, [0, -1]], bands[:, :, [0, -1]]
-        if not (raster.windowed or any(self._is_fill(one).any() for one in rim)):
+        if not (raster.has_gaps or (on_rim(self._is_fill, bands) and self.present)):
             return False
-        if not self.present:
+        if not raster.windowed:
+            context = raster.whole
+        elif _has_large_piece(self._is_fill(bands) & np.logical_not(raster.masked(window))):
+            context = grown(window, CONTEXT, raster.whole)
+        else:
             return False
-        if raster.windowed:  # too large to follow the fill to the edge, so to the window's rim
-            fill = self._is_fill(bands)
-            at_edge = np.zeros_like(fill)
-            at_edge[0], at_edge[-1] = window.y == 0, window.y + window.height == raster.height
-            at_edge[:, 0] |= window.x == 0
-            at_edge[:, -1] |= window.x + window.width == raster.width
-            return _joined_to_rim(fill, solid_areas(fill) | at_edge, 1)
-        if self._whole is None:
-            fill = self._is_fill(raster.read(Window(0, 0, raster.width, raster.height)))
-            self._whole = collar = _joined_to_rim(fill, fill, self._least / 4)
-            collar &= _is_blank(collar)
-        return self._whole[window.slices]
+        if self._last is None or self._last[0] != context:
+            self._last = context, self._collar_in(context)
+        return self._last[1][within(window, context)]
+
+    def _collar_in(self, context: Window) -> Region:
+        """A raster that is too large to hold is followed only so far, which no roof reaches."""
+        raster = self._raster
+        gaps = np.zeros(context[:1:-1], bool) | raster.masked(context)
+        fill = self._is_fill(raster.read(context)) & ~gaps
+        count, pieces = cv2.connectedComponents(fill.view(np.uint8), connectivity=4)
+        x, y, width, height = context
+        sides = pieces[:, 0], pieces[0], pieces[:, -1], pieces[-1]
+        are_edges = x == 0, y == 0, x + width == raster.width, y + height == raster.height
+        beside_gaps = pieces[cv2.dilate(gaps.view(np.uint8), np.ones((3, 3), np.uint8)) > 0]
+        contact = np.bincount(
+            np.hstack([beside_gaps, *compress(sides, are_edges)]), minlength=count
+        )
+        least = min(self._least, CONTEXT) if raster.windowed else self._least
+        kept = (contact >= least / 4) & (self.present or contact[1:].sum() >= least)
+        for side, is_edge in zip(sides, are_edges, strict=True):
+            if not is_edge:
+                kept[side] = True
+        kept[0] = False
+        collar = kept[pieces]
+        return collar & _is_blank(collar)
 
     def _contact(self) -> float:
         """The length of the scene's edge that has the colour. A long edge is sampled."""
@@ -87,10 +123,6 @@ def _is_blank(collar: Region) -> bool:
     return bool(np.count_nonzero(inner & ~collar) <= MOST_SPECKS * np.count_nonzero(inner))
 
 
-def _joined_to_rim(fill: Region, seeds: Region, least_contact: float) -> Region:
-    count, pieces = cv2.connectedComponents(fill.view(np.uint8), connectivity=4)
-    rim = np.concatenate([pieces[0], pieces[-1], pieces[:, 0], pieces[:, -1]])
-    kept = np.bincount(rim, minlength=count) >= least_contact
-    kept &= np.bincount(pieces[seeds], minlength=count) > 0
-    kept[0] = False
-    return kept[pieces]
+def _has_large_piece(fill: Region) -> bool:
+    sizes = cv2.connectedComponentsWithStats(fill.view(np.uint8))[2][1:, cv2.CC_STAT_AREA]
+    return bool(sizes.max(initial=0) >= min(LONG, fill.size))

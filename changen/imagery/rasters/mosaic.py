@@ -2,11 +2,12 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,16 +17,21 @@ from changen.common.tiles import Image, Region, Window
 from changen.imagery.listing import list_files
 from changen.imagery.rasters.alignment import counts_pixels, own_grid
 from changen.imagery.rasters.conversion import Conversion, choose_conversion
+from changen.common.tiles import Mask, Region, Window
+from changen.imagery.scene import OpenScenes
+from changen.imagery.rasters.deliveries import tiles_in
 from changen.imagery.rasters.georeferencing import pixel_metres, subgrid
 from changen.imagery.rasters.photo import Photo
-from changen.imagery.rasters.raster import MAX_SIDE, Raster
+from changen.imagery.rasters.raster import MAX_SIDE, SURVEYED_SIDE, Raster
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import TOLERANCE, Grid, Regridded
 from changen.imagery.scene import OpenScenes
+from changen.imagery.rasters.windows import samples_of
 
 log = logging.getLogger(__name__)
 
-SAMPLED_TILES, SAMPLED_SIDE = 16, 256
+NEARLY_FLAT, RINGING = 12, 12  # grey levels from black or white, and pixels beside such an area
+SOUND, MAY_BE_COLLAR, COLLAR, ABSENT = range(4)
 
 
 class Mosaic:
@@ -34,10 +40,11 @@ class Mosaic:
     def __init__(self, folder: Path) -> None:
         self.name = str(folder)
         self.left_out: dict[Path, str] = {}
-        tiles = self._tiles(folder)
+        tiles, self.passed_over = tiles_in(folder, self.leave_out)
+        self.require_most(len(tiles) + len(self.left_out))
         kinds = [_kind(tile.own) for tile in tiles]
         usual = tiles[kinds.index(Counter(kinds).most_common(1)[0][0])]
-        self.typical = Raster(usual.path)
+        self.typical = usual.open()
         self.crs, self.transform, self.width, self.height = grid = self._spanning(tiles, usual)
         self.georeferencing = {"crs": self.crs, "transform": self.transform}
         self.index = TileIndex(tiles, grid)
@@ -53,40 +60,14 @@ class Mosaic:
     def require_most(self, count: int) -> None:
         first = next(iter(self.left_out.values()), "")
         require(
-            2 * len(self.left_out) <= count, f"Most images in {self.name} cannot be used. {first}"
+            0 < count >= 2 * len(self.left_out),
+            f"Most images in {self.name} cannot be used. {first}",
         )
-
-    def _tiles(self, folder: Path) -> list[TileFile]:
-        paths, tiles = [folder / file.path for file in list_files(folder).rasters], []
-        require(bool(paths), f"{folder} holds no images.")
-        unplaced = []
-        for path in paths:
-            try:
-                raster = Raster(path)
-            except UnreadableScene as error:
-                self.leave_out(path, error)
-                continue
-            if raster.transform.is_identity or counts_pixels(raster):
-                unplaced.append(path)
-            else:
-                tiles.append(TileFile(path, own_grid(raster), raster.held_bytes))
-        require(
-            len(unplaced) <= len(tiles),
-            f"The images in {folder} are not georeferenced, so they cannot be laid side by side. "
-            "Give two of them, or map each pair with 'changen pseudo-label'.",
-        )
-        for path in unplaced:
-            self.leave_out(path, UnreadableScene(f"{path} is not georeferenced."))
-        self.require_most(len(paths))
-        return tiles
 
     def _spanning(self, tiles: Sequence[TileFile], usual: TileFile) -> Grid:
         grid = usual.own
-        try:
-            outlines = (tile.own.outline_in(grid, tile.own.whole) for tile in tiles)
-            ends = np.array([(one.min(1), one.max(1)) for one in outlines])
-        except Exception as error:  # GDAL's projection errors have no public class
-            raise UnreadableScene(f"The tiles in {self.name} fit no one grid: {error}") from error
+        outlines = (tile.own.outline_in(grid, tile.own.whole) for tile in tiles)
+        ends = np.array([(one.min(1), one.max(1)) for one in outlines])
         start = np.floor(ends[:, 0].min(0) + TOLERANCE)
         size = np.ceil(ends[:, 1].max(0) - TOLERANCE) - start
         farthest = tiles[np.abs(ends).max((1, 2)).argmax()]
@@ -109,82 +90,98 @@ class _OpenTile(Regridded):
         return self.photo.raster.held_bytes
 
 
-class MosaicPhoto:
-    """What `Photo` is to a raster. All tiles become 8-bit alike, lest their seams show.
+class Joined(Raster):
+    """A mosaic's colour bands as one raster, so that all rules for a file hold for it too.
 
-    Where tiles overlap, the first by name that has data is shown.
+    Where tiles overlap, the first by name is shown, unless it looks like a collar there.
     """
 
     def __init__(self, mosaic: Mosaic, bands: Sequence[int]) -> None:
-        self._mosaic, self._bands = mosaic, bands
+        self._mosaic, self._bands, typical = mosaic, list(bands), mosaic.typical
+        self.name, self.width, self.height = mosaic.name, mosaic.width, mosaic.height
+        self.count, self.dtype = len(bands), typical.dtype
+        self.nodata_by_band = tuple(typical.nodata_by_band[band] for band in bands)
+        if typical.palette is not None:
+            self.count, self.dtype, self.nodata_by_band = 3, np.dtype(np.uint8), (None,) * 3
+        self.nodata, self.roles, self.palette = self.nodata_by_band[0], (), None
+        self.lossy, self.rings, self._has_mask = typical.lossy, typical.rings, True
+        self.has_gaps = typical.has_gaps or mosaic.index.ground.area < self.width * self.height
+        self.windowed = self.is_large(typical.count)
         self._open: Any = OpenScenes[Any](self._opened, mosaic.index.budget_bytes)
+        self._joined = lru_cache(maxsize=2)(self._join)
 
-    @cached_property
-    def conversion(self) -> Conversion:
-        typical, index = self._mosaic.typical, self._mosaic.index
-        if typical.dtype == np.uint8 or typical.palette is not None:
-            return Conversion("none")
-        samples = []
-        for tile in evenly_spaced(range(len(index.tiles)), SAMPLED_TILES):
-            sides = np.array(index.grid_under(tile)[2:])
-            size = sides.clip(max=SAMPLED_SIDE)
-            middle = Window(*((sides - size) // 2).tolist(), *size.tolist())
-            if found := self._from_tile(tile, middle, Regridded.values):
-                samples.append(found[0][:, found[1]])
-        if not sum(one.size for one in samples):
-            raise UnreadableScene(f"{self._mosaic.name} holds nothing but no-data.")
-        return choose_conversion(np.hstack(samples))
+    def read(self, window: Window) -> NDArray[Any]:
+        return self._layer(0, window)
 
-    def read(self, window: Window) -> tuple[Image, Region]:
-        def converted(tile: Regridded, part: Window) -> tuple[Image, Region]:
-            tile.photo.conversion = conversion
-            return tile.read(part)
+    def masked(self, window: Window) -> Any:
+        return self._layer(1, window)
 
-        conversion = self.conversion
-        return self._joined(window, np.zeros((window.height, window.width, 3), np.uint8), converted)
+    def _layer(self, number: int, window: Window) -> Any:
+        if self.windowed:
+            return self._joined(window)[number]
+        return self._joined(self.whole)[number][..., *window.slices]
 
-    def values(self, window: Window) -> tuple[NDArray[Any], Region]:
-        def stored(tile: Regridded, part: Window) -> tuple[NDArray[Any], Region]:
-            values, valid = tile.values(part)
-            return values.T.reshape(part.height, part.width, -1), ~valid.reshape(part.height, -1)
+    def _surveyed(self) -> list[tuple[Window, int]]:
+        if not self.windowed:
+            return super()._surveyed()
+        return [
+            (one, 1) for one in samples_of(self._mosaic.index.ground, self.whole, SURVEYED_SIDE)
+        ]
 
-        typical = self._mosaic.typical
-        count = len(self._bands) if typical.palette is None else 3
-        blank = np.zeros((window.height, window.width, count), typical.dtype)
-        values, no_data = self._joined(window, blank, stored)
-        return values.transpose(2, 0, 1), no_data
+    def _join(self, window: Window) -> tuple[NDArray[Any], Region]:
+        mosaic, parts = self._mosaic, list(self._mosaic.index.parts(window))
+        pixels = np.zeros((self.count, window.height, window.width), self.dtype)
+        doubt, layers = (
+            np.full(pixels.shape[1:], ABSENT, np.uint8),
+            np.zeros(pixels.shape[1:], np.uint16),
+        )
+        for part in parts:
+            layers[part.in_window] += 1
+        for tile, in_tile, place in parts:
+            if (path := mosaic.index.tiles[tile].path) in mosaic.left_out or not doubt[place].any():
+                continue
+            try:
+                values, own = self._from_tile(self._open[tile], in_tile, layers[place].max() > 1)
+            except UnreadableScene as error:
+                mosaic.leave_out(path, error)
+                mosaic.require_most(len(mosaic.index.tiles))
+                continue
+            np.copyto(pixels[:, *place], values, where=own < doubt[place])
+            np.minimum(doubt[place], own, out=doubt[place])
+        return pixels, doubt == ABSENT
 
-    def _joined(
-        self, window: Window, pixels: NDArray[Any], read: Callable[[Regridded, Window], Any]
-    ) -> tuple[NDArray[Any], Region]:
-        no_data = np.ones(pixels.shape[:2], bool)
-        for tile, in_tile, place in self._mosaic.index.parts(window):
-            if no_data[place].any() and (found := self._from_tile(tile, in_tile, read)):
-                fresh = no_data[place] & ~found[1]
-                np.copyto(pixels[place], found[0], where=fresh[..., None])
-                no_data[place] &= ~fresh
-        return pixels, no_data
-
-    def _from_tile(self, tile: int, part: Window, read: Callable[[Regridded, Window], Any]) -> Any:
-        mosaic = self._mosaic
-        if (path := mosaic.index.tiles[tile].path) in mosaic.left_out:
-            return None
-        try:
-            return read(self._open[tile], part)
-        except UnreadableScene as error:
-            mosaic.leave_out(path, error)
-            mosaic.require_most(len(mosaic.index.tiles))
-            return None
+    def _from_tile(
+        self, tile: _OpenTile, part: Window, overlaps: bool
+    ) -> tuple[NDArray[Any], Mask]:
+        """Its values, and how doubtful each pixel is."""
+        photo, declared = tile.photo, tile.photo.raster.nodata
+        # Resampling would blend its fill into the picture, and another tile's is not known later.
+        is_own = tile.is_resampled or str(declared) != str(self._mosaic.typical.nodata)
+        values, absent = tile.bands(photo.values if is_own else photo.stored, part)
+        doubt = np.full(absent.shape, SOUND, np.uint8)
+        if overlaps:
+            if values.dtype == np.uint8:
+                doubt[_near_flat_areas(values)] = MAY_BE_COLLAR
+            doubt[tile.bands(photo.values, part)[1]] = COLLAR
+        doubt[absent] = ABSENT
+        return values, doubt
 
     def _opened(self, tile: int) -> _OpenTile:
         index, typical = self._mosaic.index, self._mosaic.typical
-        raster = Raster(index.tiles[tile].path)
+        raster = index.tiles[tile].open()
         require(
             raster.dtype == typical.dtype
             and raster.count > max(self._bands)
+            and (raster.is_ordered or raster.band_names == typical.band_names)
             and (raster.palette is None) == (typical.palette is None),
             f"{raster.name} has {raster.count} bands of {raster.dtype}, and {typical.name} has "
             f"{typical.count} of {typical.dtype}. The tiles of one date must be of one kind.",
         )
-        photo = Photo(raster, self._bands, thin_black=True)
-        return _OpenTile(photo, own_grid(raster), index.grid_under(tile))
+        photo = Photo(raster, self._bands, of_two_dates=True)
+        return _OpenTile(photo, index.tiles[tile].own, index.grid_under(tile))
+
+
+def _near_flat_areas(values: NDArray[np.uint8]) -> Region:
+    flat = (values.max(0) <= NEARLY_FLAT) | (values.min(0) >= 255 - NEARLY_FLAT)
+    areas = cv2.erode(flat.view(np.uint8), np.ones((5, 5), np.uint8))
+    return cv2.dilate(areas, np.ones((2 * RINGING + 5,) * 2, np.uint8)) > 0

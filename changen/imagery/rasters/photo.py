@@ -13,10 +13,11 @@ from changen.common.errors import UnreadableScene
 from changen.common.tiles import Image, Region, Window
 from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.conversion import Conversion, choose_conversion
-from changen.imagery.rasters.fill import EdgeFill, solid_areas
+from changen.imagery.rasters.fill import LONG, EdgeFill, long_lines, on_rim, solid_areas
 from changen.imagery.rasters.raster import Raster
+from changen.imagery.rasters.windows import grown, within
 
-LOSSY_WHITE = 250
+LOSSY_BLACK, LOSSY_WHITE, RINGING = 4, 250, 8  # grey levels, and pixels
 LEAST_OPAQUE = 0.3  # of the pixels that show, as a seam may be feathered
 
 
@@ -24,14 +25,14 @@ class Photo:
     """Takes `bands` as `colour_bands` gives them.
 
     Args:
-        thin_black: Whether even a thin black strip along the edge is no-data. Between two dates
-            it would be change.
+        of_two_dates: Whether thin black strips, and the noise beside a JPEG's collar, are no-data
+            too. Between two dates they would be change.
     """
 
     def __init__(
-        self, raster: Raster, bands: Sequence[int] | None = None, thin_black: bool = False
+        self, raster: Raster, bands: Sequence[int] | None = None, of_two_dates: bool = False
     ) -> None:
-        self.raster, self._thin_black = raster, thin_black
+        self.raster, self._of_two_dates = raster, of_two_dates
         self.bands = list(bands or colour_bands(raster))
         self._alpha = [one for one in raster.bands([ColorInterp.alpha]) if one not in self.bands]
 
@@ -56,23 +57,45 @@ class Photo:
             image[no_data] = 0
         return image, no_data
 
+    def stored(self, window: Window) -> tuple[NDArray[Any], Region]:
+        """The colour bands as they are stored, and where the file says that there is no data."""
+        return self._colours(self.raster.read(window), window)
+
     def values(self, window: Window) -> tuple[NDArray[Any], Region]:
-        """The colour bands as they are stored, and where there is no data."""
-        bands = self.raster.read(window)
-        if self.raster.palette is not None:
-            rgba = self.raster.palette[bands[0]].transpose(2, 0, 1)
-            no_data = (rgba[3] == 0) | solid_areas(~rgba[:3].any(axis=0))
-            return rgba[:3], no_data | self.raster.masked(window)
-        no_data = self._absent(bands) | solid_areas(self._fill(bands)) | self.raster.masked(window)
+        """As `stored`, but fill is no data either."""
+        raster, outer, bands = self.raster, window, self.raster.read(window)
+        if self._of_two_dates and (raster.rings or on_rim(self._fill, bands)):
+            bands = raster.read(outer := grown(window, LONG, raster.whole))  # as fill goes on there
+        colours, no_data = self._colours(bands, outer)
+        if raster.palette is not None:
+            no_data |= solid_areas(~colours.any(axis=0))
+        else:
+            no_data |= self._filled(bands, outer)
+        inner = within(window, outer)
+        return colours[:, *inner], no_data[inner]
+
+    def _colours(self, bands: NDArray[Any], window: Window) -> tuple[NDArray[Any], Region]:
+        if self.raster.palette is None:
+            return bands[self.bands], self._absent(bands) | self.raster.masked(window)
+        rgba = self.raster.palette[bands[0]].transpose(2, 0, 1)
+        return rgba[:3], (rgba[3] == 0) | self.raster.masked(window)
+
+    def _filled(self, bands: NDArray[Any], window: Window) -> Region:
+        fill = self._fill(bands)
+        collars = np.zeros_like(fill)
         for collar in self._edge_fills:
-            no_data |= collar.within(window, bands)
-        return bands[self.bands], no_data
+            collars |= collar.within(window, bands)
+        if not self._of_two_dates:
+            return collars | solid_areas(fill)
+        if self.raster.rings:
+            collars = cv2.dilate(collars.view(np.uint8), np.ones((2 * RINGING + 1,) * 2)) > 0
+        return collars | solid_areas(fill) | long_lines(fill)
 
     @cached_property
     def _edge_fills(self) -> list[EdgeFill]:
         # Of a copy, so that no cycle keeps a decoded scene in memory after its use.
         twin = Photo(self.raster, self.bands)
-        colours = [twin._white, twin._fill] if self._thin_black else [twin._white]
+        colours = [twin._white, twin._black] if self._of_two_dates else [twin._white]
         return [EdgeFill(self.raster, colour) for colour in colours]
 
     @cached_property
@@ -102,8 +125,14 @@ class Photo:
             fill |= np.all([a == b for a, b in zip(colour, declared, strict=True)], axis=0)
         return fill
 
+    def _black(self, bands: NDArray[Any]) -> Region:
+        nearly = self.raster.rings and bands[self.bands].max(axis=0) <= LOSSY_BLACK
+        return self._fill(bands) | nearly
+
     def _white(self, bands: NDArray[Any]) -> Region:
         if bands.dtype.kind == "f":
             return np.zeros(bands.shape[1:], bool)
-        white = LOSSY_WHITE if self.raster.lossy else np.iinfo(bands.dtype).max
+        white = (
+            LOSSY_WHITE if self.raster.rings and bands.itemsize == 1 else np.iinfo(bands.dtype).max
+        )
         return bands[self.bands].min(axis=0) >= white

@@ -31,7 +31,7 @@ DRIVERS = ["GTiff", "PNG", "JPEG", "WEBP", "BMP", "JP2OpenJPEG"]
 WINDOWED_DRIVERS = ("GTiff", "JP2OpenJPEG", "VRT")
 SMALL_BYTES = 32 * 2**20
 MAX_DECODED_BYTES = 1_200_000_000  # 20,000 x 20,000 px of 8-bit RGB
-MAX_SIDE = 200_000
+MAX_SIDE, SURVEYED_SIDE = 200_000, 128
 IGNORE_TAG = "changen_ignore"  # in a mask whose 255 is ignore, even if it holds no 1
 
 GDAL_OPTIONS: dict[str, Any] = {
@@ -77,6 +77,8 @@ class Raster:
             a dozen failed look-ups cost more than a small image does.
     """
 
+    is_ordered = True  # whether the order of its bands can be taken to mean their colours
+
     def __init__(
         self, path: Path | str, name: Path | str | None = None, side_files: bool = True
     ) -> None:
@@ -99,7 +101,7 @@ class Raster:
             self.nodata_by_band: tuple[float | None, ...] = file.nodatavals
             self.roles: tuple[ColorInterp, ...] = file.colorinterp
             self.band_names: tuple[str | None, ...] = file.descriptions
-            self._has_mask = file.mask_flag_enums[0] == [MaskFlags.per_dataset]
+            self.has_gaps = self._has_mask = file.mask_flag_enums[0] == [MaskFlags.per_dataset]
             self.crs, self.transform = file.crs, file.transform
             if side_files and isinstance(path, Path):
                 self.crs, self.transform = from_side_files(path, self.crs, self.transform)
@@ -112,12 +114,21 @@ class Raster:
             tag = file.get_tag_item("EXIF_Orientation") if file.driver == "JPEG" else None
             loss = file.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE")
             self.lossy: bool = file.driver in ("JPEG", "WEBP") and loss != "LOSSLESS"
+            packing = file.get_tag_item("COMPRESSION", "IMAGE_STRUCTURE") or ""
+            self.rings: bool = self.lossy or "JPEG" in packing.split()  # beside sharp edges
         self._transpose, *self._flips = ORIENTATIONS.get(tag or "", (False, False, False))
         self.height, self.width = file.shape[::-1] if self._transpose else file.shape
         decoded = self.width * self.height * self.count * self.dtype.itemsize
-        self.windowed = file.driver in WINDOWED_DRIVERS and decoded > SMALL_BYTES
+        self.windowed = file.driver in WINDOWED_DRIVERS and self.is_large(self.count)
         self.held_bytes = SMALL_BYTES if self.windowed else decoded
         self._refuse_oversize()
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, self.width, self.height)
+
+    def is_large(self, bands: int) -> bool:
+        return self.width * self.height * bands * self.dtype.itemsize > SMALL_BYTES
 
     def expect(self, windows: Sequence[Window]) -> None:
         """Tells it that only these will be read, so that it can spare the rest of a large JPEG.
@@ -194,8 +205,8 @@ class Raster:
         """Windows, each with the step between the pixels that are taken from it."""
         if not self.windowed:
             step = max(1, max(self.width, self.height) // 1024)
-            return [(Window(0, 0, self.width, self.height), step)]
-        width, height = min(128, self.width), min(128, self.height)
+            return [(self.whole, step)]
+        width, height = min(SURVEYED_SIDE, self.width), min(SURVEYED_SIDE, self.height)
         return [
             (Window(int(x), int(y), width, height), 1)
             for y in np.linspace(0, self.height - height, 8)

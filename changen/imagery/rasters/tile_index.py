@@ -9,7 +9,9 @@ import numpy as np
 import shapely
 
 from changen.common.tiles import Window
+from changen.imagery.rasters.band_files import BandFiles
 from changen.imagery.rasters.georeferencing import subgrid
+from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.warping import TOLERANCE, Grid, clipped
 
 LEAST_HELD_BYTES = 2 * 2**20
@@ -20,6 +22,14 @@ class TileFile(NamedTuple):
     path: Path
     own: Grid
     held_bytes: int  # while it is open
+    bands: tuple[tuple[str, Path], ...] = ()  # their names and files, if each has its own
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for _, path in self.bands] or [self.path]
+
+    def open(self) -> Raster:
+        return BandFiles(self.bands) if self.bands else Raster(self.path)
 
 
 class Part(NamedTuple):

@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -27,19 +26,19 @@ from changen.imagery.rasters.arrays import raster_of_array
 from changen.imagery.rasters.bands import bands_of_dates, colour_bands, describe_bands
 from changen.imagery.rasters.conversion import Conversion, convert_alike
 from changen.imagery.rasters.georeferencing import is_on_earth, pixel_metres, subgrid
-from changen.imagery.rasters.mosaic import Mosaic, MosaicPhoto
+from changen.imagery.rasters.mosaic import Joined, Mosaic
 from changen.imagery.rasters.offsets import Offsets
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.registration import register_area
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import Grid, Regridded
-from changen.imagery.rasters.windows import grown, window_of
+from changen.imagery.rasters.windows import grown, samples_of, window_of
 from changen.imagery.settings import RESCALE_LIMITS
 
 log = logging.getLogger(__name__)
 
-SAMPLED_PATCHES, PATCH = 8, 32
+SAMPLED_SIDE = 32
 MARGIN = 192  # pixels around a window from which its later date may be moved in
 DATES = ("earlier", "later")
 
@@ -77,9 +76,12 @@ class TwoDates:
         self._tiles = [
             _tiles_of(*one) for one in zip((before, after), self._images, own, strict=True)
         ]
-        self.files = [tile.path for tiles in self._tiles for tile in tiles if tile.path.name]
+        self.files = [
+            one for tiles in self._tiles for tile in tiles for one in tile.paths if one.name
+        ]
         self.grid = grid = self._overlap(*own) if own[0] != own[1] else own[0]
         self.on_two_grids = own[0] != own[1] and not own[1].is_close_to(own[0])
+        self._tell_folders()
         self._tell_alignment()
         self._stated = self._taken_size(pixel_size)
         if gsd:
@@ -138,11 +140,8 @@ class TwoDates:
             for date, conversion in zip(DATES, self.conversions, strict=True)
             if conversion.description != "none"
         ]
-        lost = []
-        for mosaic in self.mosaics:
-            tiles = counted(len(mosaic.index.tiles), "tile")
-            notes.append(f"The folder {Path(mosaic.name).name} has {tiles}.")
-            lost += sorted(f"A tile is left out: {cause}" for cause in mosaic.left_out.values())
+        causes = sorted(cause for one in self.mosaics for cause in one.left_out.values())
+        lost = [f"A tile is left out: {cause}" for cause in causes]
         return {"notes": self.notes + notes + lost, "warnings": self.warnings + lost}
 
     def hide_clouds(self, date: int, path: Path) -> None:
@@ -279,25 +278,30 @@ class TwoDates:
     def _converted(self) -> list[Regridded]:
         first, second = (date.photo for date in self._dates)
         if first.conversion.is_stretch or second.conversion.is_stretch:
-            samples = [[date.values(patch) for date in self._dates] for patch in self._patches()]
+            patches = samples_of(self._shared, self.grid.whole, SAMPLED_SIDE)
+            samples = [[date.values(patch) for date in self._dates] for patch in patches]
             both = np.concatenate([one[1] & other[1] for one, other in samples])
             values = (np.hstack([pair[date][0] for pair in samples])[:, both] for date in (0, 1))
             if both.any():
                 first.conversion, second.conversion = convert_alike(*values)
         return self._dates
 
-    def _patches(self) -> list[Window]:
-        width, height = min(PATCH, self.width), min(PATCH, self.height)
-        columns, rows = (
-            np.unique(np.linspace(0, spare, SAMPLED_PATCHES, dtype=int)).tolist()
-            for spare in (self.width - width, self.height - height)
-        )
-        return [Window(x, y, width, height) for y, x in product(rows, columns)]
-
     def _overlap(self, earlier: Grid, later: Grid) -> Grid:
         shared = overlap(earlier, later, self.name)
         placed = subgrid(earlier.transform, shared.x, shared.y)
         return Grid(earlier.crs or later.crs, placed, shared.width, shared.height)
+
+    def _tell_folders(self) -> None:
+        for mosaic in self.mosaics:
+            tiles, passed = mosaic.index.tiles, mosaic.passed_over
+            text = f"The folder {Path(mosaic.name).name} has {counted(len(tiles), 'tile')}"
+            if tiles[0].bands:
+                text += f", with a file for each of {len(tiles[0].bands)} bands"
+            if passed:
+                more = f" and {len(passed) - 3:,} more" if len(passed) > 3 else ""
+                text += f", such as {tiles[0].path.name}. Masks, previews and other products are "
+                text += f"passed over: {', '.join(passed[:3])}{more}"
+            self.note(f"{text}.")
 
     def _tell_alignment(self) -> None:
         (first, second), (width, height) = self._images, self.grid[2:]
@@ -336,7 +340,8 @@ def _typical(image: Raster | Mosaic) -> Raster:
     return image.typical if isinstance(image, Mosaic) else image
 
 
-def _photo(image: Raster | Mosaic, bands: list[int]) -> Photo | MosaicPhoto:
+def _photo(image: Raster | Mosaic, bands: list[int]) -> Photo:
     if isinstance(image, Mosaic):
-        return MosaicPhoto(image, bands)
-    return Photo(image, bands, thin_black=True)
+        image = Joined(image, bands)
+        bands = list(range(image.count))
+    return Photo(image, bands, of_two_dates=True)

@@ -18,6 +18,8 @@ TOLERANCE = 0.25  # pixels, within which two grids are one
 MOST_SOURCE_SIDE = 2048
 ANY_CRS = "EPSG:3857"  # GDAL needs one, even between two grids of the same
 
+ReadBands = Callable[[Window], tuple[NDArray[Any], Region]]
+
 
 class Grid(NamedTuple):
     crs: Any
@@ -89,6 +91,26 @@ class Regridding:
             mask[part.slices] = np.where(reached, ids, beyond)
         return mask
 
+    def bands(self, read: ReadBands, window: Window) -> tuple[NDArray[Any], Region]:
+        """Resampled values, and where there are none."""
+        if not self.is_resampled:
+            x, y = self._shift
+            return read(window._replace(x=window.x + x, y=window.y + y))
+        no_data, found = np.ones((window.height, window.width), bool), None
+        resampling = Resampling.average if self._scale > 1.5 else Resampling.bilinear
+        for part, target, source in self._parts(window):
+            values, absent = read(source)
+            if found is None:
+                found = np.zeros((len(values), *no_data.shape), values.dtype)
+            # The last band tells how much of a pixel comes from data. Outside the photo it stays 0.
+            bands = np.concatenate([np.where(absent, 0, values), ~absent[None] * np.uint8(255)])
+            warped = self._warped(bands, source, target, resampling)
+            found[:, *part.slices], no_data[part.slices] = warped[:-1], warped[-1] < 250
+        if found is None:
+            return np.zeros((1, *no_data.shape), np.uint8), no_data
+        found[:, no_data] = 0
+        return found, no_data
+
     def _parts(self, window: Window) -> Iterator[tuple[Window, Window, Window]]:
         """Pieces of the window: within it, on `grid`, and what they need of `own`."""
         step = max(16, int(MOST_SOURCE_SIDE / max(1, self._scale)))
@@ -100,9 +122,9 @@ class Regridding:
                 yield part, target, source
 
     def _warped(
-        self, bands: NDArray[np.uint8], source: Window, target: Window, resampling: Resampling
-    ) -> NDArray[np.uint8]:
-        warped = np.zeros((len(bands), target.height, target.width), np.uint8)
+        self, bands: NDArray[Any], source: Window, target: Window, resampling: Resampling
+    ) -> NDArray[Any]:
+        warped = np.zeros((len(bands), target.height, target.width), bands.dtype)
         systems = self._own.systems_with(self._grid) or (ANY_CRS, ANY_CRS)
         reproject(
             bands,
@@ -117,28 +139,21 @@ class Regridding:
 
 
 class Regridded(Regridding):
-    """`own` is the grid of the photo, which may be a `MosaicPhoto` too."""
+    """`own` is the grid of the photo."""
 
     def __init__(self, photo: Any, own: Grid, grid: Grid) -> None:
         super().__init__(own, grid)
         self.photo = photo
 
     def read(self, window: Window) -> tuple[Image, Region]:
-        if not self.is_resampled:
-            x, y = self._shift
-            return self.photo.read(window._replace(x=window.x + x, y=window.y + y))
-        image = np.zeros((window.height, window.width, 3), np.uint8)
-        no_data = np.ones(image.shape[:2], bool)
-        resampling = Resampling.average if self._scale > 1.5 else Resampling.bilinear
-        for part, target, source in self._parts(window):
-            pixels, absent = self.photo.read(source)
-            # The last band tells how much of a pixel comes from data. Outside the photo it stays 0.
-            bands = np.concatenate([pixels.transpose(2, 0, 1), ~absent[None] * np.uint8(255)])
-            warped = self._warped(bands, source, target, resampling)
-            image[part.slices] = warped[:3].transpose(1, 2, 0)
-            no_data[part.slices] = warped[3] < 250
-        image[no_data] = 0
-        return image, no_data
+        def as_bands(part: Window) -> tuple[NDArray[Any], Region]:
+            image, no_data = self.photo.read(part)
+            return image.transpose(2, 0, 1), no_data
+
+        bands, no_data = self.bands(as_bands, window)
+        if len(bands) == 1:  # the photo lies elsewhere
+            bands = bands.repeat(3, 0)
+        return np.ascontiguousarray(bands.transpose(1, 2, 0)), no_data
 
     def values(self, window: Window) -> tuple[NDArray[Any], Region]:
         """The stored values nearest to the window's pixels, (bands, count), and which are data."""

@@ -1,10 +1,14 @@
-"""Windows with a margin, within others, and around polygons."""
+"""Windows with a margin, within others, around polygons, and all over one."""
 
 from typing import Any
 
 import numpy as np
+import shapely
 
+from changen.common.randomness import evenly_spaced
 from changen.common.tiles import Window
+
+SAMPLED = 8  # along each side
 
 
 def grown(window: Window, margin: int, whole: Window) -> Window:
@@ -23,3 +27,16 @@ def window_of(shape: Any) -> Window:
     """Around a polygon in pixels."""
     left, top, right, bottom = np.rint(shape.bounds).astype(int).tolist()
     return Window(left, top, right - left, bottom - top)
+
+
+def samples_of(ground: Any, whole: Window, side: int) -> list[Window]:
+    """Squares on a lattice over `whole`, which is made finer until enough lie on the `ground`."""
+    size = np.minimum(side, whole[2:])
+    for count in SAMPLED * 2 ** np.arange(9):
+        lines = (np.unique(np.linspace(0, spare, count, dtype=int)) for spare in whole[2:] - size)
+        corners = np.stack(np.meshgrid(*lines), -1).reshape(-1, 2)
+        hits = corners[shapely.intersects_xy(ground, corners + size / 2)]
+        if 4 * len(hits) >= min(SAMPLED**2, len(corners)):
+            break
+    chosen = evenly_spaced((hits if len(hits) else corners[:1]).tolist(), SAMPLED**2)
+    return [Window(x, y, *size.tolist()) for x, y in chosen]

@@ -1,0 +1,111 @@
+"""Clouds of a date that has no mask: white, smooth, absent on the other date, and soft-edged.
+
+The edge is what tells a cloud from a white roof, which is as sharp as anything in its image.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import product
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from changen.common.tiles import Image, Region, Window
+from changen.imagery.rasters.windows import grown, within
+
+WHITE, MOST_TINT, LEAST_LIFT, MOST_GRAIN = 175, 35, 40, 3.0  # grey levels
+LEAST_AREA, CORE = 150, 0.8  # pixels, and the share of its height above the ground
+# An edge's steepest slope, as a share of its height; and that share beside the ground's edges.
+SOFT, SOFT_HALFWAY, SOFTER = 0.15, 0.22, 0.55
+FRINGE = (8, 64)  # pixels around the white, through which the ground shows only dimly
+CELL, CONTEXT = 1024, 96
+
+
+class BrightClouds:
+    """They are found in fixed cells, so that every window shows the same.
+
+    Args:
+        read: Gives both dates of a window, and where either has no data.
+    """
+
+    def __init__(self, read: Callable[[Window], tuple[Image, Image, Region]], whole: Window) -> None:
+        self._read, self._whole = read, whole
+        self._cell = lru_cache(maxsize=1024)(self._found_in)
+
+    def read(self, date: int, window: Window) -> Region:
+        cloudy = np.zeros((window.height, window.width), bool)
+        x, y, width, height = window
+        lines = (range(at - at % CELL, at + length, CELL) for at, length in ((x, width), (y, height)))
+        for left, top in product(*lines):
+            cell = grown(Window(left, top, CELL, CELL), 0, self._whole)
+            if (packed := self._cell(cell)[date]) is not None:
+                part, found = grown(cell, 0, window), np.unpackbits(packed, axis=1).view(bool)
+                cloudy[within(part, window)] = found[within(part, cell)]
+        return cloudy
+
+    def _found_in(self, cell: Window) -> list[NDArray[np.uint8] | None]:
+        before, after, no_data = self._read(context := grown(cell, CONTEXT, self._whole))
+        both = (clouds_of(*dates, no_data) for dates in ((before, after), (after, before)))
+        return [np.packbits(one[within(cell, context)], axis=1) if one.any() else None for one in both]
+
+
+def clouds_of(image: Image, other: Image, no_data: Region) -> Region:
+    cloudy = np.zeros(no_data.shape, bool)
+    red, green, blue = cv2.split(image)
+    darkest, brightest = cv2.min(cv2.min(red, green), blue), cv2.max(cv2.max(red, green), blue)
+    white = (darkest >= WHITE) & (brightest - darkest <= MOST_TINT) & ~no_data
+    white = cv2.morphologyEx(white.view(np.uint8), cv2.MORPH_OPEN, _square(5))
+    if cv2.countNonZero(white) < LEAST_AREA:
+        return cloudy
+    count, pieces, boxes, _ = cv2.connectedComponentsWithStats(white)
+    grey, beneath = (cv2.cvtColor(one, cv2.COLOR_RGB2GRAY) for one in (image, other))
+    whole = Window(0, 0, *no_data.shape[::-1])
+    for number in np.flatnonzero(boxes[1:count, cv2.CC_STAT_AREA] >= LEAST_AREA) + 1:
+        near = grown(Window(*boxes[number, :4].tolist()), FRINGE[1], whole).slices
+        if found := _cloud(pieces[near] == number, grey[near], beneath[near], no_data[near]):
+            core, fringe = found
+            cloudy[near] |= cv2.distanceTransform((~core).view(np.uint8), cv2.DIST_L2, 3) <= fringe
+    return cloudy
+
+
+def _cloud(white: Region, grey: Image, beneath: Image, no_data: Region) -> tuple[Region, float] | None:
+    """The thickest part of a white area, and how far it fades out. `None` if it is no cloud."""
+    values = grey.astype(np.float32)
+    smooth, seen = cv2.blur(values, (5, 5)), cv2.dilate(no_data.view(np.uint8), _square(9)) == 0
+    thickest = np.unravel_index(np.argmax(cv2.blur(smooth * white, (15, 15)) * white), white.shape)
+    top, rest = smooth[thickest], seen & ~white
+    lift = top - np.median(values[rest] if rest.any() else beneath)
+    if lift < LEAST_LIFT:
+        return None
+
+    def above(share: float) -> Region:
+        high = (values >= top - (1 - share) * lift).view(np.uint8)
+        pieces = cv2.connectedComponents(cv2.morphologyEx(high, cv2.MORPH_OPEN, _square(5)))[1]
+        return (pieces == pieces[thickest]) & (pieces > 0)
+
+    core = above(CORE)
+    if np.count_nonzero(core) < LEAST_AREA or top - np.median(beneath[core]) < LEAST_LIFT:
+        return None
+    if np.percentile(np.abs(values - smooth)[core], 75) > MOST_GRAIN:
+        return None
+    if core[seen].all():  # it fills the view, as no roof does
+        return (core, FRINGE[0]) if min(core.shape) > 4 * FRINGE[1] else None
+    slopes = np.hypot(cv2.Sobel(values, -1, 1, 0), cv2.Sobel(values, -1, 0, 1)) / 8
+    steepest = cv2.dilate(slopes, _square(3))
+
+    def steepness(area: Region) -> float:
+        outline = area & seen & (cv2.erode(area.view(np.uint8), _square(3)) == 0)
+        return float(np.median(steepest[outline]) / lift) if outline.any() else 1
+
+    # A blurred image, or one of coarser pixels, has soft roofs too.
+    heights = cv2.morphologyEx(values, cv2.MORPH_GRADIENT, _square(21))
+    ground = seen & (cv2.dilate(white.view(np.uint8), _square(33)) == 0) & (heights > LEAST_LIFT / 2)
+    usual = np.percentile((steepest / heights.clip(1))[ground], 95) if ground.any() else 1
+    if (inner := steepness(core)) > min(SOFT, SOFTER * usual) or steepness(above(0.5)) > SOFT_HALFWAY:
+        return None
+    return core, float(np.clip(1.5 / max(inner, 1e-3), *FRINGE))
+
+
+def _square(side: int) -> NDArray[np.uint8]:
+    return np.ones((side, side), np.uint8)
