@@ -42,8 +42,8 @@ def _register_setting(default: str) -> Any:
 
 
 def _clouds_setting(date: str) -> Any:
-    text = f"Ground that the {date} date hides: a mask that is not 0 there, or polygons."
-    return setting(None, text, READING, metavar="FILE|DIR")
+    text = f"The {date} date's clouds: a mask or polygons. By default they are told by their look."
+    return setting(None, text, READING, metavar="FILE|DIR|off")
 
 
 def _answer_setting(default: Any, text: str, metavar: str = "", group: str = ANSWERS) -> Any:

@@ -47,9 +47,7 @@ class Run:
             pixel_size=settings.pixel_size,
             own_bands=(settings.bands_before, settings.bands_after),
         )
-        for date, clouds in enumerate((settings.clouds_before, settings.clouds_after)):
-            if clouds:
-                dates.hide_clouds(date, clouds)
+        dates.hide_clouds((settings.clouds_before, settings.clouds_after))
         self.points = [point.placed_on(dates) for point in points]
         self.footprints = self.zones = None
         if settings.footprints:

@@ -30,6 +30,7 @@ from changen.detectors.windows import (
     Piece,
     thresholded_piece,
 )
+from changen.imagery.rasters.differences import differing
 from changen.imagery.rasters.two_dates import TwoDates
 
 STRAIGHT = 180.0
@@ -65,7 +66,9 @@ class AnyChange(Mapper):
         def changes() -> Iterator[tuple[Frame, Proposals]]:
             for frame, measured in measurements():
                 proposals = Proposals.of_arrays(measured)
-                yield frame, proposals.take(proposals.angles >= least)
+                # Otsu's method splits the angles even of pure noise.
+                differs = proposals.masks @ differing(*dates.read(frame.window)[:2]).ravel() > 0
+                yield frame, proposals.take((proposals.angles >= least) & differs)
 
         if clicked:
             query = unit(np.mean(clicked, axis=0))

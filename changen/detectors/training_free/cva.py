@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import cv2
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -18,10 +19,15 @@ from changen.detectors.windows import (
     Piece,
     thresholded_piece,
 )
+from changen.imagery.rasters.differences import differing
 from changen.imagery.rasters.two_dates import TwoDates
 
 LONGEST = 2.0  # between unit vectors; colours in 0..1 are closer still
 CHANNELS_AT_ONCE = 32
+# Otsu's method splits even pure noise. So a change of colour must exceed the quietest tenth of the
+# scene by a least length, and by so many of the usual steps between neighbouring pixels.
+QUIETEST, LEAST_LENGTH, NOISE_STEPS = 0.1, 15 / 255, 6
+REACH = np.ones((33, 33), np.uint8)  # of a change of colour in the features
 
 
 class ChangeVectors(Mapper):
@@ -37,12 +43,21 @@ class ChangeVectors(Mapper):
         return {"lengths": lengths, "no_data": no_data[frame.inner]}
 
     def decide(self, dates: TwoDates, measurements: Measurements) -> Iterator[Piece]:
-        otsu = Otsu(LONGEST)
+        otsu, steps = Otsu(LONGEST), Otsu(LONGEST)
         for _, measured in measurements():
-            otsu.add(measured["lengths"][~measured["no_data"]].astype(np.float32))
+            lengths, valid = measured["lengths"].astype(np.float32), ~measured["no_data"]
+            otsu.add(lengths[valid])
+            steps.add(np.abs(np.diff(lengths))[valid[:, 1:] & valid[:, :-1]])
         threshold = otsu.threshold()
+        if self.features is None:
+            noise = max(LEAST_LENGTH, NOISE_STEPS * steps.quantile(0.5))
+            threshold = max(threshold, otsu.quantile(QUIETEST) + noise)
         for frame, measured in measurements():
-            yield thresholded_piece(dates, frame, measured["lengths"].astype(np.float32), threshold)
+            lengths = measured["lengths"].astype(np.float32)
+            if self.features is not None:
+                differs = differing(*dates.read(frame.window)[:2]).view(np.uint8)
+                lengths *= cv2.dilate(differs, REACH)[frame.inner]
+            yield thresholded_piece(dates, frame, lengths, threshold)
 
     def lengths(self, before: Image, after: Image) -> Floats:
         if self.features is None:

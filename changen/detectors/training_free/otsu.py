@@ -22,6 +22,11 @@ class Otsu:
             return np.inf
         return float(threshold_otsu(hist=(self._counts, self._edges[1:])))
 
+    def quantile(self, share: float) -> float:
+        return float(
+            self._edges[np.searchsorted(self._counts.cumsum(), share * self._counts.sum())]
+        )
+
     def highest_threshold(self) -> float:
         """Unless the values fall into two clear groups, where the highest of three starts."""
         threshold, values = self.threshold(), self._edges[:-1]

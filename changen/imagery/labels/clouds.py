@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 from rasterio import Affine
-from rasterio.enums import ColorInterp
 from rasterio.features import geometry_mask
 
 from changen.common.errors import require
@@ -16,6 +15,7 @@ from changen.common.tiles import Mask, Region, Window
 from changen.imagery.labels.polygons.own_features import laid_over, read_whole_layers
 from changen.imagery.listing import fold, list_files
 from changen.imagery.rasters.alignment import counts_pixels, own_grid
+from changen.imagery.rasters.cloud_codes import Code, code_of, is_a_providers
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import Grid, Regridding
@@ -25,6 +25,8 @@ from changen.imagery.scene import OpenScenes
 class Clouds(NamedTuple):
     read: Callable[[Window], Region]
     files: Callable[[Window], list[Path]]  # those that a window is read from
+    name: str
+    is_plain: bool = True  # whether all that its files mark is cloud
 
 
 def open_clouds(path: Path, images: list[TileFile], grid: Grid) -> Clouds:
@@ -34,12 +36,15 @@ def open_clouds(path: Path, images: list[TileFile], grid: Grid) -> Clouds:
     if not (is_folder or path.suffix.lower() in RASTER_SUFFIXES):
         outlines = [laid_over(layer, grid, path).polygons for layer in read_whole_layers(path)]
         index = shapely.STRtree(np.concatenate([np.zeros(0, object), *outlines]))
-        return Clouds(partial(_within, index), lambda _: [path])
+        return Clouds(partial(_within, index), lambda _: [path], path.name)
     paths = [path / file.path for file in list_files(path).rasters] if is_folder else [path]
+    paths = list(filter(is_a_providers, paths)) or paths  # they may lie beside their images
     by_stem = {fold(image.path.stem): image for image in images}
     masks = _Masks(TileIndex([_placed(one, by_stem) for one in paths], grid))
     require(bool(masks.index.tiles), f"No cloud mask of {path} lies on the images.")
-    return Clouds(masks.read, masks.index.files)
+    code = masks.codes[0].name
+    name = f"{path.name}, read as {code}," if code else path.name
+    return Clouds(masks.read, masks.index.files, name, not code)
 
 
 def _within(index: Any, window: Window) -> Region:
@@ -68,17 +73,17 @@ def _placed(path: Path, by_stem: dict[str, TileFile]) -> TileFile:
 class _OpenMask(NamedTuple):
     raster: Raster
     regridding: Regridding
+    code: Code
     held_bytes: int
 
     def cloudy(self, window: Window) -> Mask:
-        alpha = self.raster.bands([ColorInterp.alpha])
-        values = np.delete(self.raster.read(window), alpha, axis=0)
-        return np.asarray((values > (127 if self.raster.lossy else 0)).any(axis=0), np.uint8)
+        return self.code.hides(self.raster.read(window)).view(np.uint8)
 
 
 class _Masks:
     def __init__(self, index: TileIndex) -> None:
         self.index, self._open = index, OpenScenes[Any](self._opened, index.budget_bytes)
+        self.codes = [code_of(tile.open()) for tile in index.tiles]
 
     def read(self, window: Window) -> Region:
         cloudy = np.zeros((window.height, window.width), bool)
@@ -88,5 +93,6 @@ class _Masks:
         return cloudy
 
     def _opened(self, tile: int) -> _OpenMask:
-        path, own, held_bytes = self.index.tiles[tile]
-        return _OpenMask(Raster(path), Regridding(own, self.index.grid_under(tile)), held_bytes)
+        file = self.index.tiles[tile]
+        regridding = Regridding(file.own, self.index.grid_under(tile))
+        return _OpenMask(file.open(), regridding, self.codes[tile], file.held_bytes)

@@ -3,16 +3,16 @@
 The edge is what tells a cloud from a white roof, which is as sharp as anything in its image.
 """
 
+import zlib
 from collections.abc import Callable
-from functools import lru_cache
-from itertools import product
+from functools import cache
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.tiles import Image, Region, Window
-from changen.imagery.rasters.windows import grown, within
+from changen.imagery.rasters.windows import cells_under, grown, within
 
 WHITE, MOST_TINT, LEAST_LIFT, MOST_GRAIN = 175, 35, 40, 3.0  # grey levels
 LEAST_AREA, CORE = 150, 0.8  # pixels, and the share of its height above the ground
@@ -29,25 +29,26 @@ class BrightClouds:
         read: Gives both dates of a window, and where either has no data.
     """
 
-    def __init__(self, read: Callable[[Window], tuple[Image, Image, Region]], whole: Window) -> None:
+    def __init__(
+        self, read: Callable[[Window], tuple[Image, Image, Region]], whole: Window
+    ) -> None:
         self._read, self._whole = read, whole
-        self._cell = lru_cache(maxsize=1024)(self._found_in)
+        self._cell = cache(self._found_in)
 
     def read(self, date: int, window: Window) -> Region:
         cloudy = np.zeros((window.height, window.width), bool)
-        x, y, width, height = window
-        lines = (range(at - at % CELL, at + length, CELL) for at, length in ((x, width), (y, height)))
-        for left, top in product(*lines):
-            cell = grown(Window(left, top, CELL, CELL), 0, self._whole)
-            if (packed := self._cell(cell)[date]) is not None:
-                part, found = grown(cell, 0, window), np.unpackbits(packed, axis=1).view(bool)
+        for cell in cells_under(window, CELL, self._whole):
+            if packed := self._cell(cell)[date]:
+                part = grown(cell, 0, window)
+                found = np.frombuffer(zlib.decompress(packed), bool).reshape(cell.height, -1)
                 cloudy[within(part, window)] = found[within(part, cell)]
         return cloudy
 
-    def _found_in(self, cell: Window) -> list[NDArray[np.uint8] | None]:
+    def _found_in(self, cell: Window) -> list[bytes]:
         before, after, no_data = self._read(context := grown(cell, CONTEXT, self._whole))
         both = (clouds_of(*dates, no_data) for dates in ((before, after), (after, before)))
-        return [np.packbits(one[within(cell, context)], axis=1) if one.any() else None for one in both]
+        inner = (one[within(cell, context)] for one in both)
+        return [zlib.compress(one.tobytes()) if one.any() else b"" for one in inner]
 
 
 def clouds_of(image: Image, other: Image, no_data: Region) -> Region:
@@ -69,7 +70,9 @@ def clouds_of(image: Image, other: Image, no_data: Region) -> Region:
     return cloudy
 
 
-def _cloud(white: Region, grey: Image, beneath: Image, no_data: Region) -> tuple[Region, float] | None:
+def _cloud(
+    white: Region, grey: Image, beneath: Image, no_data: Region
+) -> tuple[Region, float] | None:
     """The thickest part of a white area, and how far it fades out. `None` if it is no cloud."""
     values = grey.astype(np.float32)
     smooth, seen = cv2.blur(values, (5, 5)), cv2.dilate(no_data.view(np.uint8), _square(9)) == 0
@@ -100,9 +103,13 @@ def _cloud(white: Region, grey: Image, beneath: Image, no_data: Region) -> tuple
 
     # A blurred image, or one of coarser pixels, has soft roofs too.
     heights = cv2.morphologyEx(values, cv2.MORPH_GRADIENT, _square(21))
-    ground = seen & (cv2.dilate(white.view(np.uint8), _square(33)) == 0) & (heights > LEAST_LIFT / 2)
+    ground = (
+        seen & (cv2.dilate(white.view(np.uint8), _square(33)) == 0) & (heights > LEAST_LIFT / 2)
+    )
     usual = np.percentile((steepest / heights.clip(1))[ground], 95) if ground.any() else 1
-    if (inner := steepness(core)) > min(SOFT, SOFTER * usual) or steepness(above(0.5)) > SOFT_HALFWAY:
+    if (inner := steepness(core)) > min(SOFT, SOFTER * usual) or steepness(
+        above(0.5)
+    ) > SOFT_HALFWAY:
         return None
     return core, float(np.clip(1.5 / max(inner, 1e-3), *FRINGE))
 

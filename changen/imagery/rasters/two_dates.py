@@ -24,6 +24,7 @@ from changen.imagery.rasters.alignment import (
 )
 from changen.imagery.rasters.arrays import raster_of_array
 from changen.imagery.rasters.bands import bands_of_dates, colour_bands, describe_bands
+from changen.imagery.rasters.bright_clouds import CELL, BrightClouds
 from changen.imagery.rasters.conversion import Conversion, convert_alike
 from changen.imagery.rasters.georeferencing import is_on_earth, pixel_metres, subgrid
 from changen.imagery.rasters.mosaic import Joined, Mosaic
@@ -33,7 +34,7 @@ from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.registration import register_area
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import Grid, Regridded
-from changen.imagery.rasters.windows import grown, samples_of, window_of
+from changen.imagery.rasters.windows import cells_under, grown, samples_of, window_of
 from changen.imagery.settings import RESCALE_LIMITS
 
 log = logging.getLogger(__name__)
@@ -98,7 +99,7 @@ class TwoDates:
             self.georeferencing = {"crs": grid.crs, "transform": grid.transform}
         photos = map(_photo, self._images, self._bands(bands, own_bands))
         self._dates = [Regridded(*pair, grid) for pair in zip(photos, own, strict=True)]
-        self._clouds: dict[int, Clouds] = {}
+        self.clouds: dict[int, Clouds] = {}  # by date, from 0
         # By which a window of the later date is moved.
         self.offsets_at: Callable[[Window], Offsets | None] = lambda _: None
 
@@ -144,11 +145,39 @@ class TwoDates:
         lost = [f"A tile is left out: {cause}" for cause in causes]
         return {"notes": self.notes + notes + lost, "warnings": self.warnings + lost}
 
-    def hide_clouds(self, date: int, path: Path) -> None:
-        """`date` counts from 0."""
-        self._clouds[date] = clouds = open_clouds(path, self._tiles[date], self.grid)
-        self.files += clouds.files(self.grid.whole)
-        self.notes.append(f"What {path.name} marks on the {DATES[date]} date counts as no data.")
+    def hide_clouds(self, masks: Sequence[Path | None]) -> None:
+        """By each date's mask, or else by their look."""
+        bright = BrightClouds(self._with_clouds, self.grid.whole)
+        for date, path in enumerate(masks):
+            if path is None:
+                self.clouds[date] = Clouds(partial(bright.read, date), lambda _: [], "", False)
+            elif str(path).casefold() != "off":
+                self.clouds[date] = open_clouds(path, self._tiles[date], self.grid)
+                self.files += self.clouds[date].files(self.grid.whole)
+
+    def tell_clouds(self) -> None:
+        """Notes the share of the ground that each date's hide."""
+        cells = cells_under(self.grid.whole, CELL, self.grid.whole)
+        parts = [part for cell in cells if (part := self.shared_within(cell))]
+        ground = sum(part.width * part.height for part in parts)
+        for date, clouds in self.clouds.items():
+            hidden = sum(np.count_nonzero(clouds.read(part)) for part in parts)
+            share = f"{hidden / ground:.{1 if 1000 * hidden > ground else 3}%} of the {DATES[date]} date"
+            flag = f"--clouds-{('before', 'after')[date]}"
+            if clouds.name:
+                require(
+                    hidden < ground,
+                    f"{clouds.name} hides all of the {DATES[date]} date. The mask of {flag} must "
+                    "be 0 on clear ground.",
+                )
+                level = logging.WARNING if 2 * hidden > ground else logging.INFO
+                self.note(f"{clouds.name} hides {share}, which counts as no data.", level)
+            elif hidden:
+                self.note(
+                    f"What looks like cloud hides {share}, which counts as no data. Give {flag} a "
+                    "mask in its place, or 'off' to map that ground too.",
+                    logging.WARNING,
+                )
 
     def register(self) -> tuple[float, float] | None:
         """Moves the later date onto the earlier where both allow it. Returns its usual offset."""
@@ -181,7 +210,7 @@ class TwoDates:
             if not (files := index.files(window)):
                 return []
             found += files
-        clouds = self._clouds.values() if masks else ()
+        clouds = self.clouds.values() if masks else ()
         return found + [file for one in clouds for file in one.files(window)]
 
     def shared_within(self, window: Window) -> Window | None:
@@ -221,10 +250,13 @@ class TwoDates:
 
     def _read_date(self, date: int, window: Window) -> tuple[Image, Region]:
         image, no_data = self._converted[date].read(window)
-        if date in self._clouds:
-            no_data = no_data | self._clouds[date].read(window)
-            image[no_data] = 0
+        if date in self.clouds and (cloudy := self.clouds[date].read(window)).any():
+            return image * ~cloudy[..., None], no_data | cloudy
         return image, no_data
+
+    def _with_clouds(self, window: Window) -> tuple[Image, Image, Region]:
+        (before, absent), (after, missing) = (date.read(window) for date in self._converted)
+        return before, after, absent | missing
 
     @cached_property
     def _shared(self) -> Any:

@@ -1,5 +1,6 @@
 """Windows with a margin, within others, around polygons, and all over one."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ def grown(window: Window, margin: int, whole: Window) -> Window:
 def within(window: Window, outer: Window) -> tuple[slice, slice]:
     """The slices that cut `window` from the pixels of `outer`."""
     return window._replace(x=window.x - outer.x, y=window.y - outer.y).slices
+
+
+def cells_under(window: Window, side: int, whole: Window) -> list[Window]:
+    """Those of a fixed lattice over `whole` that the window touches."""
+    x, y, width, height = window
+    lines = (range(at - at % side, at + length, side) for at, length in ((y, height), (x, width)))
+    return [grown(Window(left, top, side, side), 0, whole) for top, left in product(*lines)]
 
 
 def window_of(shape: Any) -> Window:

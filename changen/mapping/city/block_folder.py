@@ -90,9 +90,12 @@ class BlockFolder:
 
     def _upgrade(self, place: Place, block: Block, path: Path) -> None:
         """Format 1 named a block for its images' names, sizes and times. It is renamed to `path`,
-        unless a file that such a name ignores has been written since.
+        unless a file that such a name ignores has been written since, or it knew no such clouds.
         """
         dates, (x, y, width, height) = self._dates, block.area
+        for clouds in dates.clouds.values():
+            if not clouds.is_plain and (clouds.name or clouds.read(block.area).any()):
+                return
         images = dates.files_under(Window(x - 192, y - 192, width + 384, height + 384), masks=True)
         files = [(one.name, one.stat().st_size, int(one.stat().st_mtime)) for one in images]
         names = short_names([os.path.abspath(name) for name in dates.names])

@@ -85,6 +85,7 @@ def write_change_map(
             if paths.keys() & {"overlay", "report"}:
                 overlay.add(piece)
             yield piece
+        dates.tell_clouds()
         require(found.valid > 0, f"{dates.name} have no pixel with data in common.")
 
     def packed(pieces: Iterable[Piece]) -> Iterator[Piece]:

@@ -1,0 +1,119 @@
+"""Which values of a cloud mask hide the ground: by a provider's code, or else all but 0."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from rasterio.enums import ColorInterp
+
+from changen.common.errors import require
+from changen.common.tiles import Region
+from changen.imagery.rasters.raster import Raster
+
+Values = NDArray[Any]  # (bands, ...)
+KINDS_OF_CLOUD = {1, 2, 3, 255}  # thick, thin, shadow and fill, in a mask that names no provider
+REMEDY = "Give polygons, or a mask of one band that is 0 on clear ground and 1 on clouds"
+
+
+class Code(NamedTuple):
+    hides: Callable[[Values], Region]
+    name: str = ""  # of a provider's
+
+
+def _any_bit(*bits: int) -> Callable[[Values], Region]:
+    return lambda values: _whole(values[0]) & sum(1 << bit for bit in bits) > 0
+
+
+def _any_of(*classes: int) -> Callable[[Values], Region]:
+    return lambda values: np.isin(values[0], classes)
+
+
+def _whole(values: Values) -> Values:
+    return np.nan_to_num(values).astype(np.int64)
+
+
+# Each hides clouds, haze, their shadows and fill, but not snow. The first that fits a name counts.
+UDM2 = Code(lambda values: (values[:2] == 0).all(0), "Planet's UDM2")
+PROVIDERS = {
+    r"scl|scene_?classification": Code(_any_of(0, 1, 3, 8, 9, 10), "Sentinel-2's SCL"),
+    r"qa60": Code(_any_bit(10, 11), "Sentinel-2's QA60"),
+    r"qa_?pixel": Code(_any_bit(0, 1, 2, 3, 4), "Landsat's QA_PIXEL"),
+    r"pixel_?qa": Code(_any_bit(0, 3, 5), "Landsat's pixel_qa"),
+    r"bqa": Code(_any_bit(0, 4), "Landsat's BQA"),
+    r"hls_.*fmask": Code(_any_bit(1, 2, 3), "the Fmask of HLS"),
+    r"udm": Code(lambda values: values[0] > 0, "Planet's UDM"),
+    r"[\da-f]{16}_clouds": Code(_any_of(0, 2, 3), "Maxar's cloud mask"),
+}
+PROBABILITY = r"(cloud|cld)?pr(b|ob|obs|obability|obabilities)|clp"
+OF_CLEAR_GROUND = r"(clear|valid|usable|data_?mask|cs|cs_cdf|cloud_?free)(_mask)?$"
+
+
+def is_a_providers(path: Path) -> bool:
+    return any(_has(pattern, path.stem) for pattern in ("udm2", *PROVIDERS))
+
+
+def code_of(mask: Raster) -> Code:
+    """Values whose meaning neither a name nor their pattern settles are refused."""
+    stem, names = Path(mask.name).stem, [name or "" for name in mask.band_names]
+    bands = [band for band in range(mask.count) if band not in mask.bands([ColorInterp.alpha])]
+    if mask.count == 8 and (_has("udm2", stem) or _has("clear", names[0])):
+        return UDM2
+    # In a stack, only a band's own name tells.
+    labels = [f"{stem}_{name}" for name in names] if mask.count == 1 else names
+    for pattern, code in PROVIDERS.items():
+        if named := [band for band, label in enumerate(labels) if _has(pattern, label)]:
+            return _in_band(named[0], code)
+    if named := [band for band, label in enumerate(labels) if _has(PROBABILITY, label)]:
+        return _in_band(named[0], _probability(mask, named[0]))
+    require(
+        len(bands) <= 3,
+        f"{mask.name} has {mask.count} bands, and no name tells which marks clouds. {REMEDY}.",
+    )
+    require(
+        not _has(OF_CLEAR_GROUND, labels[0] or stem),
+        f"By its name, {mask.name} marks the clear ground and not the clouds. {REMEDY}.",
+    )
+    return _plain(mask, bands)
+
+
+def _has(pattern: str, name: str) -> bool:
+    words = re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+    return bool(re.search(rf"(?:^|_)(?:{pattern})(?:_|$)", words))
+
+
+def _in_band(band: int, code: Code) -> Code:
+    return code._replace(hides=lambda values: code.hides(values[band:]))
+
+
+def _without(fill: float | None, values: Values) -> Values:
+    return np.nan_to_num(values if fill is None else np.where(values == fill, 0, values))
+
+
+def _probability(mask: Raster, band: int) -> Code:
+    fill = mask.nodata_by_band[band]
+    highest = _without(fill, mask.overview()[band]).max()
+    is_of_255 = highest > 100 or _has("clp", Path(mask.name).stem)
+    certain = 1 if mask.dtype.kind == "f" and highest <= 1 else 255 if is_of_255 else 100
+    return Code(lambda values: _without(fill, values[0]) >= certain / 2, "a probability")
+
+
+def _plain(mask: Raster, bands: list[int]) -> Code:
+    sample = np.nan_to_num(mask.overview()[bands].max(0))
+    # A mask of 0 and 255 may call either its no-data, and still means clouds by 255.
+    is_fill = len(np.unique(sample[sample > 0])) > 1 or not (sample == 0).any()
+    sample = _without(fill := mask.nodata if is_fill else None, sample)
+    marks = sample[sample > 0]
+    kinds, least = np.unique(marks), 0.0
+    if mask.rings or (len(kinds) > 1 and 2 * np.count_nonzero(marks == 255) > len(marks)):
+        least = 127  # it has soft edges
+    elif len(kinds) > (1 if len(bands) == 1 else len(KINDS_OF_CLOUD)):
+        require(
+            set(kinds.tolist()) <= KINDS_OF_CLOUD and len(marks) < len(sample),
+            f"{mask.name} holds {len(kinds):,} values from {kinds[0]:g} to {kinds[-1]:g}, and does "
+            f"not say which are clouds. {REMEDY}. A provider's mask is known by its own name, such "
+            "as SCL, QA_PIXEL, udm2 or probability.",
+        )
+    return Code(lambda values: _without(fill, values[bands].max(0)) > least)
