@@ -17,6 +17,8 @@ from changen.common.progress import Advance, silent
 from changen.common.tiles import IGNORE, Image, Window
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.proposals import Proposals
+from changen.detectors.windows import at_learned_scale, require_fine_enough
+from changen.imagery.rasters.photo import blacked_out
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.scene import resized_labels
 
@@ -183,8 +185,8 @@ class WindowMapper(Mapper):
         if no_data[frame.inner].all():
             blank = np.zeros((2, *no_data.shape), np.uint8)
             found = Prediction(blank[0], blank if self.classes else None)
-        else:
-            found = self.detector.predict(before, after)
+        else:  # black on one date alone would look like change, and spoil the ground beside it
+            found = self.detector.predict(*(blacked_out(one, no_data) for one in (before, after)))
         found = found._replace(change=np.where(no_data, np.uint8(IGNORE), found.change))
         kept: list[Any] = [None if layer is None else layer[..., *frame.inner] for layer in found]
         return Piece(frame, before[frame.inner], after[frame.inner], Prediction(*kept))

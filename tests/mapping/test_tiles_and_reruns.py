@@ -11,7 +11,7 @@ import rasterio
 import rasterio.shutil
 from builders import PROJECT, save
 from gis import UTM, geotiff, grid, on_map, vector, write
-from towns import AFTER, BEFORE, NEW, ROOF, Roofs, ground, painted
+from towns import AFTER, BEFORE, NEW, ROOF, Roofs, ground, painted, rows_of
 
 import changen
 from changen.imagery.rasters.two_dates import TwoDates
@@ -132,7 +132,9 @@ def test_a_rerun_after_any_change_equals_a_fresh_run(seed):
             os.utime(path, (0, 0))
         rerun, fresh = (changen.detect(**settings, out=out, block=96) for out in ("c.tif", None))
         assert np.array_equal([rerun.change, rerun.no_data], [fresh.change, fresh.no_data])
-        assert not np.array_equal([rerun.change, rerun.no_data], [last.change, last.no_data])
+        assert not np.array_equal([rerun.change, rerun.no_data], [last.change, last.no_data]), (
+            number
+        )
         last = rerun
 
 
@@ -152,6 +154,16 @@ def test_a_block_of_the_first_format_serves_only_what_it_was_made_from(change, m
         assert demolished() == 1
         shutil.copytree("a", "b", dirs_exist_ok=True)
     assert demolished() == 0
+
+
+def test_far_tiles_are_traced_one_by_one():
+    for (folder, image), far in product((("a", BEFORE), ("b", AFTER)), (0, 3000)):
+        geotiff(Path(folder, f"{far}.tif"), image, grid(x=far, y=far))
+    changen.detect("a", "b", out="c.gpkg", register="off")
+    shapes = [row["shape"] for row in rows_of("c.gpkg")]
+    assert len(shapes) == 8
+    for far in 0, 3000:
+        assert any(one.equals(on_map(np.add(NEW, far))) for one in shapes)
 
 
 def test_far_tiles_are_converted_mapped_and_stored_without_the_box_between():

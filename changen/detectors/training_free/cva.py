@@ -25,8 +25,8 @@ from changen.imagery.rasters.two_dates import TwoDates
 LONGEST = 2.0  # between unit vectors; colours in 0..1 are closer still
 CHANNELS_AT_ONCE = 32
 # Otsu's method splits even pure noise. So a change of colour must exceed the quietest tenth of the
-# scene by a least length, and by so many of the usual steps between neighbouring pixels.
-QUIETEST, LEAST_LENGTH, NOISE_STEPS = 0.1, 15 / 255, 6
+# scene by a least length, and be so many times the steps between neighbouring pixels there.
+QUIETEST, LEAST_LENGTH, NOISE_STEPS = 0.1, 15 / 255, 7.5
 REACH = np.ones((33, 33), np.uint8)  # of a change of colour in the features
 
 
@@ -47,11 +47,11 @@ class ChangeVectors(Mapper):
         for _, measured in measurements():
             lengths, valid = measured["lengths"].astype(np.float32), ~measured["no_data"]
             otsu.add(lengths[valid])
-            steps.add(np.abs(np.diff(lengths))[valid[:, 1:] & valid[:, :-1]])
+            steps.add(_mean_steps(lengths)[valid])
         threshold = otsu.threshold()
         if self.features is None:
-            noise = max(LEAST_LENGTH, NOISE_STEPS * steps.quantile(0.5))
-            threshold = max(threshold, otsu.quantile(QUIETEST) + noise)
+            noise = NOISE_STEPS * steps.quantile(QUIETEST)
+            threshold = max(threshold, otsu.quantile(QUIETEST) + LEAST_LENGTH, noise)
         for frame, measured in measurements():
             lengths = measured["lengths"].astype(np.float32)
             if self.features is not None:
@@ -67,3 +67,7 @@ class ChangeVectors(Mapper):
         for some in moves.permute(2, 0, 1)[None].split(CHANNELS_AT_ONCE, dim=1):
             squares += F.interpolate(some, squares.shape, mode="bilinear")[0].square().sum(0)
         return squares.sqrt().numpy()
+
+
+def _mean_steps(lengths: Floats) -> np.ndarray:
+    return cv2.blur(np.abs(np.diff(lengths, prepend=lengths[:, :1])), (9, 9))

@@ -21,6 +21,10 @@ LOSSY_BLACK, LOSSY_WHITE, RINGING = 4, 250, 8  # grey levels, and pixels
 LEAST_OPAQUE = 0.3  # of the pixels that show, as a seam may be feathered
 
 
+def blacked_out(image: Image, no_data: Region) -> Image:
+    return cv2.copyTo(image, (~no_data).view(np.uint8), np.zeros(image.shape, np.uint8))
+
+
 class Photo:
     """Takes `bands` as `colour_bands` gives them.
 
@@ -54,7 +58,7 @@ class Photo:
         rgb = self.conversion.apply(values)
         image = cv2.merge(list(rgb) * (3 // len(rgb)))
         if no_data.any():
-            image[no_data] = 0
+            image = blacked_out(image, no_data)
         return image, no_data
 
     def stored(self, window: Window) -> tuple[NDArray[Any], Region]:
@@ -69,7 +73,7 @@ class Photo:
         colours, no_data = self._colours(bands, outer)
         if raster.palette is not None:
             no_data |= solid_areas(~colours.any(axis=0))
-        else:
+        elif not no_data.all():
             no_data |= self._filled(bands, outer)
         inner = within(window, outer)
         return colours[:, *inner], no_data[inner]

@@ -29,7 +29,7 @@ from changen.imagery.rasters.conversion import Conversion, convert_alike
 from changen.imagery.rasters.georeferencing import is_on_earth, pixel_metres, subgrid
 from changen.imagery.rasters.mosaic import Joined, Mosaic
 from changen.imagery.rasters.offsets import Offsets
-from changen.imagery.rasters.photo import Photo
+from changen.imagery.rasters.photo import Photo, blacked_out
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.registration import register_area
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
@@ -147,7 +147,7 @@ class TwoDates:
 
     def hide_clouds(self, masks: Sequence[Path | None]) -> None:
         """By each date's mask, or else by their look."""
-        bright = BrightClouds(self._with_clouds, self.grid.whole)
+        bright = BrightClouds(self._with_clouds, self.shared_within, self.grid.whole)
         for date, path in enumerate(masks):
             if path is None:
                 self.clouds[date] = Clouds(partial(bright.read, date), lambda _: [], "", False)
@@ -157,7 +157,7 @@ class TwoDates:
 
     def tell_clouds(self) -> None:
         """Notes the share of the ground that each date's hide."""
-        cells = cells_under(self.grid.whole, CELL, self.grid.whole)
+        cells = (cell for one in self.islands() for cell in cells_under(one, CELL, one))
         parts = [part for cell in cells if (part := self.shared_within(cell))]
         ground = sum(part.width * part.height for part in parts)
         for date, clouds in self.clouds.items():
@@ -251,7 +251,7 @@ class TwoDates:
     def _read_date(self, date: int, window: Window) -> tuple[Image, Region]:
         image, no_data = self._converted[date].read(window)
         if date in self.clouds and (cloudy := self.clouds[date].read(window)).any():
-            return image * ~cloudy[..., None], no_data | cloudy
+            return blacked_out(image, cloudy), no_data | cloudy
         return image, no_data
 
     def _with_clouds(self, window: Window) -> tuple[Image, Image, Region]:

@@ -60,6 +60,7 @@ class BlockFolder:
         self, folder: Path, settings: DetectSettings, mapper: Mapper, dates: TwoDates
     ) -> None:
         self._folder, self._dates = folder, dates
+        self._tile = mapper.tile
         self._margin = MARGIN if settings.register == "auto" else 0
         record = _record(settings, mapper)
         self._stored = stored = _claim(folder, record)
@@ -75,7 +76,10 @@ class BlockFolder:
 
     def path_of(self, place: Place, block: Block) -> Path:
         dates, digest = self._dates, hashlib.sha256(ascii((self._shared, *block)).encode())
-        x, y, width, height = grown(block.area, self._margin, dates.grid.whole)
+        shared = dates.shared_within(block.area) or block.area
+        seen = grown(shared, self._tile, block.area)
+        x, y, width, height = hashed = grown(seen, self._margin, dates.grid.whole)
+        digest.update(ascii(hashed).encode())
         for top, left in product(range(0, height, HASHED_SIDE), range(0, width, HASHED_SIDE)):
             size = min(HASHED_SIDE, width - left), min(HASHED_SIDE, height - top)
             for layer in dates.read_as_they_lie(Window(x + left, y + top, *size)):

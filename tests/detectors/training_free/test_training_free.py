@@ -215,3 +215,19 @@ def test_otsus_threshold_parts_two_groups():
     assert otsu.highest_threshold() == otsu.threshold()
     otsu.add([5] * 6)
     assert 5 < otsu.highest_threshold() <= 8
+
+
+@pytest.mark.usefixtures("colours")
+@pytest.mark.parametrize(
+    ("flags", "noise", "lift"),
+    [
+        *((["cva"], *one) for one in ((0.7, 0), (8, 0), (1, 20))),
+        (["cva", "--encoder", "colours"], 2, 0),
+        (["anychange"], 2, 0),
+    ],
+)
+def test_noise_is_no_change_and_hides_none(detect, scene, flags, noise, lift):
+    grain = np.random.default_rng(0).normal(lift, noise, (128, 208, 1))
+    for number, changed in (1, set()), (2, {"built", "razed", "pool"}):
+        save(scene[1], np.rint(date(number) + grain).clip(0, 255).astype(np.uint8))
+        assert marked(detect(scene, *flags)) == changed
