@@ -68,19 +68,22 @@ def buildings() -> WindowMapper:
     return WindowMapper(TrainedDetector(find_detector("buildings")), None, None)
 
 
+def registered(before: np.ndarray, after: np.ndarray) -> TwoDates | None:
+    """`None` unless the later date is moved."""
+    dates = TwoDates(before, after)
+    dates.register()
+    offsets = dates.offsets_at(dates.grid.whole)
+    return dates if offsets and offsets.are_corrected else None
+
+
 def false_alarms(data: Path) -> Counter[str]:
-    """Marked pixels away from xBD's damaged buildings, in the pairs that registering moves."""
+    """Marked pixels in the revisits that registering moves, of which few are real change."""
     counts, mapper = Counter[str](), buildings()
-    for path in sorted(data.glob("xview2-damage/*/images/*_pre_*")):
-        later = path.with_name(path.name.replace("_pre_", "_post_"))
-        dates = TwoDates(rgb(path), rgb(later))
-        dates.register()
-        if not ((offsets := dates.offsets_at(dates.grid.whole)) and offsets.are_corrected):
-            continue
-        grades = rgb(next(path.parents[1].glob(f"targets/{later.stem}*")))[..., 0]
-        off, on = (marked(mapper, one) for one in (TwoDates(rgb(path), rgb(later)), dates))
-        counted = (cv2.dilate(grades, np.ones((31, 31))) <= 1) & (np.maximum(off, on) <= 1)
-        counts.update(pairs=1, off=int(off[counted].sum()), auto=int(on[counted].sum()))
+    for before, after in pairs(data, SETS[0]):
+        if dates := registered(before, after):
+            off, on = (marked(mapper, one) for one in (TwoDates(before, after), dates))
+            seen = np.maximum(off, on) <= 1
+            counts.update(pairs=1, off=int(off[seen].sum()), auto=int(on[seen].sum()))
     return counts
 
 

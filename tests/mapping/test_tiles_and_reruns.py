@@ -11,7 +11,7 @@ import rasterio
 import rasterio.shutil
 from builders import PROJECT, save
 from gis import UTM, geotiff, grid, on_map, vector, write
-from towns import AFTER, BEFORE, NEW, ROOF, Roofs, ground, painted, rows_of
+from towns import AFTER, BEFORE, FIELD, NEW, ROOF, Roofs, ground, painted, rows_of
 
 import changen
 from changen.imagery.rasters.two_dates import TwoDates
@@ -120,7 +120,7 @@ def test_a_rerun_after_any_change_equals_a_fresh_run(seed):
         lambda: geotiff(Path("source.tif"), roofed(96), grid(x=96)),
         lambda: world_file(later("0.png"), x=4),
         lambda: geotiff(later("2.tif"), roofed(192), grid(x=192)),
-        lambda: masked("a.tif", NEW),
+        lambda: masked("a.tif", FIELD),
         other_folder,
         clouds,
         clouds,
@@ -132,9 +132,7 @@ def test_a_rerun_after_any_change_equals_a_fresh_run(seed):
             os.utime(path, (0, 0))
         rerun, fresh = (changen.detect(**settings, out=out, block=96) for out in ("c.tif", None))
         assert np.array_equal([rerun.change, rerun.no_data], [fresh.change, fresh.no_data])
-        assert not np.array_equal([rerun.change, rerun.no_data], [last.change, last.no_data]), (
-            number
-        )
+        assert not np.array_equal([rerun.change, rerun.no_data], [last.change, last.no_data])
         last = rerun
 
 
@@ -157,12 +155,12 @@ def test_a_block_of_the_first_format_serves_only_what_it_was_made_from(change, m
 
 
 def test_far_tiles_are_traced_one_by_one():
-    for (folder, image), far in product((("a", BEFORE), ("b", AFTER)), (0, 3000)):
+    for (folder, image), far in product((("a", BEFORE), ("b", AFTER)), (0, 1500)):
         geotiff(Path(folder, f"{far}.tif"), image, grid(x=far, y=far))
     changen.detect("a", "b", out="c.gpkg", register="off")
     shapes = [row["shape"] for row in rows_of("c.gpkg")]
     assert len(shapes) == 8
-    for far in 0, 3000:
+    for far in 0, 1500:
         assert any(one.equals(on_map(np.add(NEW, far))) for one in shapes)
 
 

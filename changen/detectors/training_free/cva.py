@@ -26,7 +26,7 @@ LONGEST = 2.0  # between unit vectors; colours in 0..1 are closer still
 CHANNELS_AT_ONCE = 32
 # Otsu's method splits even pure noise. So a change of colour must exceed the quietest tenth of the
 # scene by a least length, and be so many times the steps between neighbouring pixels there.
-QUIETEST, LEAST_LENGTH, NOISE_STEPS = 0.1, 15 / 255, 7.5
+QUIETEST, LEAST_LENGTH, NOISE_STEPS = 0.1, 15 / 255, 9
 REACH = np.ones((33, 33), np.uint8)  # of a change of colour in the features
 
 

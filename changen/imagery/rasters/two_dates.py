@@ -162,7 +162,8 @@ class TwoDates:
         ground = sum(part.width * part.height for part in parts)
         for date, clouds in self.clouds.items():
             hidden = sum(np.count_nonzero(clouds.read(part)) for part in parts)
-            share = f"{hidden / ground:.{1 if 1000 * hidden > ground else 3}%} of the {DATES[date]} date"
+            digits = 3 if 0 < 1000 * hidden < ground else 1
+            share = f"{hidden / ground:.{digits}%} of the {DATES[date]} date"
             flag = f"--clouds-{('before', 'after')[date]}"
             if clouds.name:
                 require(
