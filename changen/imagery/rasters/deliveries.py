@@ -87,7 +87,9 @@ def tiles_in(
     marks = {file: set(filter(NO_PICTURE.fullmatch, _words(file) - everywhere)) for file in files}
     if all(marks.values()):
         marks = {file: set() for file in files}
-    found, unplaced, passed = [], [], []
+    found: list[_Candidate] = []
+    unplaced: list[File] = []
+    passed: list[File] = []
     for file in files:
         path = folder / file.path
         try:

@@ -72,7 +72,7 @@ class Photo:
             bands = raster.read(outer := grown(window, LONG, raster.whole))  # as fill goes on there
         colours, no_data = self._colours(bands, outer)
         if raster.palette is not None:
-            no_data |= solid_areas(~colours.any(axis=0))
+            no_data |= solid_areas(colours.max(axis=0) == 0)
         elif not no_data.all():
             no_data |= self._filled(bands, outer)
         inner = within(window, outer)

@@ -161,7 +161,7 @@ class TwoDates:
         parts = [part for cell in cells if (part := self.shared_within(cell))]
         ground = sum(part.width * part.height for part in parts)
         for date, clouds in self.clouds.items():
-            hidden = sum(np.count_nonzero(clouds.read(part)) for part in parts)
+            hidden = sum(int(clouds.read(part).sum()) for part in parts)
             digits = 3 if 0 < 1000 * hidden < ground else 1
             share = f"{hidden / ground:.{digits}%} of the {DATES[date]} date"
             flag = f"--clouds-{('before', 'after')[date]}"
