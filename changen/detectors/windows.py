@@ -17,7 +17,6 @@ from changen.common.progress import Advance, silent
 from changen.common.tiles import IGNORE, Image, Window
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.proposals import Proposals
-from changen.detectors.windows import at_learned_scale, require_fine_enough
 from changen.imagery.rasters.photo import blacked_out
 from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.scene import resized_labels

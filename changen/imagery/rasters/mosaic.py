@@ -12,21 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.errors import UnreadableScene, require
-from changen.common.randomness import evenly_spaced
-from changen.common.tiles import Image, Region, Window
-from changen.imagery.listing import list_files
-from changen.imagery.rasters.alignment import counts_pixels, own_grid
-from changen.imagery.rasters.conversion import Conversion, choose_conversion
 from changen.common.tiles import Mask, Region, Window
-from changen.imagery.scene import OpenScenes
 from changen.imagery.rasters.deliveries import tiles_in
 from changen.imagery.rasters.georeferencing import pixel_metres, subgrid
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import MAX_SIDE, SURVEYED_SIDE, Raster
 from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import TOLERANCE, Grid, Regridded
-from changen.imagery.scene import OpenScenes
 from changen.imagery.rasters.windows import samples_of
+from changen.imagery.scene import OpenScenes
 
 log = logging.getLogger(__name__)
 
