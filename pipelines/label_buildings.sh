@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Makes the building masks that generators learn from: runs/buildings-clean and runs/naip-buildings.
+# Cleans the building masks that generators learn from, into runs/buildings-clean.
 #
 #   pipelines/label_buildings.sh DATA
 #
@@ -13,4 +13,3 @@ runs=${RUNS:-$project/runs}
 set -f
 python -m changen clean-masks --source "$data/buildings-open" --rescale 0.6 \
   --out "$runs/buildings-clean" ${CLEAN_FLAGS:-}
-python "$project/pipelines/label_images.py" buildings "$data/naip-revisits/B" "$runs/naip-buildings"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Model-labels the land cover of one date of NAIP, into runs/naip-labelled.
+# Trains runs/labeller, by which pool_imagery.py model-labels the land cover of NAIP.
 #
 #   pipelines/label_naip.sh DATA
 #
@@ -13,5 +13,3 @@ runs=${RUNS:-$project/runs}
 python -m changen train-detector --data "$data/landcover-open" --out "$runs/labeller" --size 96 \
   --arch changestar --width 48 --recipe land-cover --zoom 2.4 --steps 600 --seasons 0 \
   --object-shade 0.3 --misregistration 0
-python "$project/pipelines/label_images.py" "$runs/labeller" "$data/naip-revisits/B" \
-  "$runs/naip-labelled"

@@ -2,7 +2,7 @@
 
 python pipelines/pool_imagery.py trunk DATA runs runs/pool-trunk
 
-The third argument holds the cleaned and model-labelled sets, which the rebuild scripts make.
+The third argument holds the cleaned set and the labeller, which the rebuild scripts make.
 `changen train` gives every scene of a source the same odds, so it would hardly see 11 large tiles
 beside 1,000 small ones. Running the command again resumes.
 """
@@ -23,6 +23,8 @@ from changen.imagery.settings import SourceSettings
 from changen.imagery.tiling import Framing, TileReader
 from changen.segmenters.student.segmenter import StudentSegmenter
 from changen.shards.sample import encode_image, encode_png
+from changen.synthesis.model_labels import ModelLabels
+from changen.synthesis.observer import Observer
 
 SIDE = 176  # leaves a training crop of 128 px room to move
 LAND_COVER, BUILDINGS, CONTOURS = "land cover", "buildings", "contours"
@@ -35,14 +37,15 @@ class Part(NamedTuple):
     weight: float
     zoom_out: float = 1.0
     classes: str | None = None
+    label_with: str | None = None
 
 
-CLEANED, NAIP_COVER, NAIP_HOUSES = PREPARED = "buildings-clean", "naip-labelled", "naip-buildings"
+CLEANED, LABELLER, NAIP = "buildings-clean", "labeller", "naip-revisits/B"
 PARTS = (
     Part(CLEANED, BUILDINGS, 40, 2.5),
     Part("landcover-open", BUILDINGS, 8, 2.5, "openearthmap"),
     # The labelled sets lack suburbs with pitched roofs and shadows, as soft as a satellite's.
-    Part(NAIP_HOUSES, BUILDINGS, 14),
+    Part(NAIP, BUILDINGS, 14, label_with="buildings"),
     Part("landcover-open", LAND_COVER, 17, 3.5, "openearthmap"),
     Part("landcover-dubai", LAND_COVER, 4, 1.5, "dubai"),
     Part("naip-revisits", CONTOURS, 13, 1.4),
@@ -50,7 +53,7 @@ PARTS = (
     Part("landcover-open", CONTOURS, 3, 3.5),
 )
 # The houses of these labels run together, which the trunk is not to learn.
-TUNED_ON = {"landcover": [Part(NAIP_COVER, LAND_COVER, 11, 1.4)]}
+TUNED_ON = {"landcover": [Part(NAIP, LAND_COVER, 11, 1.4, label_with=LABELLER)]}
 # For each model, the conditions that it learns and its classes. `train` outlines its own contours.
 POOLS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "trunk": (
@@ -63,9 +66,13 @@ POOLS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 }
 
 
-def open_part(part: Part, data: Path, seed: int) -> TileReader:
+def open_part(part: Part, data: Path, prepared: Path, seed: int) -> TileReader:
     labels = {"segmenter": "student"} if part.condition == CONTOURS else {"classes": part.classes}
-    source = open_source(SourceSettings(source=str(data / part.folder), **labels))
+    folder = (prepared if part.folder == CLEANED else data) / part.folder
+    source = open_source(SourceSettings(source=str(folder), **labels))
+    if name := part.label_with:
+        detector = Observer(str(prepared / name) if name == LABELLER else name, "auto", "auto")
+        source = ModelLabels(detector, None).given_to(source)
     names = source.legend.names if source.legend else ()
     objects = [names.index("building")] if part.condition == BUILDINGS else []
     framing = Framing(objects, object_focus=0.5, zoom_out=part.zoom_out)
@@ -104,8 +111,8 @@ def main() -> None:
     for folder in ("images", "masks") if classes else ("images",):
         (options.out / folder).mkdir(parents=True, exist_ok=True)
     for number, part in enumerate(parts):
-        home = options.prepared if part.folder in PREPARED else options.data
-        reader = open_part(part, home, derived_seed(0, options.model, number))
+        seed = derived_seed(0, options.model, number)
+        reader = open_part(part, options.data, options.prepared, seed)
         ids = pooled_ids(part, reader, classes) if classes else None
         for index in range(max(1, round(options.scenes * part.weight / total))):
             name = f"{number}_{index:05d}.png"

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from changen.api.job import job
+from changen.common.errors import require
 from changen.common.processes.ranks import own_share
 from changen.common.processes.signals import on_stop, stop_now
 from changen.common.progress import progress
@@ -89,15 +90,26 @@ def synthesize(settings: SynthSettings) -> SynthesisResult:
 
 @job(SegmentSettings)
 def segment(settings: SegmentSettings) -> SegmentResult:
-    """Outline a source's objects into the cache that train and synth read. It resumes."""
+    """Outline or model-label a source, into the cache that train and synth read. It resumes."""
     from changen.imagery.shared_listing import open_shared_source
-    from changen.segmenters.filling import fill_cache
+    from changen.segmenters.filling import fill_cache, fill_scenes
     from changen.segmenters.open_segmenter import DEFAULT, open_segments
 
-    if settings.segmenter is None:  # labels are always set aside
-        settings = settings.replace(segmenter="sam" if settings.checkpoint else DEFAULT)
     share = own_share(settings.part)
     device = share.device(settings.device)
+    if settings.label_with:
+        from changen.synthesis.model_labels import ModelLabels
+        from changen.synthesis.observer import Observer
+
+        require(settings.n is None, "With --label-with, every image is labelled. Leave out --n.")
+        detector = Observer(settings.label_with, device, settings.precision)
+        labels = ModelLabels(detector, settings.cache_dir)
+        skipped = fill_scenes(
+            labels.fill, open_shared_source(settings, share.step), settings, share
+        )
+        return SegmentResult(labels.folder, labels.made, labels.found, skipped)
+    if settings.segmenter is None:  # labels are always set aside
+        settings = settings.replace(segmenter="sam" if settings.checkpoint else DEFAULT)
     cache = open_segments(settings, device=device, precision=settings.precision)
     skipped = fill_cache(cache, open_shared_source(settings, share.step), settings, share)
     return SegmentResult(cache.folder, cache.made, cache.found, skipped)

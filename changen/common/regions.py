@@ -22,6 +22,16 @@ class Instance:
     shape: Region  # within the box
     cut: bool  # by the border of its mask
 
+    def with_margin(
+        self, margin: int, shape: tuple[int, ...]
+    ) -> tuple[tuple[slice, slice], Region]:
+        """Its box, widened within a mask of that shape; and its own shape in there."""
+        x, y, width, height = self.box
+        top, left = min(y, margin), min(x, margin)
+        bottom, right = min(shape[0] - y - height, margin), min(shape[1] - x - width, margin)
+        place = slice(y - top, y + height + bottom), slice(x - left, x + width + right)
+        return place, np.pad(self.shape, ((top, bottom), (left, right)))
+
 
 def find_instances(mask: Mask, values: Iterable[int], min_pixels: int) -> list[Instance]:
     found = []

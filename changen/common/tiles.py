@@ -39,3 +39,5 @@ class Tile:
     no_data: Region
     conversion: str = "none"  # how the pixels became 8-bit
     instances: Instances | None = None  # the objects whose contours `mask` holds
+    revisit: Image | None = None  # another real date, for which `mask` holds too
+    revisit_source: str = ""

@@ -9,6 +9,7 @@ from changen.events.attributes import Edit
 from changen.events.contours import EraseContours
 from changen.events.creation import Create
 from changen.events.damage import Damage
+from changen.events.estate import Estate
 from changen.events.event import Event, Setup
 from changen.events.own_events import require_well_formed
 from changen.events.parcels import Parcel
@@ -27,9 +28,10 @@ BUILT_IN: tuple[Any, ...] = (
     Parcel,
     UnlabelledParcel,
     Damage,
+    Estate,
 )
 # These are switched on by the setting of their name, which gives their share, and not by name.
-BY_SHARE = (Redevelop.name,)
+BY_SHARE = (Redevelop.name, Estate.name)
 
 Chosen = Sequence[str | Event]
 

@@ -19,7 +19,7 @@ CLEARANCE = np.ones((7, 7), np.uint8)
 
 
 class Create(Event):
-    name, counter = "create", "created"
+    name, counter, undone_by = "create", "created", "remove"
 
     def __init__(self, setup: Setup) -> None:
         self.weight = setup.settings["creation_weight"]

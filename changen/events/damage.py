@@ -22,7 +22,7 @@ ROOF_PATCH, GROUND_PATCH, RUBBLE_REACH, EAVES = 10, 24, 4, 4  # in pixels
 class Damage(Event):
     """Each intact building draws a grade, which says how much of its roof is painted anew."""
 
-    name, counter = "damage", "edited"
+    name, counter, renews_ground = "damage", "edited", False
 
     def __init__(self, setup: Setup) -> None:
         require(

@@ -28,6 +28,7 @@ class Site:
     donors: Sequence[Tile] = ()  # other tiles of the source, for an event that asks for some
     pool: Sequence[Donor] = ()  # internal: the donors that a built-in event chooses among
     surfaces: Surfaces | None = None  # internal: of `image`, with earlier steps' guides laid over
+    doubted: Region | bool = False  # internal: objects that the image does not bear out
 
     @classmethod
     def at(
@@ -47,7 +48,7 @@ class Site:
     @cached_property
     def mask(self) -> Mask:
         """`so_far`, with what has changed set to ignore, so that no event undoes another."""
-        return np.where(self.changed, np.uint8(IGNORE), self.so_far)
+        return np.where(self.changed | self.doubted, np.uint8(IGNORE), self.so_far)
 
 
 class Guide(NamedTuple):
@@ -70,6 +71,7 @@ class Effect:
     guide: Guide | None = None
     changed: Region | None = None  # for contours alone, whose masks do not tell it
     instances: Instances | None = None  # for contours, the objects afterwards
+    removed: int = 0  # internal: objects that had to make way
 
 
 class Event:
@@ -91,6 +93,10 @@ class Event:
     share: float | None = None
     donors: int = 0
     on_contours: bool = False
+    # The rest is internal.
+    undone_by: str = ""  # the event that it looks like when the dates are swapped
+    excludes_others = False  # with a `share`, it runs first, and alone if it finds room
+    renews_ground = True  # a guide of its own makes a guidance ratio below 1 needless
 
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
         """It may be called from several threads, and must draw from `generator` alone."""

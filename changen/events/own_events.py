@@ -15,7 +15,9 @@ import numpy as np
 from changen.common.errors import ChangenError, require
 from changen.events.event import Event
 
-TAKEN_KEYS = ("index", "source", "window", "conversion", "changed_share")  # of a sample's JSON
+# Of a sample's JSON.
+TAKEN_KEYS = {"index", "source", "scenes", "window", "conversion", "changed_share"}
+TAKEN_KEYS |= {"days", "revisit", "real_date"}
 
 
 def require_well_formed(events: Sequence[Any], built_in: Collection[str], contours: bool) -> None:

@@ -25,7 +25,7 @@ FIXED = ("unlabelled", "cloud", "clouds")
 
 
 class Parcel(Pooled):
-    name, counter = "parcel", "parcels"
+    name, counter, renews_ground = "parcel", "parcels", False
 
     def __init__(self, setup: Setup) -> None:
         given, families = setup.given_transitions, [family(name) for name in setup.classes]

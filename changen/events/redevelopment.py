@@ -4,12 +4,15 @@ Between real dates, fields are cleared and paved, and a house comes with its dri
 A detector that has only seen ground stay takes all of that for a building.
 """
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 
 from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instances, random_patches
-from changen.common.tiles import Region, Tile
+from changen.common.tiles import IGNORE, Region, Tile
 from changen.events.donors import best_suited, light_gains
+from changen.events.doubt import doubtful_objects
 from changen.events.event import Effect, Event, Guide, Pooled, Setup, Site
 from changen.events.placement import Placement
 
@@ -23,13 +26,21 @@ SUITED_SHARE = 0.6
 class Redevelop(Event):
     """Follows the other events, in the share of the samples that `redevelopment` gives."""
 
-    name, counter, donors = "redevelopment", "created", 1
+    name, counter, donors, undone_by = "redevelopment", "created", 1, "redevelopment"
 
     def __init__(self, setup: Setup) -> None:
         self.share, self._adopts = setup.settings["redevelopment"], "create" in setup.events
+        self._doubts = setup.settings.get("doubt_labels")
 
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
-        return redevelop(site, site.donors[0], self._adopts, generator)
+        return redevelop(site, self._trusted(site.donors[0]), self._adopts, generator)
+
+    def _trusted(self, donor: Tile) -> Tile:
+        if not self._doubts:
+            return donor
+        assert donor.image is not None
+        doubted = doubtful_objects(donor.image, donor.mask, [1])
+        return replace(donor, mask=np.where(doubted, np.uint8(IGNORE), donor.mask))
 
 
 class RedevelopSuitably(Pooled, Redevelop):
@@ -49,7 +60,7 @@ class RedevelopSuitably(Pooled, Redevelop):
         unsuited = (donor.surfaces.water != scene.water) | donor.surfaces.cloud | scene.cloud
         unsuited = (unsuited & (donor.tile.mask == 0)) | donor.tile.no_data
         room = self._placement.free(1, site.before, scene) if self._placement.objects else None
-        return redevelop(site, donor.tile, self._adopts, generator, unsuited, room)
+        return redevelop(site, self._trusted(donor.tile), self._adopts, generator, unsuited, room)
 
 
 def redevelop(

@@ -14,7 +14,7 @@ LEAST_REMOVAL, REMOVAL_LIMIT = 0.1, 0.6  # shares of the objects of a tile
 
 
 class Remove(Event):
-    name, counter = "remove", "removed"
+    name, counter, undone_by = "remove", "removed", "create"
 
     def __init__(self, setup: Setup) -> None:
         placement = Placement.of(setup)

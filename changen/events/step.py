@@ -17,18 +17,22 @@ def take_step(
     site: Site, drawn: Sequence[Event], then: Sequence[Event], generator: np.random.Generator
 ) -> Outcome:
     """Runs some of `drawn`, the rest too if nothing has changed, and then all of `then`."""
+    step = _Step(site)
+    for event in (one for one in then if one.excludes_others):
+        step.run(event, generator)
+        if any(step.counts.values()):
+            return step.outcome()
     order = [drawn[number] for number in generator.permutation(len(drawn))]
     wanted = int(generator.integers(len(order))) + 1 if order else 0
     for event in drawn:
         if event.weight < 1 and generator.random() >= event.weight:
             order.sort(key=lambda other: other is event)
             wanted = min(wanted, len(order) - 1)
-    step = _Step(site)
     for done, event in enumerate(order):
         if done >= wanted and any(step.counts.values()):
             break
         step.run(event, generator)
-    for event in then:
+    for event in (one for one in then if not one.excludes_others):
         step.run(event, generator)
     return step.outcome()
 
@@ -65,6 +69,8 @@ class _Step:
             self.guides.append(guide)
             self.unguided = (self.unguided & (guide.cover < 1)) | guide.unguided
         self.counts[event.counter or event.name] += int(effect.count)
+        if effect.removed:
+            self.counts["removed"] += effect.removed
         instances = site.instances if effect.instances is None else effect.instances
         self.site = replace(site, so_far=after, changed=site.changed | changed, instances=instances)
 

@@ -20,6 +20,7 @@ GREEN, DARK, ROUGH, SMOOTHING = 0.05, 0.6, 5.0, 9
 
 class UnlabelledParcel(Pooled):
     name, counter, on_contours = "parcel", "parcels", True
+    undone_by, renews_ground = "parcel", False
 
     def __init__(self, setup: Setup) -> None:
         self._rules = Rules.of(setup.settings, ODDS, IS_CHANGE, borders=[WATER])._replace(

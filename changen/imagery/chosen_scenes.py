@@ -62,7 +62,13 @@ def read_chosen(
         )
         counts = ", ".join(f"{count:,} in {split}" for split, count in sorted(left_out.items()))
         log.info("Held-out images are left out: %s. --split all uses them.", counts)
-    return listing, replace(source, scenes=scenes, unpaired=unpaired)
+    held = paths - {scene.image for scene in scenes}
+    revisits = {
+        own: dates
+        for own, others in source.revisits.items()
+        if own not in held and (dates := tuple(one for one in others if one not in held))
+    }
+    return listing, replace(source, scenes=scenes, unpaired=unpaired, revisits=revisits)
 
 
 def _named(listing: Listing, splits: Sequence[str]) -> Listing | None:

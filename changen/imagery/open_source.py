@@ -30,6 +30,7 @@ from changen.imagery.datasets import (
     xview2,
     yolo,
 )
+from changen.imagery.datasets.revisits import find_revisits
 from changen.imagery.label_files import check_none_unused
 from changen.imagery.labels.class_list import (
     CLASS_FILE_STEMS,
@@ -78,7 +79,6 @@ NAMED_AT_MOST, PEEKED_SCENES = 5, 8
 
 
 def open_source(settings: SourceSettings) -> Source:
-    """With a segmenter among the settings, any labels are set aside."""
     require(
         settings.source.lower() != LAYOUTS,
         "The source 'layouts' draws masks and has no images. Give a folder of images.",
@@ -97,12 +97,12 @@ def open_source(settings: SourceSettings) -> Source:
     # A viewer rewrites an image's .aux.xml whenever it shows it.
     placing = tuple(file.path for file in beside if file.suffix != ".xml")
     source = replace(source, reading=reading, placing_files=placing)
-    if settings.segmenter and source.labelled:
+    if settings.labels_aside and source.labelled:
         scenes = [scene._replace(labels=None) for scene in source.scenes]
         source = replace(source, scenes=scenes, legend=None, shapes=None)
     if source.labelled:
         source = replace(source, legend=_legend(source, listing, settings))
-    log.info("%s", _summary(source, bool(settings.segmenter)))
+    log.info("%s", _summary(source, settings))
     return source
 
 
@@ -128,20 +128,23 @@ def _listed(settings: SourceSettings) -> Listing:
 
 
 def _reader(settings: SourceSettings, listing: Listing) -> ModuleType:
-    return KINDS.get(settings.source.lower()) or _recognise(listing, bool(settings.segmenter))
+    return KINDS.get(settings.source.lower()) or _recognise(listing, settings.labels_aside)
 
 
 def _read(settings: SourceSettings, listing: Listing) -> Source:
     reader = _reader(settings, listing)
-    if reader is folder and settings.segmenter:
-        return folder.read(listing, labels_aside=True)
-    if reader is xview2 and settings.classes and is_graded(parse_classes(settings.classes).names):
+    others: dict[str, tuple[str, ...]] = {}
+    if reader in (folder, fmow):
+        listing, others = find_revisits(listing, reader is fmow, settings.labels_aside)
+    if reader is folder:
+        source = folder.read(listing, settings.labels_aside)
+    elif reader is xview2 and settings.classes and is_graded(parse_classes(settings.classes).names):
         source = xview2.read(listing, xview2.AFTER)
     else:
         source = reader.read(listing)
-    if source.scenes and not settings.segmenter:
+    if source.scenes and not settings.labels_aside:
         check_none_unused(listing, source)
-    return source
+    return replace(source, revisits=others)
 
 
 def _recognise(listing: Listing, labels_aside: bool) -> ModuleType:
@@ -194,12 +197,15 @@ def _listed_beside(listing: Listing) -> Legend | None:
     return read_class_file(listing.root / first.path) if first else None
 
 
-def _summary(source: Source, labels_aside: bool) -> str:
+def _summary(source: Source, settings: SourceSettings) -> str:
     lines = [
         f"Found {counted(len(source.scenes), 'image')} in {source.root} (layout: {source.kind})."
     ]
     if source.legend is None:
-        lines.append(f"labels: {'set aside' if labels_aside else 'none'}, so objects are outlined")
+        is_outlined = settings.segmenter or not settings.labels_aside
+        instead = "outlined" if is_outlined else "model-labelled"
+        own = "set aside" if settings.labels_aside else "none"
+        lines.append(f"labels: {own}, so objects are {instead}")
     else:
         numbered = "masks that number each object (if those are classes, name them in a class list)"
         masks = numbered if source.legend.instances else "masks"

@@ -43,8 +43,10 @@ class OpenScene:
         self.width = max(1, int(raster.width * self._factors[0] + spare))
         self.height = max(1, int(raster.height * self._factors[1] + spare))
         self.held_bytes = raster.held_bytes
-        self._photo = Photo(raster, colour_bands(raster, reading.bands))
+        self.photo = Photo(raster, colour_bands(raster, reading.bands))
         self._labels = None if scene.labels is None else self._open_labels(scene.labels)
+        if source.labeller:
+            self._labels = source.labeller(self)
 
     def expect(self, windows: Iterable[Window]) -> None:
         """A hint that makes reading just these quicker."""
@@ -55,10 +57,10 @@ class OpenScene:
 
     def read_unscaled(self, native: Window) -> Tile:
         """This window alone is in the file's own pixels."""
-        image, no_data = self._photo.read(native)
+        image, no_data = self.photo.read(native)
         mask = self._labels.read(native) if self._labels else np.zeros(no_data.shape, np.uint8)
         mask[no_data] = IGNORE
-        conversion = self._photo.conversion.description
+        conversion = self.photo.conversion.description
         return Tile(self.scene.image, native, image, mask, no_data, conversion)
 
     def _native(self, window: Window) -> Window:

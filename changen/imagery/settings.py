@@ -147,7 +147,7 @@ class SourceSettings(Settings):
     )
     cache_dir: Path | None = setting(
         None,
-        "Where segmentations are kept. By default $CHANGEN_CACHE, else ~/.cache/changen.",
+        "Where outlines and labels are kept. By default $CHANGEN_CACHE, else ~/.cache/changen.",
         CONTOURS,
         metavar="DIR",
         recorded=False,
@@ -158,6 +158,10 @@ class SourceSettings(Settings):
         require(self.gsd is None or self.rescale == 1, "Give --gsd or --rescale, not both.")
         return self
 
+    @property
+    def labels_aside(self) -> bool:
+        return bool(self.segmenter)
+
     def resuming(self, segmenter: dict[str, Any] | None, recorded: dict[str, Any]) -> Self:
         """A run goes on with what it did where it was not told: its segmenter, and first bands."""
         took_first = recorded.get("bands") == list(FIRST_BANDS)
@@ -165,3 +169,24 @@ class SourceSettings(Settings):
             segmenter=self.segmenter or (segmenter or {}).get("name"),
             bands=self.bands or (FIRST_BANDS if took_first else None),
         )
+
+
+class LabellingSettings(SourceSettings):
+    label_with: str | None = setting(
+        None,
+        "Model-label the images with this detector, such as buildings, and set any labels aside.",
+        CONTOURS,
+        metavar="NAME|DIR|HUB_ID",
+        recorded=False,
+        common=True,
+    )
+
+    @model_validator(mode="after")
+    def _check_labels(self) -> Self:
+        both = self.label_with and (self.segmenter or self.checkpoint or self.classes)
+        require(not both, "--label-with takes the place of --segmenter and --classes. Give one.")
+        return self
+
+    @property
+    def labels_aside(self) -> bool:
+        return bool(self.segmenter or self.label_with)

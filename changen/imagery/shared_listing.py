@@ -56,7 +56,9 @@ def _shared(settings: SourceSettings, processes: int) -> Source:
     if processes == 1:
         return list_it()
     chosen = settings.model_dump(mode="json", include=set(SourceSettings.model_fields))
-    key = json.dumps([__version__, str(source_root(settings).absolute()), chosen])
+    key = json.dumps(
+        [__version__, str(source_root(settings).absolute()), chosen, settings.labels_aside]
+    )
     name = hashlib.sha256(key.encode()).hexdigest()[:24]
     path = (settings.cache_dir or default_cache_folder()) / "listings" / f"{name}.json"
     return _through(path, list_it) or list_it()
@@ -116,6 +118,7 @@ def _packed(source: Source) -> dict[str, Any] | None:
         "reading": source.reading,
         "stamps": base64.b64encode(source.stamps.tobytes()).decode(),
         "placing_files": source.placing_files,
+        "revisits": source.revisits,
         "content_fingerprint": source.content_fingerprint(),
     }
 
@@ -133,8 +136,9 @@ def _unpacked(stored: dict[str, Any] | None) -> Source | None:
     )
     reading = Reading(*map(frozen, stored["reading"]))
     root, placing = Path(stored["root"]), tuple(stored["placing_files"])
+    revisits = {own: tuple(others) for own, others in stored["revisits"].items()}
     source = Source(
-        stored["kind"], root, scenes, legend, stored["unpaired"], None, reading, placing
+        stored["kind"], root, scenes, legend, stored["unpaired"], None, reading, placing, revisits
     )
     vars(source)["_content_fingerprint"] = stored["content_fingerprint"]
     vars(source)["stamps"] = array("q", base64.b64decode(stored["stamps"]))

@@ -4,13 +4,13 @@ import hashlib
 import logging
 import os
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.imagery.contents import digest_of_contents
@@ -18,6 +18,9 @@ from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.polygons.shapes import ShapeReader
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.scene_files import Scene
+
+if TYPE_CHECKING:
+    from changen.imagery.scene import Labels, OpenScene
 
 log = logging.getLogger(__name__)
 
@@ -43,10 +46,22 @@ class Source:
     shapes: ShapeReader | None = None  # for labels that are polygons
     reading: Reading = field(default_factory=Reading)
     placing_files: tuple[str, ...] = ()  # world files and the like
+    # For one image of each place that has several dates, the others. They may be scenes too.
+    revisits: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    labeller: "Callable[[OpenScene], Labels] | None" = None  # stands in for files of labels
 
     @property
     def labelled(self) -> bool:
-        return self.scenes[0].labels is not None
+        return self.labeller is not None or self.scenes[0].labels is not None
+
+    @cached_property
+    def place_of(self) -> dict[str, str]:
+        """For each of a place's other dates, the image that the place is known by."""
+        return {one: own for own, others in self.revisits.items() for one in others}
+
+    @property
+    def _other_images(self) -> list[str]:
+        return sorted(self.place_of.keys() - {scene.image for scene in self.scenes})
 
     def open_image(self, scene: Scene) -> Raster:
         path = self.root / scene.image
@@ -63,7 +78,7 @@ class Source:
             for place, name in enumerate(filter(None, (scene.image, scene.labels))):
                 size = scene.archive[2] if scene.archive else self.stamps[4 * number + 2 * place]
                 digest.update(os.fsencode(f"{name}\0{size}\0"))
-        for name in self.shapes.other_files if self.shapes else ():
+        for name in (*(self.shapes.other_files if self.shapes else ()), *self._other_images):
             digest.update(os.fsencode(f"{name}\0{self._stamp(name)[0]}\0"))
         return digest.hexdigest()
 
@@ -73,7 +88,7 @@ class Source:
 
     @cached_property
     def _content_fingerprint(self) -> str:
-        images = [image for image, _ in map(_files, self.scenes)]
+        images = [image for image, _ in map(_files, self.scenes)] + self._other_images
         labels = [scene.labels for scene in self.scenes if scene.labels]
         labels += self.shapes.other_files if self.shapes else ()
         # What places a file that is not read, such as a Shapefile that is set aside, is no input.

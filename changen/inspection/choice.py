@@ -64,6 +64,8 @@ class Choice:
             yield from map(self._cut, islice(read_shard(self.folder / entry["name"]), share))
 
     def _cut(self, sample: Sample) -> Sample:
+        """In the order in which it was painted, so that the judge learns from real dates."""
+        sample = sample.backwards() if sample.is_reversed else sample
         start = (len(sample.images[0]) - self.side) // 2
         middle = (slice(start, start + self.side),) * 2
         return replace(

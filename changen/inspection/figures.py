@@ -12,6 +12,8 @@ LEAST_FIT = 0.2  # masks of other images have about 0, and sound ones 0.5 or mor
 LEAST_KEPT_FIT, POOR_KEPT_FIT = 0.5, 0.8  # of the later dates' fit, over the first dates'
 FEWEST_OBJECTS = 20  # for a share of them to decide anything
 UNFIT_SHARE, POOR_SHARE, HIGH_LEAK = 0.5, 0.2, 0.9
+# The mean difference of unchanged ground, of 255: the 10th and 90th percentile of 573 NAIP pairs.
+REAL_REVISITS, NEAR_COPY = (16, 32), 6
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Figures:
     classes: dict[str, ClassFigures]
     visibility: float | None  # the dates' difference in changed pixels, over that in the others
     faint: Share  # of the changed areas
+    unchanged_difference: int | None  # the median over samples, of 255
+    near_copies: Share  # of the pairs of dates
     sides: dict[str, list[int]]  # of objects, by their fate: the 5th, 50th and 95th percentile
     distances: Distances | None
     leak: float | None
@@ -72,7 +76,7 @@ def figures_of(findings: Findings, distances: Distances | None, leak: float | No
     changed, unchanged = (
         _mean_level(findings.differences[one]) for one in ("changed", "unchanged")
     )
-    counts = findings.counts
+    counts, days = findings.counts, findings.days
     return Figures(
         counts["samples"],
         counts["without_change"],
@@ -81,6 +85,8 @@ def figures_of(findings: Findings, distances: Distances | None, leak: float | No
         classes,
         None if changed is None or unchanged is None else changed / max(unchanged, 0.5),
         Share(counts["faint_areas"], counts["changed_areas"]),
+        _percentiles(days)[1] if days else None,
+        Share(sum(count for level, count in days.items() if level < NEAR_COPY), days.total()),
         {fate: _percentiles(sides) for fate, sides in sorted(findings.sides.items())},
         distances,
         leak,
@@ -99,14 +105,14 @@ def distances_of(later: Features, real: Features) -> Distances:
     return Distances(count, *figures)
 
 
-def weigh(figures: Figures) -> tuple[dict[str, str], dict[str, str]]:
+def weigh(figures: Figures, unchanged_share: float = 0) -> tuple[dict[str, str], dict[str, str]]:
     """The faults that make a set unfit, and the lesser ones, each under a name that stays."""
     faults: dict[str, str] = {}
     warnings: dict[str, str] = {}
     fit, later_fit = figures.fit, figures.later_fit
     if figures.without_change == figures.samples:
         faults["no_change"] = "No sample has any change."
-    elif figures.without_change > POOR_SHARE * figures.samples:
+    elif figures.without_change > (unchanged_share + POOR_SHARE) * figures.samples:
         without = Share(figures.without_change, figures.samples)
         warnings["no_change"] = f"{without} samples have no change."
     if fit is not None and fit < LEAST_FIT:
@@ -127,6 +133,11 @@ def weigh(figures: Figures) -> tuple[dict[str, str], dict[str, str]]:
     if (figures.faint.value or 0) > POOR_SHARE:
         (faults if (figures.faint.value or 0) > UNFIT_SHARE else warnings)["faint"] = (
             f"{figures.faint} changed areas look the same on both dates."
+        )
+    if (figures.near_copies.value or 0) > UNFIT_SHARE:
+        warnings["near_copies"] = (
+            f"In {figures.near_copies} pairs, unchanged ground is a near copy, so a detector will "
+            "mark any difference. Make the set with --another-day 1, or augment it in training."
         )
     if figures.leak is not None and figures.leak > HIGH_LEAK:
         warnings["leak"] = (

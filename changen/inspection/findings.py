@@ -10,11 +10,12 @@ import numpy as np
 
 from changen.common.regions import Instance, find_instances
 from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region
+from changen.events.another_day import in_the_cast_of
 from changen.inspection.judge import Shares, cell_shares
 from changen.shards.sample import Sample
 
 LEAST_JUDGED = 64  # pixels; a smaller object is a few of the judge's cells
-FAINTEST = 6.0  # the mean difference between dates, of 255, below which a change does not show
+FAINTEST = 6.0  # the difference of dates in one cast, of 255, below which change does not show
 MOST_DISPUTED, MOST_WRONG = 0.15, 0.3  # of a sample's ground, and of its judged change
 DISPUTED, GHOST, ABSENT, FAINT = "mask disputed", "ghost", "created but absent", "change too faint"
 
@@ -39,6 +40,7 @@ class Findings:
         self.objects: dict[int, Counter[str]] = defaultdict(Counter)  # by class
         self.sides: dict[str, Counter[int]] = defaultdict(Counter)  # of objects, by their fate
         self.differences: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(256, np.int64))
+        self.days: Counter[int] = Counter()  # of steps, by how much their unchanged ground differs
         # For first and for later dates, and each class: the sums that a correlation needs.
         self._moments = np.zeros((2, 6, len(classes)))
 
@@ -96,6 +98,9 @@ class Findings:
         return Verdict(sample, step, faults, reasons, float(sum(excess.values())))
 
     def _find_faint(self, images: list[Image], change: Mask, faint: Region) -> None:
+        if (ground := (change == 0).view(np.uint8)).any():
+            self.days[round(np.mean(cv2.mean(cv2.absdiff(*images), ground)[:3]))] += 1
+            images = [images[0], in_the_cast_of(images[0], images[1], ground)]
         difference = cv2.absdiff(*images).mean(2)
         for name, value in (("unchanged", 0), ("changed", 1)):
             levels = np.rint(difference[change == value]).astype(np.uint8)

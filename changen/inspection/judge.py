@@ -61,16 +61,18 @@ class Judge:
 
 
 def leak(viewed: Sequence[Viewed], classes: int, seed: int, device: torch.device) -> float | None:
-    """How well the second date alone tells changed cells from unchanged ones of the same class.
+    """How well the later date alone tells changed cells from unchanged ones of the same class.
 
     It is the area under the ROC curve, so 0.5 is no leak. Comparing within each class takes out
     what the classes tell, such as that most buildings of a set are new.
     """
-    laters, scenes = [one.dates[1] for one in viewed], [one.scene for one in viewed]
+    dates = [int(not one.sample.is_reversed) for one in viewed]  # the later one as it is stored
+    laters = [one.dates[date] for one, date in zip(viewed, dates, strict=True)]
+    scenes = [one.scene for one in viewed]
     targets = []
-    for (sample, _, _), later in zip(viewed, laters, strict=True):
+    for (sample, _, _), date, later in zip(viewed, dates, laters, strict=True):
         # A plane for each class that has not changed, and then one for each that has.
-        mask, changed = sample.masks[1].astype(np.uint16), sample.changes[0] == 1
+        mask, changed = sample.masks[date].astype(np.uint16), sample.changes[0] == 1
         ids = np.where(mask < classes, mask + classes * changed, 2 * classes)
         targets.append(_shares(ids, 2 * classes, later))
     totals = torch.stack([one.float().sum((1, 2)) for one in targets]).sum(0).view(2, classes)

@@ -86,20 +86,21 @@ def _sample(verdict: Verdict, classes: Sequence[str]) -> dict[str, Any]:
     change = {CHANGE: sample.changes[step] == 1}
     later = {name: where for name, where in verdict.faults.items() if name != DISPUTED}
     outlined = change | {DISPUTED: verdict.faults[DISPUTED]}, change | later
-    dates = []
+    dates, last = [], sample.facts.get("real_date", 1)
+    numbers = [last - date if sample.is_reversed else date + 1 for date in (step, step + 1)]
     for date, regions in enumerate(outlined, step):
         coloured = colour_mask(sample.masks[date], classes)
         opacity = np.full(coloured.shape[:2], MASK_OPACITY, np.uint8)
         dates.append(
             {
-                "name": f"Date {date + 1}",
+                "name": f"Date {numbers[date - step]}",
                 "image": picture_uri(sample.images[date], "jpeg"),
                 "mask": picture_uri(np.dstack([coloured, opacity])),
                 "faults": picture_uri(_outlines(regions)),
             }
         )
     marks = f"Marked: {', '.join(verdict.reasons)}." if verdict.reasons else "Not marked."
-    place = f"Sample {sample.facts['index']:,}, dates {step + 1} and {step + 2}"
+    place = f"Sample {sample.facts['index']:,}, dates {numbers[0]} and {numbers[1]}"
     return {"dates": dates, "caption": f"{place}, from {sample.facts['source']}. {marks}"}
 
 

@@ -58,7 +58,7 @@ def inspect_set(choice: Choice, settings: InspectSettings) -> Inspection:
         leaked = leak(held, classes, settings.seed, eyes.device)
     distances = _distances(held, real) if reference or choice.has_real_dates else None
     figures = figures_of(findings, distances, leaked)
-    faults, warnings = weigh(figures)
+    faults, warnings = weigh(figures, choice.manifest["settings"]["unchanged_share"])
     advice = _advice(choice.manifest) if PAINTING_FAULTS & {*faults, *warnings} else None
     return Inspection(choice, findings, figures, faults, warnings, advice, marked, worst)
 

@@ -1,6 +1,6 @@
 """An inspection's figures in words, for the terminal and for the page alike."""
 
-from changen.inspection.figures import Figures
+from changen.inspection.figures import REAL_REVISITS, Figures
 
 HEADINGS = ("class", "fit", "later fit", "real found", "created shown", "ghosts", "kept surviving")
 
@@ -12,6 +12,9 @@ def summary(figures: Figures, marked: int) -> dict[str, str]:
         "without change": f"{figures.without_change:,}",
         "fit of first dates": _number(figures.fit),
         "fit of later dates": _number(figures.later_fit),
+        "unchanged ground differs": "by {} of 255 (real revisits {} to {})".format(
+            _number(figures.unchanged_difference, 0), *REAL_REVISITS
+        ),
         "visibility": _number(figures.visibility, 1),
         "faint changes": str(figures.faint),
         "leak": _number(figures.leak),

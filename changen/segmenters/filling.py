@@ -1,7 +1,7 @@
 """Fills the cache ahead of a run, with this process's share of a source's scenes."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 
 from changen.common.processes.ranks import WorkShare
@@ -17,14 +17,19 @@ def fill_cache(
     cache: SegmentCache, source: Source, settings: SegmentSettings, share: WorkShare
 ) -> dict[str, str]:
     """Returns the files that were skipped, with the causes."""
-    numbers = share.of(len(source.scenes))
-    if settings.n is not None:
-        return _fill_for_tiles(cache, source, settings, numbers)
-    skips = SkipList(source)
+    if settings.n is None:
+        return fill_scenes(cache.fill, source, settings, share)
+    return _fill_for_tiles(cache, source, settings, share.of(len(source.scenes)))
+
+
+def fill_scenes(
+    fill: Callable[[OpenScene], None], source: Source, settings: SegmentSettings, share: WorkShare
+) -> dict[str, str]:
+    numbers, skips = share.of(len(source.scenes)), SkipList(source)
     with progress("image", len(numbers)) as advance:
         for number in numbers:
             with skips.guard(number):
-                cache.fill(OpenScene(source, source.scenes[number], settings.rescale))
+                fill(OpenScene(source, source.scenes[number], settings.rescale))
             advance(1)
     return skips.reasons
 

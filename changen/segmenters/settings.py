@@ -2,12 +2,12 @@
 
 from changen.common.processes.ranks import part_setting
 from changen.common.settings import MACHINE, LowerCase, Precision, device_setting, setting
-from changen.imagery.settings import SourceSettings, tiles_per_scene_setting
+from changen.imagery.settings import LabellingSettings, tiles_per_scene_setting
 
 ONE_RUN = "Only the blocks that one run of synth uses"
 
 
-class SegmentSettings(SourceSettings):
+class SegmentSettings(LabellingSettings):
     n: int | None = setting(
         None,
         "That run's --n. By default every block of every image is segmented.",

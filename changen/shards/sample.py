@@ -30,6 +30,14 @@ class Sample:
     changes: list[Mask]  # from each date to the next
     facts: dict[str, Any]
 
+    @property
+    def is_reversed(self) -> bool:
+        """Whether it is stored with its real date last."""
+        return bool(self.facts.get("real_date", 1) > 1)
+
+    def backwards(self) -> "Sample":
+        return Sample(self.images[::-1], self.masks[::-1], self.changes[::-1], self.facts)
+
 
 def change_field(date: int) -> str:
     """The member that holds the change into `date`, counted from 1."""

@@ -19,6 +19,12 @@ SWITCHED_OFF: dict[str, Any] = {
     "suited_donors": False,
     "suited_sites": False,
     "unchanged_share": 0.0,
+    "revisits": False,
+    "another_day": 0.0,
+    "either_date": False,
+    "repainting": 0.0,
+    "doubt_labels": False,
+    "estates": 0.0,
     # These have no effect without the event `parcel`.
     "changed_share": 0.2,
     "smallest_parcel": 24,

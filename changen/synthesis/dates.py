@@ -1,20 +1,21 @@
 """The images of every date, for a batch of storylines, by whichever painter the run has."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import cv2
 import numpy as np
 
+from changen.common.class_names import family
 from changen.common.randomness import derived_seed, stream
-from changen.common.tiles import Image, Mask, Region
-from changen.events.damage import Damage
+from changen.common.tiles import Image, Mask
+from changen.events.another_day import Shown, on_another_day, through_another_sensor
 from changen.events.outcome import Outcome
-from changen.events.parcels import Parcel
 from changen.shards.sample import Sample
+from changen.synthesis.holes import hole_of
 from changen.synthesis.painters.painter import Batch, Painter
 from changen.synthesis.plan import Plan
 from changen.synthesis.storyline import Storyline
-from changen.synthesis.surroundings import with_surroundings
 
 AROUND_CHANGE = np.ones((13, 13), np.uint8)  # takes in a new object's shadow
 
@@ -27,53 +28,88 @@ def paint_dates(stories: Sequence[Storyline], painter: Painter, plan: Plan) -> l
     """
     by_place = {story.index % painter.batch_size: story for story in stories}
     full = [by_place.get(place, stories[0]) for place in range(painter.batch_size)]
-    dates = _dates(full, painter, plan)
-    return [story.sample([images[place] for images in dates]) for place, story in by_place.items()]
+    dates = _painted(full, painter, plan)
+    return [
+        story.sample(_on_their_days(story, [images[place] for images in dates], plan))
+        for place, story in by_place.items()
+    ]
 
 
-def _dates(stories: list[Storyline], painter: Painter, plan: Plan) -> list[Batch]:
+def _painted(stories: list[Storyline], painter: Painter, plan: Plan) -> list[Batch]:
     noise = [painter.noise(derived_seed(plan.settings.seed, "noise", one.index)) for one in stories]
     real = [story.tile.image for story in stories if story.tile.image is not None]
     masks = np.stack([story.tile.mask for story in stories])
     dates = [np.stack(real) if real else painter.paint(None, masks, None, noise, None)]
-    no_data, guide = np.stack([story.tile.no_data for story in stories]), dates[0].copy()
-    for outcomes in zip(*(story.outcomes for story in stories), strict=True):
-        earlier = masks
-        for place, outcome in enumerate(outcomes):
+    guide = dates[0].copy()
+    for step, outcomes in enumerate(zip(*(story.outcomes for story in stories), strict=True)):
+        holes = []
+        for place, (story, outcome) in enumerate(zip(stories, outcomes, strict=True)):
             for laid in outcome.guides:
                 guide[place] = laid.laid_over(guide[place])
+            generator = stream(plan.settings.seed, "hole", story.index, step)
+            holes.append(hole_of(outcome, masks[place], guide[place], plan, generator))
         masks = np.stack([outcome.mask for outcome in outcomes])
-        holes = np.stack([_hole(*one, plan) for one in zip(outcomes, earlier, guide, strict=True)])
         ratios = [_guidance_ratio(*one, plan) for one in zip(stories, outcomes, strict=True)]
-        painted = painter.paint(guide, masks, holes, noise, ratios)
-        painted[no_data] = 0
-        dates.append(painted)
+        painted = painter.paint(guide, masks, np.stack(holes), noise, ratios)
+        dates.append(
+            _revisited(
+                painted,
+                masks,
+                [one.day_is_drawn(step + 1) for one in stories],
+                painter,
+                noise,
+                plan,
+            )
+        )
         if len(dates) == plan.settings.frames:
             break
         # A copy of a copy loses detail at each date. So ground guides the next date as it looked
         # when it last changed. The guide itself is never written to a shard.
         near = np.stack([cv2.dilate(hole.view(np.uint8), AROUND_CHANGE) for hole in holes])
+        painted[np.stack([story.tile.no_data for story in stories])] = 0
         guide = np.where(near[..., None], painted, guide)
     return dates
 
 
-def _hole(outcome: Outcome, earlier: Mask, guide: Image, plan: Plan) -> Region:
-    changed = outcome.change == 1
-    hole = changed if outcome.unguided is None else outcome.unguided
-    if not (reach := plan.settled["shadow_reach"]):
-        return hole
-    # Without labels, whatever changes is an object.
-    objects = changed if plan.segments else np.isin(earlier, plan.objects)
-    return with_surroundings(hole, guide, objects & changed, objects & ~changed, reach)
+def _revisited(
+    images: Batch, masks: Batch, wanted: list[bool], painter: Painter, noise: list[Any], plan: Plan
+) -> Batch:
+    """Each image has its own noise, so the others of its batch do not decide what it draws."""
+    if not (plan.paints_days and any(wanted)):
+        return images.copy()
+    seeds = [
+        source if is_wanted else painter.noise(0)
+        for source, is_wanted in zip(noise, wanted, strict=True)
+    ]
+    revisits = painter.revisit(images, np.isin(masks, plan.raised), seeds)
+    return np.where(np.reshape(wanted, (-1, 1, 1, 1)), revisits, images)
+
+
+def _on_their_days(story: Storyline, images: list[Image], plan: Plan) -> list[Image]:
+    """The tile's own date stays real, and a revisit takes its place where there is one."""
+    tile, generator = story.tile, stream(plan.settings.seed, "days", story.index)
+    masks = [tile.mask, *(outcome.mask for outcome in story.outcomes)]
+    if tile.revisit is not None:
+        images[0] = tile.revisit
+    for date in range(1, len(images)):
+        if story.day_is_drawn(date):
+            changed = np.any([one.change == 1 for one in story.outcomes[date - 1 : date + 1]], 0)
+            shown = Shown(np.isin(masks[date], plan.raised), _plants(masks[date], plan), changed)
+            images[date] = through_another_sensor(
+                on_another_day(images[date], shown, generator), generator
+            )
+        images[date][tile.no_data] = 0
+    return images
+
+
+def _plants(mask: Mask, plan: Plan) -> Any:
+    values = [value for value, name in enumerate(plan.classes) if family(name) == "vegetation"]
+    return np.isin(mask, values) if values else None
 
 
 def _guidance_ratio(story: Storyline, outcome: Outcome, plan: Plan) -> float:
-    """A guide's ground is new already, and keeps more detail than painted ground has.
-
-    Parcels and damage are the exception, as the ground around them is still the earlier date's.
-    """
-    is_renewed = outcome.guides and {Parcel.name, Damage.name}.isdisjoint(plan.event_names)
-    if is_renewed or "guidance_ratio" not in plan.settled:
+    """A guide's ground is new already, and keeps more detail than painted ground has."""
+    if (outcome.guides and story.guides_renew) or "guidance_ratio" not in plan.settled:
         return 1.0
     middle, spread = plan.settled["guidance_ratio"], plan.settled["guidance_spread"]
     drawn = middle + spread * stream(plan.settings.seed, "guidance", story.index).uniform(-1, 1)

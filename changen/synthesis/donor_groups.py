@@ -1,6 +1,6 @@
 """Scenes lend only within fixed groups, so that whole groups can be held out for validation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -18,11 +18,13 @@ GROUP_ENDS = (1, 3, 5, 10, 20, 30, 50)
 class DonorGroups:
     """They depend on the scenes' names alone, so all sets from one source have the same."""
 
-    def __init__(self, names: Sequence[str], parted: bool = True) -> None:
+    def __init__(
+        self, names: Sequence[str], parted: bool = True, place_of: Mapping[str, str] | None = None
+    ) -> None:
         self.parted, self.number_of = parted, {name: number for number, name in enumerate(names)}
         self.members = [np.arange(len(names))]
         if parted:
-            grounds = list(map(ground_of, names))
+            grounds = [ground_of((place_of or {}).get(name, name)) for name in names]
             rank_of = {ground: rank for rank, ground in enumerate(by_lot(grounds))}
             ranks = np.array([rank_of[ground] for ground in grounds])
             order = np.argsort(ranks, kind="stable")

@@ -143,6 +143,10 @@ def estimate(plan: Plan) -> Estimate:
     masks = np.stack([first.mask] * painter.batch_size)
     guides = None if first.image is None else np.stack([first.image] * painter.batch_size)
     per_image, painted = painter.seconds_an_image(masks, guides)
+    if plan.paints_days:
+        start, noise = time.perf_counter(), [painter.noise(seed) for seed in range(len(masks))]
+        painter.revisit(painted, masks == 1, noise)
+        per_image += (time.perf_counter() - start) / len(masks)
     start = time.perf_counter()
     samples = [paint_dates([story], StandInPainter(), plan)[0] for story in stories]
     composing = (time.perf_counter() - start) / len(stories)
@@ -178,12 +182,14 @@ def _trial_stories(
         spent[stage] += time.perf_counter() - (trial.spent if trial else 0) - start
 
     reader, pool = simulation.reader.twin(), simulation.tell.pool  # the twin has no scene open yet
-    pooled: set[int] = set()
+    pooled, revisits = set[int](), simulation.revisits()
     for index in _trial_indices(plan, 2 * TRIAL_SECONDS, least=2):
         with timing("first"):
             [tile] = _read(reader, [index])
         with timing("again"):  # as are a scene's further tiles in a shard
             reader.tile(index)
+        with timing("revisits"):
+            tile = revisits.added_to(tile, index) if revisits else tile
         with timing("pool"):
             pooled |= set(map(id, pool(index, tile))) if pool else set()
         with timing("donors"):
@@ -193,6 +199,7 @@ def _trial_stories(
             stories.append(simulation.tell(index, tile, donors))
     decodes = _decodes_per_sample(plan)
     reading = decodes * (spent["first"] + spent["donors"]) + (1 - decodes) * spent["again"]
+    reading += spent["revisits"]
     # For each sample. Every group reads its first pool, however short the run.
     first = POOL_SIZE * len(plan.donor_groups.members) / plan.settings.n if pool else 0
     lent = max(first, bool(pool) / SAMPLES_A_DONOR / (plan.settings.tiles_per_scene or 1))

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from changen import __version__
+from changen.common.class_names import family
 from changen.common.files.reading import is_file
 from changen.common.files.remote import is_remote
+from changen.common.files.storage import sha256_of
 from changen.events.built_in import Chosen, name_of
 from changen.events.own_events import record_of
 from changen.events.parcels import Parcel
 from changen.events.placement import ANY, Placement
+from changen.generator.catalog import REVISIT_WEIGHTS
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.open_source import LAYOUTS
 from changen.imagery.pixel_sizes import source_range
@@ -28,6 +31,9 @@ from changen.synthesis.donor_groups import DonorGroups
 from changen.synthesis.model_for_source import Match
 from changen.synthesis.settings import SynthSettings
 
+if TYPE_CHECKING:
+    from changen.synthesis.observer import Observer
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -40,14 +46,29 @@ class Plan:
     settled: dict[str, Any]  # the settings whose defaults are the recipe's or the model's
     events: Chosen
     transitions: NDArray[np.float64] | None
+    listed: Source | None  # `source` with every date as a scene, as the manifest knows it
+    labeller: "Observer | None" = None  # the detector of --label-with
+    observer: "Observer | None" = None  # finds real change in revisits, if the run takes any
 
     @property
     def event_names(self) -> tuple[str, ...]:
         return tuple(map(name_of, self.events))
 
     @property
+    def paints_days(self) -> bool:
+        """Whether the network that has learned from revisits takes part."""
+        return bool(self.match and self.settled["another_day"])
+
+    @property
     def objects(self) -> list[int]:
         return Placement(self.classes, self.settled.get("ground", (ANY,))).objects
+
+    @cached_property
+    def raised(self) -> list[int]:
+        """The classes that stand up from the ground, and throw shadows."""
+        if self.segments:
+            return []
+        return [value for value in self.objects if family(self.classes[value]) == "building"]
 
     def reader(self, contours: bool = True) -> TileReader | DrawnMasks:
         if self.source is None:
@@ -77,10 +98,11 @@ class Plan:
     @cached_property
     def donor_groups(self) -> DonorGroups:
         assert self.source is not None
-        return DonorGroups([scene.image for scene in self.source.scenes], self.groups_donors)
+        names = [scene.image for scene in self.source.scenes]
+        return DonorGroups(names, self.groups_donors, self.source.place_of)
 
     def open_shards(self) -> ShardSet:
-        settings, source = self.settings, self.source
+        settings, source = self.settings, self.listed
         description: dict[str, Any] = {
             "changen_version": __version__,
             "settings": self._recorded_settings(),
@@ -95,6 +117,7 @@ class Plan:
                 "conversion": CONVERSION_RULE,
                 "pixel_sizes": source_range(source) if source else None,
             },
+            "revisited_places": len(self.source.revisits) if self.source and self.observer else 0,
             "grouped_donors": self.groups_donors,
             "condition": "contours" if self.segments else "classes",
             "classes": self.classes,
@@ -119,9 +142,13 @@ class Plan:
         }
         given["tiles_per_scene"] = self.settings.tiles_per_scene or 1
         odds = None if self.transitions is None else self.transitions.tolist()
-        own = {
+        own: dict[str, Any] = {
             f"event {one.name}": record_of(one) for one in self.events if not isinstance(one, str)
         }
+        for name, detector in (("label_with", self.labeller), ("revisits_by", self.observer)):
+            own |= {name: detector.record} if detector else {}
+        if self.paints_days:
+            own["days_by"] = f"revisit {sha256_of(REVISIT_WEIGHTS)[:12]}"
         return given | self.settled | {"events": self.event_names, "transitions": odds} | own
 
     def _recorded_model(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,12 +26,23 @@ from changen.segmenters.open_segmenter import open_segments
 from changen.shards.manifest import MANIFEST_NAME, read_manifest
 from changen.synthesis.defaults import Recipe, choose_recipe, settle, stored_values
 from changen.synthesis.model_for_source import Match, match_model
+from changen.synthesis.model_labels import ModelLabels
 from changen.synthesis.pixel_scale import check_scale
 from changen.synthesis.plan import Plan
+from changen.synthesis.revisits import by_place
 from changen.synthesis.settings import BASELINES, DIFFUSION, SynthSettings
 from changen.synthesis.transitions.matrix import read_transitions
 
+if TYPE_CHECKING:
+    from changen.synthesis.observer import Observer
+
 log = logging.getLogger(__name__)
+
+NEED_MASKS = ("buildings", "objects", "land-cover", "damage")
+OWN_REGION = (
+    "To let a detector label it, add --label-with buildings. The guide 'Your own region' "
+    "(docs/own-region.md) has the whole road."
+)
 
 
 def make_plan(settings: SynthSettings) -> Plan:
@@ -41,6 +52,10 @@ def make_plan(settings: SynthSettings) -> Plan:
         settings = settings.resuming(begun.get("segmenter"), begun.get("settings", {}))
         begun_with = begun["source"]["fingerprint"] if begun else None
         source = open_shared_source(settings, settings.share.step, begun_with)
+    listed, labeller, observer = source, None, None
+    if source and settings.label_with:
+        labeller = _detector(settings.label_with, settings)
+        source = ModelLabels(labeller, settings.cache_dir).given_to(source)
     legend = _named_as_begun(source.legend, begun) if source else BUILDINGS
     match, segments = None, None
     if settings.method == DIFFUSION:
@@ -61,6 +76,10 @@ def make_plan(settings: SynthSettings) -> Plan:
         recipe = Recipe(**begun["recipe"])
     else:
         stored = {}  # the folder holds no set, or one that will be refused as another
+    require(
+        not segments or settings.recipe not in NEED_MASKS,
+        f"The recipe '{recipe.name}' needs masks, and the source has none. {OWN_REGION}",
+    )
     if recipe.name:
         log.info("Using the recipe '%s'.", recipe.name)
     events = _events(settings, stored.get("events") or defaults["events"], classes, bool(segments))
@@ -73,18 +92,44 @@ def make_plan(settings: SynthSettings) -> Plan:
     may_redevelop &= "edit" not in events and Parcel.name not in events
     if not may_redevelop:
         defaults = defaults | {"redevelopment": 0.0}
+    if not (may_redevelop and "create" in events):
+        defaults = defaults | {"estates": 0.0}
     settled = settle(settings, defaults, stored, model)
-    require(
-        may_redevelop or not settled.get("redevelopment"),
-        "--redevelopment needs images with masks of one kind of object, and no 'edit' or 'parcel' "
-        "among the --events. Set it to 0.",
-    )
+    for name in ("redevelopment", "estates"):
+        require(
+            may_redevelop or not settled.get(name),
+            f"{flag(name)} needs images with masks of one kind of object, and no 'edit' or "
+            "'parcel' among the --events. " + (OWN_REGION if segments else "Set it to 0."),
+        )
     if events:
         _check_event_settings(settings, settled, classes, contours=bool(segments))
     if source:
         zoom_out = 1 if segments else settled["zoom_out"]  # contours are traced at one scale
         check_scale(settings, source, zoom_out, model, is_chosen=bool(settings.model or begun))
-    return Plan(settings, source, classes, match, segments, recipe, settled, events, odds)
+    if source and settled.get("revisits") and (places := by_place(source)):
+        suited = "buildings" if recipe.name == "buildings" else "any"
+        source = places
+        observer = labeller or _detector(suited, settings)
+    return Plan(
+        settings,
+        source,
+        classes,
+        match,
+        segments,
+        recipe,
+        settled,
+        events,
+        odds,
+        listed,
+        labeller,
+        observer,
+    )
+
+
+def _detector(name: str, settings: SynthSettings) -> "Observer":
+    from changen.synthesis.observer import Observer  # most plans need no PyTorch
+
+    return Observer(name, settings.own_device, settings.precision)
 
 
 def _check_event_settings(
@@ -151,7 +196,7 @@ def _classes_without_a_model(
 ) -> tuple[str, ...]:
     needs_masks = settings.method in BASELINES
     if source is None or (needs_masks and legend is None):
-        what = "images with masks" if needs_masks else "images"
+        what = "images with masks, or --label-with" if needs_masks else "images"
         raise ChangenError(f"--method {settings.method} needs a source of {what}.")
     if unused := settings.unused_by_method:
         log.warning("--method %s has no use for %s.", settings.method, ", ".join(map(flag, unused)))

@@ -22,7 +22,7 @@ from changen.common.settings import (
     precision_setting,
     setting,
 )
-from changen.imagery.settings import SourceSettings, tiles_per_scene_setting
+from changen.imagery.settings import LabellingSettings, tiles_per_scene_setting
 from changen.shards.upgrade import BEFORE_THEY_EXISTED
 from changen.synthesis.recipes import RECIPES
 
@@ -31,7 +31,7 @@ BASELINES = ("copy-paste", "pseudo-pair")  # they simulate no event
 FRAMING = ("object_focus", "zoom_out")
 MAX_SHARDS = 1_000_000  # their names have six digits
 SAMPLES, PAINTING, EVENTS = "Samples", "Painting the later date", "Events"
-RESUMING = "Many processes, and resuming"
+DAYS, RESUMING = "How unchanged ground differs", "Many processes, and resuming"
 
 
 def _share(help: str, group: str, common: bool = False) -> Any:
@@ -39,11 +39,15 @@ def _share(help: str, group: str, common: bool = False) -> Any:
     return setting(None, help, group, least=0, most=1, default_from="recipe", common=common)
 
 
+def _switch(help: str, group: str) -> Any:
+    return setting(None, help, group, default_from="recipe")
+
+
 def _side(help: str) -> Any:
     return setting(None, help, EVENTS, metavar="PX", least=8, most=4096, default_from="recipe")
 
 
-class SynthSettings(SourceSettings):
+class SynthSettings(LabellingSettings):
     """What is `None` is decided by the recipe, the model, the source or the machine."""
 
     recipes: ClassVar = RECIPES
@@ -194,6 +198,13 @@ class SynthSettings(SourceSettings):
         EVENTS,
         default_from="recipe",
     )
+    estates: float | None = _share(
+        "The share of samples in which a drawn street of houses is built, where there is room.",
+        EVENTS,
+    )
+    doubt_labels: bool | None = _switch(
+        "Keep objects out of events where the image does not show their outline.", EVENTS
+    )
     unchanged_share: float | None = _share(
         "The share of samples without any event.", EVENTS, common=True
     )
@@ -204,6 +215,24 @@ class SynthSettings(SourceSettings):
         "The share of parcels that keep to their donor's pixels. The others are painted from the "
         "mask alone.",
         EVENTS,
+    )
+
+    revisits: bool | None = _switch(
+        "Where the source has several dates of a place, take a real one for the other date.", DAYS
+    )
+    another_day: float | None = _share(
+        "The share of samples without a revisit whose painted date has another light, season and "
+        "sensor.",
+        DAYS,
+        common=True,
+    )
+    either_date: bool | None = _switch(
+        "Let the painted date come first in half of the samples, if the events allow it.", DAYS
+    )
+    repainting: float | None = _share(
+        "How often unchanged ground and objects are painted anew, so that paint does not mean "
+        "change.",
+        DAYS,
     )
 
     batch_size: int | None = setting(
@@ -289,7 +318,10 @@ class SynthSettings(SourceSettings):
     def unused_by_method(self) -> list[str]:
         """The settings of models and events that were given, and that the method does not read."""
         declared = self.declarations()
-        names = ["model", *(one for one in declared if declared[one].group in (PAINTING, EVENTS))]
+        names = [
+            "model",
+            *(one for one in declared if declared[one].group in (PAINTING, EVENTS, DAYS)),
+        ]
         return [
             one for one in names if getattr(self, one) is not None and not self.has_use_for(one)
         ]

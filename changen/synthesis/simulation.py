@@ -14,6 +14,7 @@ from changen.synthesis.donor_groups import DonorReader
 from changen.synthesis.painters.open_painter import open_painter
 from changen.synthesis.painters.painter import Painter
 from changen.synthesis.plan import Plan
+from changen.synthesis.revisits import Revisits
 from changen.synthesis.storyline import Storyline, Storyteller
 from changen.synthesis.tile_order import tiles_in_order
 
@@ -51,6 +52,9 @@ class Simulation:
                 stories = [next(queues[self._worker_of(index)]) for index in batch]
                 yield paint_dates(stories, self.painter, self.plan)
 
+    def revisits(self) -> Revisits | None:
+        return Revisits(self.plan, self.reader.skipped) if self.plan.observer else None
+
     def _worker_of(self, index: int) -> int:
         """By scene, so that no two workers decode the same one."""
         return self.reader.scene_number(index) % self.workers
@@ -58,11 +62,12 @@ class Simulation:
     def _stories(self, worker: int, shards: list[range], scratch: Path) -> Iterator[Storyline]:
         reader = self.reader.twin() if worker else self.reader
         donors = self.donors and self.donors.twin()
+        revisits = self.revisits()
         for indices in shards:
             own = [index for index in indices if self._worker_of(index) == worker]
             needs = list(map(self.tell.donor_indices, own))
             given = tiles_in_order(donors, list(chain(*needs)), scratch) if donors else iter(())
-            tiles = tiles_in_order(reader, own, scratch)
+            tiles = tiles_in_order(reader, own, scratch, revisits)
             for index, tile, needed in zip(own, tiles, needs, strict=True):
                 lent = [donors.beside(tile, one, next(given)) for one in needed] if donors else []
                 yield self.tell(index, tile, lent)

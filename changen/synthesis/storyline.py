@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from changen.common.randomness import stream
-from changen.common.tiles import Image, Mask, Tile
+from changen.common.tiles import Image, Mask, Region, Tile
 from changen.events.built_in import build_events
+from changen.events.doubt import doubtful_objects
 from changen.events.event import Event, Pooled, Setup, Site
 from changen.events.outcome import USUAL_COUNTERS, Outcome
 from changen.events.simulator import checked_odds
@@ -22,6 +23,7 @@ from changen.synthesis.donor_pool import DonorPool
 from changen.synthesis.plan import Plan
 
 EXAMPLE_SIDE, EXAMPLES_WANTED, EXAMPLES_TRIED = 256, 32, 128
+SAME, DRAWN, REVISITED = "same", "painted", "revisit"
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,26 @@ class Storyline:
     outcomes: list[Outcome]  # one for each date after the first
     counters: Sequence[str] = USUAL_COUNTERS  # the same in every sample of a set
     donors: Collection[str] | None = None  # their scenes, unless the set's samples name none
+    days: str | None = None  # how its dates differ, unless the set's samples do not say
+    is_reversed: bool = False  # whether the real date comes last
+    guides_renew: bool = True
+
+    def day_is_drawn(self, date: int) -> bool:
+        """For a painted date, counted from the real one. Beside a revisit, the first needs none."""
+        return self.days == DRAWN or (self.days == REVISITED and date > 1)
 
     @property
     def facts(self) -> dict[str, Any]:
         donors = sorted(set(self.donors or ()) - {self.tile.source})
         # Never empty, as readers that infer types from the first samples would then find none.
         scenes = {} if self.donors is None else {"scenes": [self.tile.source, *donors]}
+        counts = {
+            key: sum(one.counts.get(key, 0) for one in self.outcomes) for key in self.counters
+        }
+        if self.is_reversed:
+            counts |= {"created": counts["removed"], "removed": counts["created"]}
+        real_date = len(self.outcomes) + 1 if self.is_reversed else 1
+        days = {"days": self.days, "revisit": self.tile.revisit_source, "real_date": real_date}
         return {
             "index": self.index,
             "source": self.tile.source,
@@ -44,17 +60,21 @@ class Storyline:
             "window": list(self.tile.window),
             "conversion": self.tile.conversion,
             "changed_share": float(np.mean([outcome.change == 1 for outcome in self.outcomes])),
-        } | {key: sum(one.counts.get(key, 0) for one in self.outcomes) for key in self.counters}
+            **counts,
+            **(days if self.days else {}),
+        }
 
     def sample(self, images: list[Image]) -> Sample:
         masks = [self.tile.mask, *(outcome.mask for outcome in self.outcomes)]
-        return Sample(images, masks, [outcome.change for outcome in self.outcomes], self.facts)
+        sample = Sample(images, masks, [outcome.change for outcome in self.outcomes], self.facts)
+        return sample.backwards() if self.is_reversed else sample
 
 
 class Storyteller:
     def __init__(self, plan: Plan, reader: TileReader | DrawnMasks) -> None:
         self.seed, self.steps = plan.settings.seed, plan.settings.frames - 1
         self.classes, self._names_donors = plan.classes, plan.groups_donors
+        self._place_of = plan.source.place_of if plan.source else {}
         odds = checked_odds(plan.transitions, plan.classes)
         examples = partial(_example_masks, plan, reader)
         given = odds if plan.settings.transitions else None
@@ -64,7 +84,14 @@ class Storyteller:
         own = (event.counter or event.name for event in self.events)
         self._counters = list(dict.fromkeys([*USUAL_COUNTERS, *own]))
         self._drawn = [event for event in self.events if event.share is None]
-        self._unchanged_share: float = plan.settled["unchanged_share"]
+        self._settled = settled = plan.settled
+        self._doubted = plan.objects if settled["doubt_labels"] and not plan.segments else []
+        # Swapped dates must show no event that was not asked for.
+        names = {event.name for event in self.events}
+        self._may_swap = settled["either_date"] and all(
+            one.undone_by in names for one in self.events
+        )
+        self._tells_days = any(settled[name] for name in ("another_day", "revisits", "either_date"))
         self.pool: DonorPool | None = None
         if any(isinstance(event, Pooled) for event in self.events):
             assert isinstance(reader, TileReader)
@@ -79,32 +106,44 @@ class Storyteller:
     def __call__(self, index: int, tile: Tile, donors: Sequence[Tile] = ()) -> Storyline:
         generator = stream(self.seed, "events", index)
         drawn, following = self._drawn, self._following(index)
-        if stream(self.seed, "unchanged", index).random() < self._unchanged_share:
+        if self._happens("unchanged", index, self._settled["unchanged_share"]):
             drawn, following = [], []
         pooled = any(isinstance(event, Pooled) for event in (*drawn, *following))
         pool = self.pool(index, tile) if self.pool and pooled else ()
         mask, instances, latest, outcomes = tile.mask, tile.instances, tile.image, list[Outcome]()
+        doubted: Region | bool = False
+        if self._doubted and tile.image is not None:
+            doubted = doubtful_objects(tile.image, tile.mask, self._doubted)
         for step in range(self.steps):
             own = donors[step * self.donors_a_step :][: self.donors_a_step]
             site = Site.at(self.classes, tile.mask, mask, tile.image, instances, own)
             if latest is not None:
                 for guide in outcomes[-1].guides if outcomes else ():
                     latest = guide.laid_over(latest)
-                site = replace(site, pool=pool, surfaces=Surfaces(latest))
+                site = replace(site, pool=pool, surfaces=Surfaces(latest), doubted=doubted)
             outcomes.append(take_step(site, drawn, following, generator))
             mask, instances = outcomes[-1].mask, outcomes[-1].instances
         offered = {one.source for one in (*donors, *(donor.tile for donor in pool))}
+        if tile.source in self._place_of:  # so that no split parts the dates of one place
+            offered.add(self._place_of[tile.source])
+        days = DRAWN if self._happens("day", index, self._settled["another_day"]) else SAME
         return Storyline(
-            index, tile, outcomes, self._counters, offered if self._names_donors else None
+            index,
+            tile,
+            outcomes,
+            self._counters,
+            offered if self._names_donors else None,
+            (REVISITED if tile.revisit_source else days) if self._tells_days else None,
+            self._may_swap and self._happens("order", index, 0.5),
+            all(event.renews_ground for event in self.events),
         )
+
+    def _happens(self, what: str, index: int, share: float) -> bool:
+        return stream(self.seed, what, index).random() < share
 
     def _following(self, index: int) -> list[Event]:
         """Drawn apart from the events, so that donors can be read ahead."""
-        return [
-            event
-            for event in self.events
-            if event.share and stream(self.seed, event.name, index).random() < event.share
-        ]
+        return [one for one in self.events if self._happens(one.name, index, one.share or 0)]
 
 
 def _example_masks(plan: Plan, reader: TileReader | DrawnMasks) -> list[Mask]:

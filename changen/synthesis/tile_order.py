@@ -14,20 +14,25 @@ import numpy as np
 from changen.common.tiles import Tile
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.tiling import TileReader
+from changen.synthesis.revisits import Revisits
 
-ARRAYS = ("image", "mask", "no_data", "instances")
+ARRAYS = ("image", "mask", "no_data", "instances", "revisit")
 
 
 def tiles_in_order(
-    reader: TileReader | DrawnMasks, indices: Sequence[int], scratch: Path
+    reader: TileReader | DrawnMasks,
+    indices: Sequence[int],
+    scratch: Path,
+    revisits: Revisits | None = None,
 ) -> Iterator[Tile]:
     """When a scene first comes up, its later tiles are cut too, and wait on disk."""
     places_of = defaultdict(list)
     for place, index in enumerate(indices):
         places_of[reader.scene_number(index)].append(place)
     by_scene = list(chain.from_iterable(places_of.values()))
-    wanted = (indices[place] for place in by_scene)
+    wanted = [indices[place] for place in by_scene]
     tiles = reader.tiles(wanted) if isinstance(reader, TileReader) else map(reader.tile, wanted)
+    tiles = map(revisits.added_to, tiles, wanted) if revisits else tiles
     cut = zip(by_scene, tiles, strict=True)
     waiting: dict[int, tuple[Tile, dict[str, int]]] = {}
     with tempfile.TemporaryFile(dir=scratch) as spool:

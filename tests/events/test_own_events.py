@@ -81,7 +81,7 @@ def test_a_guide_is_what_the_later_date_keeps_to(make):
             cover[:32] = 1
             return Effect(site.mask, 1, Guide(np.full_like(site.image, 250), cover, cover < 0))
 
-    for sample in make([Snow()], method="inpaint", model=None, redevelopment=0):
+    for sample in make([Snow()], method="inpaint", model=None, recipe="paper"):
         assert (sample["t2.png"][:32] == 250).all()
         assert np.array_equal(sample["t2.png"][32:], sample["t1.png"][32:])
         assert not sample["change.png"].any()

@@ -36,7 +36,7 @@ def as_donor(image):
 
 
 def outcomes(image, pool=(), **changes):
-    chosen = RECIPES["buildings"] | {"redevelopment": float(bool(pool))} | changes
+    chosen = RECIPES["buildings"] | {"redevelopment": float(bool(pool)), "estates": 0} | changes
     setup = Setup(BUILDING_CLASSES, ("create",), chosen, np.empty(0), lambda: [EXAMPLE])
     create, *then = build_events(["create"], setup, contours=False)
     empty = np.zeros((SIDE, SIDE), np.uint8)

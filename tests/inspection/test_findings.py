@@ -40,7 +40,8 @@ def test_a_true_pair_has_no_fault():
     assert (building.ghosts, figures.faint) == (Share(0, 20), Share(0, 40))
     assert figures.sides["created"] == [16, 16, 16]
     assert figures.visibility == 200  # 100 levels, over the half level that stands for none
-    assert (verdict.reasons, weigh(figures)) == ((), ({}, {}))
+    assert (verdict.reasons, weigh(figures)[0]) == ((), {})
+    assert (figures.unchanged_difference, list(weigh(figures)[1])) == (0, ["near_copies"])
 
 
 def test_a_later_date_that_was_not_painted_has_ghosts_and_lacks_its_new_objects():

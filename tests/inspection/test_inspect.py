@@ -45,6 +45,8 @@ def pairs(sound):
 def test_a_sound_set_passes(sound):
     assert sound.ok
     assert sound.figures.fit > 0.7
+    assert 10 < sound.figures.unchanged_difference < 40
+    assert sound.figures.near_copies.count < COUNT / 4
     assert sound.figures.classes["building"].ghosts.value < 0.1
     assert sound.figures.classes["building"].kept_surviving.value > 0.9
     assert json.loads(json.dumps(sound.as_dict()))["samples"] == COUNT

@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 from builders import manifest, read_samples, save, scene
 
@@ -183,8 +184,8 @@ def test_a_flag_switches_off_what_the_recipe_switches_on(synth, tmp_path):
     for name, is_on in (("on", True), ("off", False)):
         settings = manifest(tmp_path / name)["settings"]
         assert (settings["suited_sites"], settings["suited_donors"]) == (is_on, is_on)
-    on, off = (read_samples(tmp_path / name)[0]["t2_mask.png"] for name in ("on", "off"))
-    assert (on != off).any()
+    on, off = ([one["t2_mask.png"] for one in read_samples(tmp_path / n)] for n in ("on", "off"))
+    assert not np.array_equal(on, off)
 
 
 def test_a_set_from_before_suited_sites_goes_on_placing_anywhere(synth, tmp_path):

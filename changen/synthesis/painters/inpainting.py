@@ -9,14 +9,14 @@ from scipy.ndimage import distance_transform_edt
 
 from changen.common.regions import distance_to, find_instances
 from changen.common.tiles import IGNORE, Image, Mask, Region
-from changen.synthesis.painters.painter import Batch
+from changen.synthesis.painters.painter import Batch, Painter
 from changen.synthesis.plan import Plan
 
 MARGIN, RADIUS, RIM = 3, 3, 2  # in pixels; the margin is about what a model repaints
 PLAIN_COLOURS, TINT = (60, 220), 12
 
 
-class InpaintingPainter:
+class InpaintingPainter(Painter):
     """Telea's inpainting, in which each class is continued from its own pixels alone."""
 
     batch_size, usual_readers, hardware = 1, 1, "cpu"

@@ -28,5 +28,9 @@ class Painter(Protocol):
         Each sample's guidance ratio says how closely. Without guides, it paints from nothing.
         """
 
+    def revisit(self, images: Batch, objects: Batch, noise: list[Any]) -> Batch:
+        """The same places on another day. A painter that has not learned that returns `images`."""
+        return images
+
     def seconds_an_image(self, masks: Batch, guides: Batch | None) -> tuple[float, Batch]:
         """From as short a trial as will do, with the images that the trial gave."""

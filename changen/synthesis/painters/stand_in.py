@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from changen.common.tiles import Image
-from changen.synthesis.painters.painter import Batch
+from changen.synthesis.painters.painter import Batch, Painter
 
 
 def grain(size: int) -> Image:
@@ -13,7 +13,7 @@ def grain(size: int) -> Image:
     return np.random.default_rng(0).integers(112, 128, (size, size, 3), np.uint8)
 
 
-class StandInPainter:
+class StandInPainter(Painter):
     """The later date is the earlier one."""
 
     batch_size, usual_readers, hardware = 1, 1, "no model"

@@ -1,0 +1,38 @@
+"""Strokes that drawn streets and days share. Covers are from 0 to 1, and lengths in pixels."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from changen.common.tiles import Region
+
+Floats = NDArray[np.float32]
+
+
+def lay(canvas: Floats, colour: NDArray[np.floating], cover: Floats) -> None:
+    canvas += (colour.astype(np.float32) - canvas) * cover[..., None]
+
+
+def softened(region: Region, blur: float) -> Floats:
+    return cv2.GaussianBlur(region.astype(np.float32), (0, 0), blur)
+
+
+def mottle(shape: tuple[int, ...], side: float, generator: np.random.Generator) -> Floats:
+    """Smooth noise of about unit deviation, whose spots are of this side."""
+    cells = np.ceil(np.divide(shape, side)).astype(int) + 1
+    noise = generator.standard_normal(cells, np.float32)
+    return cv2.resize(noise, shape[::-1], interpolation=cv2.INTER_CUBIC)
+
+
+def sun_of(generator: np.random.Generator) -> Floats:
+    """The x and y of a random direction."""
+    angle = generator.uniform(0, 2 * np.pi)
+    return np.array([np.cos(angle), np.sin(angle)], np.float32)
+
+
+def swept(cover: Floats, reach: NDArray[np.floating]) -> Floats:
+    """All that it passes over on its way, as a thing's shadow does."""
+    side = int(np.abs(reach).max()) + 1
+    ray = np.zeros((2 * side + 1,) * 2, np.uint8)
+    cv2.line(ray, (side, side), np.rint(side - reach).astype(int).tolist(), 1)
+    return cv2.dilate(cover, ray)
