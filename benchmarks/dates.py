@@ -14,9 +14,9 @@ import numpy as np
 
 from changen.detectors.networks.trained import TrainedDetector, find_detector
 from changen.detectors.windows import WindowMapper
-from changen.imagery.rasters.bright_clouds import clouds_of
-from changen.imagery.rasters.registration import register_pair
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.bright_clouds import clouds_of
+from changen.imagery.dates.registration import register_pair
+from changen.imagery.dates.two_dates import TwoDates
 
 PAIRS, MOST_SHIFT, TOLERANCE = 100, 24, 2
 SETS = ("naip-revisits", "levir-cd-tuning/val", "whu-cd/val", "clcd/val", "cdd/val")

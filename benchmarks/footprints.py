@@ -23,7 +23,7 @@ from changen.detectors.settings import MappingSettings
 from changen.detectors.windows import Piece
 from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.splits import open_pairs
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.polygons.analysis import Analysis
 from changen.mapping.polygons.areas import Parts
 from changen.mapping.polygons.evidence import traced

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from changen.common.errors import ChangenError, require
 from changen.common.tiles import Window
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 POINT = re.compile(r"\(?\s*(-?\d{1,9})[,; ]+(-?\d{1,9})(?:[,; ]+(\w+))?\s*\)?")
 DATES = {"1": 1, "t1": 1, "before": 1, "2": 2, "t2": 2, "after": 2}

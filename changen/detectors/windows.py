@@ -17,8 +17,8 @@ from changen.common.progress import Advance, silent
 from changen.common.tiles import IGNORE, Image, Window
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.proposals import Proposals
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.rasters.photo import blacked_out
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.scene import resized_labels
 
 TILE_LIMITS = (32, 2048)

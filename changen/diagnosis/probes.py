@@ -38,7 +38,7 @@ from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.imagery.drawn_masks import draw_mask
-from changen.imagery.rasters import turbojpeg
+from changen.imagery.rasters import jpeg_parts
 from changen.training.generator.new_model import FITTED_CHANNELS, FLOW_NETWORK
 from changen.training.generator.settings import MASK_REUSE, TrainSettings
 from changen.training.processes import StopRequest, start_accelerator
@@ -133,7 +133,9 @@ def describe(device: str) -> dict[str, Any]:
         "system": platform.platform(),
         "libraries": ", ".join(filter(None, map(_version, LIBRARIES))),
         "gdal": rasterio.__gdal_version__,
-        "large JPEGs": "read in part" if turbojpeg.library() else f"read whole. {turbojpeg.ADVICE}",
+        "large JPEGs": "read in part"
+        if jpeg_parts.library()
+        else f"read whole. {jpeg_parts.ADVICE}",
         "cores": f"{own_cores()} of {os.cpu_count()}, {torch.backends.cpu.get_cpu_capability()}",
         "device": _device(found),
         "precision": f"'auto' is {usual}",

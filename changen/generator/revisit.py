@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from changen.common.processes.building import BUILDING
+from changen.common.processes.threads import BUILDING
 from changen.generator.catalog import BUNDLED_REVISIT
 from changen.generator.codecs.codec import FrozenCodec, load_autoencoder, to_images, to_pixels
 from changen.generator.network.rsdit import RSDiT

@@ -16,8 +16,8 @@ from changen.detectors.networks.trained import WEIGHTS_NAME
 from changen.detectors.settings import MappingSettings
 from changen.detectors.windows import Mapper
 from changen.imagery.datasets.paired.splits import PairSet
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.rasters.copying import copy_image, is_outdated
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.source import Scene, SkipList, Source
 from changen.mapping.city.block_folder import detector_contents
 from changen.mapping.scene.change_map import write_change_map

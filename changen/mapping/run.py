@@ -1,6 +1,5 @@
 """One run of `detect`, on two images or on two folders of tiles."""
 
-import logging
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,7 +14,7 @@ from changen.common.progress import progress
 from changen.detectors.points import Point
 from changen.detectors.settings import DetectSettings
 from changen.detectors.windows import Mapper
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.outputs.paths import output_paths, remove_stale
 from changen.mapping.polygons.analysis import Analysis
 from changen.mapping.polygons.footprints import Footprints
@@ -57,7 +56,6 @@ class Run:
         if settings.zones:
             self.zones = Zones(settings.zones, settings.zones_layer, settings.zone_field, dates)
         self.settings, main = settings, settings.out or settings.report
-        self.detector = settings.detector
         # Not `with_suffix`, which fails for '.' before that name is refused in plain words.
         self.folder = main.parent / (main.stem + BLOCKS_SUFFIX) if main and dates.mosaics else None
         require(
@@ -92,17 +90,8 @@ class Run:
 
     def _mapper(self) -> Mapper:
         from changen.detectors.open_detector import open_anychange, open_mapper
-        from changen.mapping.city.block_folder import as_begun
 
         settings = self.settings.replace(device=self.share.device(self.settings.device))
-        settings = as_begun(self.folder, settings) if self.folder else settings
-        if settings.detector != self.detector:
-            asked, self.detector = self.detector, Path(settings.detector).name
-            self.dates.note(
-                f"The blocks were begun with {self.detector}, so the run goes on with that "
-                f"detector. To use {asked}, delete them or choose another --out.",
-                logging.WARNING,
-            )
         mapper = (
             open_anychange(settings).like(self.points) if self.points else open_mapper(settings)
         )
@@ -136,7 +125,7 @@ class Run:
         return {
             "before": dates.names[0],
             "after": dates.names[1],
-            "detector": self.detector,
+            "detector": self.settings.detector,
             "width": dates.width,
             "height": dates.height,
             "pixel_size": dates.metres and [round(side, 4) for side in dates.metres],

@@ -26,7 +26,7 @@ from changen.imagery.rasters.georeferencing import pixel_metres
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.scene import OpenScene, resized_labels
 from changen.imagery.source import Source
-from changen.shards.png import encode_png
+from changen.shards.sample import encode_png
 
 if TYPE_CHECKING:
     from changen.synthesis.observer import Observer

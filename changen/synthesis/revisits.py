@@ -13,8 +13,8 @@ from changen.common.progress import counted
 from changen.common.randomness import stream
 from changen.common.regions import distance_to, find_instances
 from changen.common.tiles import IGNORE, Image, Region, Tile, Window
+from changen.imagery.dates.registration import register_pair
 from changen.imagery.rasters.alignment import are_placed, overlap, own_grid
-from changen.imagery.rasters.registration import register_pair
 from changen.imagery.rasters.warping import Grid, Regridded
 from changen.imagery.scene import OpenScene, resized
 from changen.imagery.source import Scene, Source

@@ -74,6 +74,18 @@ def test_a_set_goes_on_by_the_changelogs_steps_and_never_with_other_weights(
     assert manifest(tmp_path / "begun")["shards"] == manifest(tmp_path / "whole")["shards"]
 
 
+def test_a_city_is_told_how_to_get_the_detector_that_it_began_with(follow, changen, tmp_path):
+    shutil.copytree(PROJECT / "tests/formats/v3/city", tmp_path, dirs_exist_ok=True)
+    follow(refusal(find_detector, "any-1"))
+    digest, record = sha256_of(tmp_path / "any-1" / WEIGHTS_NAME), tmp_path / "c.blocks/blocks.json"
+    begun = {"detector": "trained", "detector_sha256": digest}
+    record.write_text(json.dumps(json.loads(record.read_text()) | begun))
+    command = ("detect", "a", "b", "--out", "c.gpkg", "--block", 64, "--detector", "cva")
+    shutil.rmtree("any-1")
+    follow(changen(*command, code=2).err)
+    assert sha256_of(find_detector("any-1") / WEIGHTS_NAME) == digest
+
+
 @pytest.mark.parametrize("is_noted", [True, False])
 def test_fine_tuning_never_starts_anew_from_other_weights(follow, tmp_path, is_noted):
     follow(refusal(find_detector, "buildings-1"))

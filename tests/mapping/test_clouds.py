@@ -10,7 +10,7 @@ from towns import BEFORE, ground, painted, two_files
 
 import changen
 from changen import ChangenError
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 ROWS = np.arange(192)[:, None] + np.zeros(256, int)
 CLOUD = ROWS < 48

@@ -7,7 +7,7 @@ from gis import geotiff, grid
 from changen import ChangenError
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.windows import WindowMapper
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 
 class Watching(Detector):

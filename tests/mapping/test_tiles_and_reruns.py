@@ -14,7 +14,7 @@ from gis import UTM, geotiff, grid, on_map, vector, write
 from towns import AFTER, BEFORE, FIELD, NEW, ROOF, Roofs, ground, painted, rows_of
 
 import changen
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 pytestmark = pytest.mark.usefixtures("use")
 

@@ -30,8 +30,8 @@ from changen.detectors.windows import (
     Piece,
     thresholded_piece,
 )
-from changen.imagery.rasters.differences import differing
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.differences import differing
+from changen.imagery.dates.two_dates import TwoDates
 
 STRAIGHT = 180.0
 

@@ -19,8 +19,8 @@ from changen.detectors.windows import (
     Piece,
     thresholded_piece,
 )
-from changen.imagery.rasters.differences import differing
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.differences import differing
+from changen.imagery.dates.two_dates import TwoDates
 
 LONGEST = 2.0  # between unit vectors; colours in 0..1 are closer still
 CHANNELS_AT_ONCE = 32

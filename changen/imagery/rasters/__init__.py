@@ -1,1 +1,1 @@
-"""Pixels, bands, no-data and grids."""
+"""One image: its pixels, bands, no-data and grid."""

@@ -4,6 +4,7 @@ import html
 import json
 import math
 import re
+import warnings
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 from rasterio import Affine
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
+from rasterio.transform import RPCTransformer
 from rasterio.warp import transform as transform_points
 
 from changen.common.errors import ChangenError
@@ -24,6 +26,7 @@ SIDE_SUFFIXES = frozenset(
     | {".jgw", ".jpgw", ".jpegw", ".j2w", ".jp2w", ".bpw", ".bmpw", ".wpw"}
 )
 EARTH_RADIUS = 6_371_009.0
+MOST_ERROR = 1.0  # pixels
 
 
 def from_side_files(path: Path, crs: CRS | None, transform: Affine) -> tuple[CRS | None, Affine]:
@@ -95,3 +98,30 @@ def subgrid(transform: Affine, x: float, y: float, across: float = 1, down: floa
     a, b, _, d, e, _ = transform[:6]
     left, top = apply(transform, x, y)
     return Affine(a * across, b * down, left, d * across, e * down, top)
+
+
+def fitted_grid(stated: dict[str, Any], width: int, height: int) -> tuple[Any, Affine] | None:
+    """From a raster's `georeferencing`. `None` if no regular grid meets all its points."""
+    if "gcps" in stated:
+        crs, points = stated["crs"], [(p.col, p.row, p.x, p.y) for p in stated["gcps"]]
+    else:
+        crs, points = CRS.from_epsg(4326), _at_mean_height(stated["rpcs"], width, height)
+    known = np.array(points, float).reshape(-1, 4)
+    if len(known) < 3 or not np.isfinite(known).all():
+        return None
+    pixels, places = np.column_stack([known[:, :2], np.ones(len(known))]), known[:, 2:]
+    fit, _, rank, _ = np.linalg.lstsq(pixels, places)
+    if rank < 3 or np.linalg.matrix_rank(fit[:2]) < 2:
+        return None
+    errors = (pixels @ fit - places) @ np.linalg.inv(fit[:2])
+    return (crs, Affine(*fit.T.ravel().tolist())) if np.abs(errors).max() <= MOST_ERROR else None
+
+
+def _at_mean_height(rpcs: Any, width: int, height: int) -> Any:
+    columns, rows = (np.mgrid[:5, :5].reshape(2, -1).T / 4 * (width, height)).T
+    try:
+        with warnings.catch_warnings(action="ignore"), RPCTransformer(rpcs) as sensor:
+            places = sensor.xy(rows, columns, np.full_like(rows, rpcs.height_off), offset="ul")
+    except Exception:  # GDAL's errors have no public class
+        return []
+    return np.column_stack([columns, rows, *places])

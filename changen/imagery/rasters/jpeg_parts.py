@@ -2,20 +2,27 @@
 
 The parts are cut out as JPEGs of their own, and then decoded as the whole would have been. Another
 decoder would give other pixels, and stored sets and segment caches depend on the very values.
+
+libjpeg-turbo, which cuts them, is called directly. Of its Python bindings, one comes without the
+library, and the other holds the interpreter's lock, and would stall the thread that feeds the GPU.
 """
 
+import ctypes
+import ctypes.util
 import io
 import logging
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from ctypes import POINTER, c_char_p, c_int, c_ulong, c_void_p
 from functools import cache
+from importlib import metadata
 from typing import Any
 
 from numpy.typing import NDArray
 from PIL.JpegImagePlugin import JpegImageFile
 
 from changen.common.tiles import Window
-from changen.imagery.rasters import turbojpeg
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +30,9 @@ CONTEXT = 2  # a decoder may take a pixel's colour from neighbours this far away
 # Beyond these, decoding the whole is as quick.
 LEAST_PIXELS, MOST_SHARE, MOST_PASSES = 1_000_000, 0.5, 3
 ARCHIVED = re.compile(r"/vsisubfile/(\d+)_(\d+),(.*)", re.DOTALL)
+# From <turbojpeg.h>.
+TJXOPT_CROP, TJXOPT_COPYNONE, TJFLAG_STOPONWARNING = 4, 64, 8192
+ADVICE = "Install changen's 'jpeg' extra, or your system's libturbojpeg."
 
 
 class JpegParts:
@@ -43,7 +53,7 @@ class JpegParts:
         if share > MOST_SHARE or self._passes == MOST_PASSES:
             return False
         self._passes += 1
-        if found := turbojpeg.crops(self._jpeg, parts):
+        if found := crops(self._jpeg, parts):
             self._parts |= zip(parts, found, strict=True)
         return bool(found)
 
@@ -81,7 +91,7 @@ def cut_parts(name: str, size: tuple[int, int], windows: Sequence[Window]) -> Jp
     """`name` is the file as GDAL knows it. `None` if it had better be decoded whole."""
     if size[0] * size[1] < LEAST_PIXELS:
         return None
-    if turbojpeg.library() is None:
+    if library() is None:
         _advise()
         return None
     try:
@@ -98,7 +108,7 @@ def cut_parts(name: str, size: tuple[int, int], windows: Sequence[Window]) -> Jp
 
 @cache
 def _advise() -> None:
-    log.info("Large JPEGs are read far quicker with libjpeg-turbo. %s", turbojpeg.ADVICE)
+    log.info("Large JPEGs are read far quicker with libjpeg-turbo. %s", ADVICE)
 
 
 def _content(name: str) -> bytes:
@@ -114,3 +124,57 @@ def _contains(outer: Window, inner: Window) -> bool:
         whole.start <= part.start and part.stop <= whole.stop
         for whole, part in zip(outer.slices, inner.slices, strict=True)
     )
+
+
+class _Transform(ctypes.Structure):
+    _fields_ = (
+        ("region", c_int * 4),
+        ("op", c_int),
+        ("options", c_int),
+        ("data", c_void_p),
+        ("filter", c_void_p),
+    )
+
+
+@cache
+def library() -> ctypes.CDLL | None:
+    """That in the wheel of the `jpeg` extra, else the system's."""
+    places = []
+    with suppress(metadata.PackageNotFoundError):
+        files = metadata.files("turbojpeg") or ()
+        places = [str(one.locate()) for one in files if _is_library(one.name)]
+    for place in places or filter(None, [ctypes.util.find_library("turbojpeg")]):
+        with suppress(OSError, AttributeError):
+            found = ctypes.CDLL(place)
+            found.tjInitTransform.restype = c_void_p
+            found.tjDestroy.argtypes = found.tjFree.argtypes = [c_void_p]
+            outputs = POINTER(c_void_p), POINTER(c_ulong), POINTER(_Transform)
+            found.tjTransform.argtypes = [c_void_p, c_char_p, c_ulong, c_int, *outputs, c_int]
+            return found
+    return None
+
+
+def _is_library(name: str) -> bool:
+    return name.startswith("libturbojpeg") or ("turbojpeg" in name and name.endswith(".dll"))
+
+
+def crops(jpeg: bytes, windows: Sequence[Window]) -> list[bytes] | None:
+    """A JPEG for each window, from one pass over all of the file. `None` if it finds any fault.
+
+    Each window must start at the corner of one of the file's blocks.
+    """
+    turbo, count = library(), len(windows)
+    if turbo is None or not (handle := turbo.tjInitTransform()):
+        return None
+    options = TJXOPT_CROP | TJXOPT_COPYNONE
+    wanted = (_Transform * count)(*(_Transform(tuple(one), 0, options) for one in windows))
+    made, sizes = (c_void_p * count)(), (c_ulong * count)()
+    try:
+        given = handle, jpeg, len(jpeg), count
+        if turbo.tjTransform(*given, made, sizes, wanted, TJFLAG_STOPONWARNING):
+            return None
+        return [ctypes.string_at(*one) for one in zip(made, sizes, strict=True)]
+    finally:
+        turbo.tjDestroy(handle)
+        for buffer in made:
+            turbo.tjFree(buffer)

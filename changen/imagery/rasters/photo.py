@@ -1,15 +1,21 @@
-"""Any raster as 8-bit RGB, with its no-data areas."""
+"""Any raster or array as 8-bit RGB, with its no-data areas."""
 
+import warnings
+import weakref
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any
 
 import cv2
 import numpy as np
+import PIL.Image
+import rasterio
 from numpy.typing import NDArray
 from rasterio.enums import ColorInterp
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import MemoryFile
 
-from changen.common.errors import UnreadableScene
+from changen.common.errors import UnreadableScene, require
 from changen.common.tiles import Image, Region, Window
 from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.conversion import Conversion, choose_conversion
@@ -19,6 +25,7 @@ from changen.imagery.rasters.windows import grown, within
 
 LOSSY_BLACK, LOSSY_WHITE, RINGING = 4, 250, 8  # grey levels, and pixels
 LEAST_OPAQUE = 0.3  # of the pixels that show, as a seam may be feathered
+MOST_BANDS = 16
 
 
 def blacked_out(image: Image, no_data: Region) -> Image:
@@ -140,3 +147,38 @@ class Photo:
             LOSSY_WHITE if self.raster.rings and bands.itemsize == 1 else np.iinfo(bands.dtype).max
         )
         return bands[self.bands].min(axis=0) >= white
+
+
+def raster_of_array(image: Any, name: str) -> Raster:
+    """From an array, tensor or PIL image, with its bands last or first.
+
+    A pixel of which a NumPy mask hides any band is no-data.
+    """
+    if isinstance(image, PIL.Image.Image) and image.mode not in ("RGB", "L", "I", "I;16", "F"):
+        image = image.convert("RGBA")
+    if hasattr(image, "detach"):  # NumPy lacks bfloat16 and the 8-bit floats
+        narrow = image.is_floating_point() and image.element_size() < 4
+        image = (image.float() if narrow else image).detach().cpu().numpy()
+    pixels = np.ma.asarray(image)
+    require(
+        pixels.ndim in (2, 3) and pixels.size > 0 and pixels.dtype.kind in "uif",
+        f"{name.capitalize()} must hold numbers as (height, width, bands), not {pixels.dtype} "
+        f"of shape {pixels.shape}.",
+    )
+    bands: Any = np.ma.atleast_3d(pixels)
+    if bands.shape[2] <= MOST_BANDS or bands.shape[2] <= bands.shape[0]:
+        bands = bands.transpose(2, 0, 1)
+    if bands.dtype in (np.float16, np.int64, np.uint64):  # which GDAL's GeoTIFFs may lack
+        bands = bands.astype(np.float32)
+    memory, (count, height, width) = MemoryFile(), bands.shape
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
+        memory.open("GTiff", width, height, count, dtype=bands.dtype) as file,
+    ):
+        file.write(bands.data)
+        if np.ma.is_masked(bands):
+            file.write_mask(~np.ma.getmaskarray(bands).any(axis=0))
+    raster = Raster(memory.name, name, side_files=False)
+    weakref.finalize(raster, memory.close)
+    return raster

@@ -18,8 +18,7 @@ from rasterio.io import MemoryFile
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import Window
-from changen.imagery.rasters.control_points import fitted_grid
-from changen.imagery.rasters.georeferencing import from_side_files, pixel_metres
+from changen.imagery.rasters.georeferencing import fitted_grid, from_side_files, pixel_metres
 from changen.imagery.rasters.jpeg_parts import JpegParts, cut_parts
 from changen.imagery.rasters.vrt import is_vrt, vrt_sources
 from changen.imagery.settings import RESCALE_LIMITS

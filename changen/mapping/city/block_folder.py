@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from changen.common.errors import require
+from changen.common.errors import require, require_known_format
 from changen.common.files.ownership import require_own_record
 from changen.common.files.storage import (
     create_json,
@@ -23,13 +23,14 @@ from changen.common.files.storage import (
     refuse_other_settings,
     sha256_of,
 )
+from changen.common.retired import refuse_retired
 from changen.common.tiles import Window
-from changen.detectors.networks.trained import BUNDLED_DETECTORS, CONFIG_NAME, WEIGHTS_NAME
+from changen.detectors.networks.trained import CONFIG_NAME, WEIGHTS_NAME
 from changen.detectors.settings import DetectSettings, MappingSettings
 from changen.detectors.windows import Mapper
 from changen.imagery.contents import digest_of_contents
+from changen.imagery.dates.two_dates import MARGIN, TwoDates
 from changen.imagery.rasters.copying import files_beside
-from changen.imagery.rasters.two_dates import MARGIN, TwoDates
 from changen.imagery.rasters.vrt import is_vrt, vrt_files
 from changen.imagery.rasters.windows import grown
 from changen.mapping.outputs.overlay import short_names
@@ -40,17 +41,6 @@ WEIGHTS_KEY, BLOCK_NAME = "detector_sha256", re.compile(r"(\d+)-(\d+)-[\da-f]+\.
 # A run may change these, as the blocks' names follow them.
 IN_NAMES = ("register", "clouds_before", "clouds_after")
 HASHED_SIDE = 1024
-
-
-def as_begun(folder: Path, settings: DetectSettings) -> DetectSettings:
-    """A run goes on with the bundled detector that it began with, though that has been renamed."""
-    if not (folder / RECORD_NAME).is_file() or not settings.detector.isalnum():
-        return settings
-    wanted = read_json(folder / RECORD_NAME).get(WEIGHTS_KEY)
-    for weights in BUNDLED_DETECTORS.glob(f"{settings.detector.lower()}-*/{WEIGHTS_NAME}"):
-        if sha256_of(weights) == wanted:
-            return settings.replace(detector=str(weights.parent))
-    return settings
 
 
 class BlockFolder:
@@ -133,10 +123,8 @@ def _claim(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     create_json(path, {"blocks_format": BLOCKS_FORMAT} | fixed)
     stored = read_json(path)
-    require(
-        stored["blocks_format"] <= BLOCKS_FORMAT,
-        f"{path} was written by a newer changen. Upgrade changen.",
-    )
+    require_known_format(path, stored["blocks_format"], BLOCKS_FORMAT)
+    refuse_retired(folder, stored.get(WEIGHTS_KEY), record.get(WEIGHTS_KEY), "--detector")
     refuse_other_settings(folder, stored, fixed)
     return stored
 

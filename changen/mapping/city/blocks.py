@@ -16,7 +16,7 @@ from changen.common.files.storage import atomic_path
 from changen.common.processes.ranks import WorkShare
 from changen.common.progress import Advance, progress
 from changen.detectors.windows import Frame, Mapper, Measured, Piece, read_measured, write_measured
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.city.block_folder import BlockFolder
 from changen.mapping.scene.layout import Layout, Place
 

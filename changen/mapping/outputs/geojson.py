@@ -21,9 +21,9 @@ from rasterio.warp import transform as transform_points
 from shapely.affinity import translate
 
 from changen.detectors.windows import Piece
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import DEGREES
 from changen.imagery.labels.polygons.placing import densified
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.polygons.features import INSTANCE_LAYER, Features, as_text, signature
 
 HEAD_BYTES = 1024

@@ -15,7 +15,7 @@ from changen.common.files.ownership import write_picture
 from changen.common.palette import Colour
 from changen.common.tiles import Image, Region, Window
 from changen.detectors.windows import Piece
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 LONGEST_SIDE, GAP = 2048, 8
 MARK = np.array([255, 40, 40], np.uint8)

@@ -18,7 +18,7 @@ from changen.common.files.typed_text import plain_name
 from changen.common.pages import is_own_page
 from changen.detectors.settings import DetectSettings
 from changen.detectors.windows import Mapper
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.outputs import geojson, geopackage
 from changen.mapping.outputs.raster_files import ROLE_TAG, is_png
 from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER, INSTANCE_LAYER

@@ -10,9 +10,9 @@ import rasterio
 import shapely
 from rasterio.warp import transform
 
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import DEGREES
 from changen.imagery.rasters.georeferencing import apply
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.polygons.changes import Changes, trace_changes
 from changen.mapping.polygons.evidence import Evidence, traced_in_files
 from changen.mapping.polygons.footprints import Checked, Footprints

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from rasterio.warp import transform
 
 from changen.common.tiles import Region, Window
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import DEGREES
 from changen.imagery.labels.polygons.placing import unit_metres
 from changen.imagery.rasters.georeferencing import apply
-from changen.imagery.rasters.two_dates import TwoDates
 
 Floats = NDArray[np.float64]
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow
 import shapely
 
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.rasters.georeferencing import apply
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.polygons.areas import ground_areas
 from changen.mapping.polygons.evidence import Evidence
 from changen.mapping.polygons.features import CHANGE_LAYER, Features

@@ -16,10 +16,10 @@ from changen.common.errors import require
 from changen.common.palette import Colour
 from changen.common.progress import counted
 from changen.common.tiles import IGNORE, Region, Window
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import as_multipolygons, unused
 from changen.imagery.labels.polygons.own_features import laid_over, read_features
 from changen.imagery.labels.polygons.placing import off_image, system_of
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.polygons.areas import Parts
 from changen.mapping.polygons.changes import Changes, apart_on, squared_on
 from changen.mapping.polygons.evidence import Cover, Evidence, traced

@@ -11,7 +11,7 @@ from rasterio import Affine
 from rasterio.features import rasterize
 
 from changen.common.tiles import Region, Window
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 PIXEL_METRES = 0.5  # finer images are reduced to this; it is the unit of the next two
 LEAN, RIM = 6, 2  # how far a roof may move between the dates, and how far its edge reaches

@@ -12,7 +12,7 @@ import shapely
 from changen.common.pages import css_colour, picture_uri, render
 from changen.common.palette import Colour
 from changen.common.tiles import Window
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.outputs.overlay import Overlay, scale_bar, short_names
 from changen.mapping.polygons.analysis import HECTARE, LARGEST, Analysis, Answers
 from changen.mapping.polygons.footprints import STANDING

@@ -17,8 +17,8 @@ from changen.common.errors import require
 from changen.common.files.storage import PARTIAL_SUFFIX, atomic_path, naming
 from changen.common.tiles import IGNORE, Mask, Window
 from changen.detectors.windows import Piece
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.rasters.raster import GDAL_OPTIONS
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.mapping.outputs import geopackage
 from changen.mapping.outputs.geojson import write_geojson
 from changen.mapping.outputs.overlay import Overlay

@@ -15,9 +15,8 @@ from changen.common.errors import require
 from changen.common.progress import counted, progress
 from changen.common.tiles import Window
 from changen.detectors.windows import Frame, Mapper, Measured, Span
-from changen.imagery.rasters.offsets import Offsets
-from changen.imagery.rasters.registration import FARTHEST, Verdict, register_area
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.registration import FARTHEST, Offsets, Verdict, register_area
+from changen.imagery.dates.two_dates import TwoDates
 
 Place = tuple[int, int]  # a block's row and column
 

@@ -17,7 +17,7 @@ from changen.common.palette import class_colour
 from changen.common.tiles import IGNORE
 from changen.detectors.detector import Prediction
 from changen.detectors.windows import Frame, Piece
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.outputs.geojson import instance_writer
 from changen.mapping.outputs.raster_files import COLOURS, ScratchRaster, is_png
 from changen.mapping.polygons.changes import Changes

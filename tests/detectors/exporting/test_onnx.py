@@ -18,7 +18,7 @@ from changen.detectors.exporting.module import ChangeLogits
 from changen.detectors.exporting.onnx_graph import scene_graph
 from changen.detectors.networks.trained import TrainedDetector
 from changen.detectors.windows import WindowMapper
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 # Its logit depends on the pixel and on its whole window, so a misplaced window shows.
 STAND_IN = """
@@ -100,8 +100,9 @@ def test_onnxruntime_gives_detects_map_at_any_size(saved_detector, changen, tmp_
     ],
     ids=["an ensemble", "contrast without classes", "unet"],
 )
+@pytest.mark.usefixtures("plain_backbone")
 def test_the_bundled_architectures_have_graphs(saved_detector, changen, tmp_path, form):
-    folder, out = saved_detector(**form), tmp_path / "detector.onnx"
+    folder, out = saved_detector(**form, views=1), tmp_path / "detector.onnx"
     assert changen("export-detector", folder, "--out", out).err == ""
     session, detector = session_of(onnx.load(out)), TrainedDetector(folder, "cpu", "fp32")
     for size in ((20, 25), (61, 50)):
@@ -115,6 +116,7 @@ def test_the_bundled_architectures_have_graphs(saved_detector, changen, tmp_path
 
 
 @pytest.mark.parametrize("form", [{"arch": "contrast", "members": 2}, {"arch": "changestar"}])
+@pytest.mark.usefixtures("plain_backbone")
 def test_a_network_alone_takes_any_batch(saved_detector, form):
     detector = api.load_detector(saved_detector(**form))
     images = np.random.default_rng(0).integers(256, size=(3, 2, 3, 40, 70)).astype(np.float32)

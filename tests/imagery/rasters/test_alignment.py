@@ -32,7 +32,7 @@ from changen import ChangenError, detect
 from changen.common.tiles import Window
 from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.splits import open_pairs
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 from changen.training.detector.pair_sources import RealPairs
 from changen.training.detector.settings import DetectorSettings
 

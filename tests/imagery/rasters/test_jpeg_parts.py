@@ -9,13 +9,13 @@ from builders import save, source_at
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import Window
-from changen.imagery.rasters import jpeg_parts, turbojpeg
+from changen.imagery.rasters import jpeg_parts
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.tiling import Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.regions import RegionSegmenter
 
-pytestmark = pytest.mark.skipif(not turbojpeg.library(), reason="libjpeg-turbo is absent")
+pytestmark = pytest.mark.skipif(not jpeg_parts.library(), reason="libjpeg-turbo is absent")
 HEIGHT, WIDTH = 611, 737
 WINDOWS = [Window(0, 0, 50, 40), Window(320, 256, 64, 64), Window(WIDTH - 37, HEIGHT - 9, 37, 9)]
 
@@ -150,6 +150,6 @@ def test_only_white_that_reaches_the_edge_needs_the_whole(tmp_path, wholes, whit
 
 
 def test_without_the_library_the_whole_is_decoded(tmp_path, wholes, monkeypatch):
-    monkeypatch.setattr(turbojpeg, "library", lambda: None)
+    monkeypatch.setattr(jpeg_parts, "library", lambda: None)
     save(tmp_path / "a.jpg", colourful())
     assert decodes_whole(source_at(tmp_path), wholes)

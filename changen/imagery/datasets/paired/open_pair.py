@@ -14,13 +14,13 @@ from changen.common.tiles import CHANGE_CLASSES, IGNORE, Mask, Window
 from changen.imagery.datasets.paired.folders import Pair
 from changen.imagery.datasets.paired.second import GT_FOLDER_ORDER, SECOND
 from changen.imagery.datasets.xview2 import GradedFootprints
+from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.legend import BUILDINGS, Legend
 from changen.imagery.labels.masks import ABSENT, BLACK, BRIGHT, WHITE, MaskFile
 from changen.imagery.labels.polygons.footprints import Footprints
 from changen.imagery.labels.polygons.shapes import ShapeMask
 from changen.imagery.rasters.alignment import AlignedLabels
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.two_dates import TwoDates
 from changen.imagery.source import Scene
 
 DAMAGE = Legend(DAMAGE_CLASSES)

@@ -6,8 +6,8 @@ from gis import geotiff, grid
 
 import changen as package
 from changen.common.tiles import Window
-from changen.imagery.rasters.registration import Verdict, register_pair
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.registration import Verdict, register_pair
+from changen.imagery.dates.two_dates import TwoDates
 
 
 def town(side, seed=0):

@@ -13,7 +13,11 @@ import shapely
 from changen.common.errors import UnreadableScene, require
 from changen.common.progress import counted
 from changen.common.tiles import Image, Mask, Region, Window
-from changen.imagery.labels.clouds import Clouds, open_clouds
+from changen.imagery.dates.bright_clouds import CELL, BrightClouds
+from changen.imagery.dates.cloud_masks import Clouds, open_clouds
+from changen.imagery.dates.mosaic import Joined, Mosaic
+from changen.imagery.dates.registration import Offsets, register_area
+from changen.imagery.dates.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.alignment import (
     AlignedLabels,
     are_placed,
@@ -22,17 +26,11 @@ from changen.imagery.rasters.alignment import (
     own_grid,
     placed_one,
 )
-from changen.imagery.rasters.arrays import raster_of_array
 from changen.imagery.rasters.bands import bands_of_dates, colour_bands, describe_bands
-from changen.imagery.rasters.bright_clouds import CELL, BrightClouds
 from changen.imagery.rasters.conversion import Conversion, convert_alike
 from changen.imagery.rasters.georeferencing import is_on_earth, pixel_metres, subgrid
-from changen.imagery.rasters.mosaic import Joined, Mosaic
-from changen.imagery.rasters.offsets import Offsets
-from changen.imagery.rasters.photo import Photo, blacked_out
+from changen.imagery.rasters.photo import Photo, blacked_out, raster_of_array
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.registration import register_area
-from changen.imagery.rasters.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.warping import Grid, Regridded
 from changen.imagery.rasters.windows import cells_under, grown, samples_of, window_of
 from changen.imagery.settings import RESCALE_LIMITS

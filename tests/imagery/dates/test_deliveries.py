@@ -7,7 +7,7 @@ from gis import geotiff, grid
 from towns import AFTER, BEFORE
 
 from changen import ChangenError
-from changen.imagery.rasters.two_dates import TwoDates
+from changen.imagery.dates.two_dates import TwoDates
 
 RED, GREEN, BLUE = AFTER.transpose(2, 0, 1).astype(np.uint16)
 MASK = np.ones_like(AFTER[..., 0])

@@ -1,0 +1,1 @@
+"""Two dates of one place: their tiles, their offset and their clouds."""
