@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from browser import open_page  # noqa: F401
 from builders import labelled_folder, randomised, small_pipeline
 from diffusers import AutoencoderKL
 from hypothesis import settings

@@ -31,9 +31,9 @@ def render(template: Path, **values: Any) -> str:
     return environment.get_template(template.name).render(**values)
 
 
-def picture_uri(pixels: Any, kind: str = "png") -> str:
+def picture_uri(pixels: Any, kind: str = "png", quality: int = 90) -> str:
     content = io.BytesIO()
-    PIL.Image.fromarray(pixels).save(content, kind, quality=90)
+    PIL.Image.fromarray(pixels).save(content, kind, quality=quality)
     return _uri(f"image/{kind}", content.getvalue())
 
 

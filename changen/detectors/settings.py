@@ -177,7 +177,12 @@ class DetectSettings(MappingSettings):
         None, "Also write each pixel's score, from 0 to 1, as a GeoTIFF.", group=FIRST_RUN
     )
     report: Path | None = _answer_setting(
-        None, "Write a page with the figures, a map and the largest changes.", group=FIRST_RUN
+        None,
+        "Write a page with the figures, and a map on which to check each change.",
+        group=FIRST_RUN,
+    )
+    review: Path | None = _answer_setting(
+        None, "Correct all results by the verdicts that a report's page has saved.", group=FIRST_RUN
     )
     footprints: Path | None = _answer_setting(
         None, "Tell which of these buildings still stand, and add those that they lack."

@@ -19,6 +19,7 @@ from changen.mapping.outputs.paths import output_paths, remove_stale
 from changen.mapping.polygons.analysis import Analysis
 from changen.mapping.polygons.footprints import Footprints
 from changen.mapping.polygons.kinds import kinds_of
+from changen.mapping.polygons.review import Review, Scene, images_from, patches_of
 from changen.mapping.polygons.zones import Zones
 from changen.mapping.scene.change_map import Mapped, write_change_map
 from changen.mapping.scene.layout import Layout
@@ -46,6 +47,10 @@ class Run:
             pixel_size=settings.pixel_size,
             own_bands=(settings.bands_before, settings.bands_after),
         )
+        self.review = Review(settings.review) if settings.review else None
+        if self.review:
+            self.review.require_of(dates)
+        self.patches = patches_of(dates) if settings.report else []
         dates.hide_clouds((settings.clouds_before, settings.clouds_after))
         self.points = [point.placed_on(dates) for point in points]
         self.footprints = self.zones = None
@@ -74,8 +79,11 @@ class Run:
             "not. Use --detector buildings.",
         )
         paths = output_paths(settings, mapper, dates)
-        is_asked = settings.count or self.zones or paths.keys() & {"polygons", "report"}
-        analysis = Analysis(kinds, settings.outlines == "tidy", self.footprints, self.zones)
+        is_asked = (
+            settings.count or self.zones or self.review or paths.keys() & {"polygons", "report"}
+        )
+        tidy, scene = settings.outlines == "tidy", self._scene(mapper)
+        analysis = Analysis(kinds, tidy, self.footprints, self.zones, self.review, scene)
         # Without classes, a map may hold millions of specks, which are traced only on request.
         asked = analysis if is_asked or kinds.classes else None
         layout = Layout(mapper, dates, settings.block, settings.register == "auto")
@@ -119,6 +127,24 @@ class Run:
             mapped = write_change_map(pieces, self.dates, paths, analysis, self._about(offset))
             remove_stale(self.settings, paths, self.dates)
             return Detection(mapped, paths, offset)
+
+    def _scene(self, mapper: Mapper) -> Scene | None:
+        settings = self.settings
+        if not settings.report:
+            return None
+        return Scene(
+            images_from(settings.report, (settings.before, settings.after)),
+            self.dates.width,
+            self.dates.height,
+            self.patches,
+            (settings.bands, settings.bands_before, settings.bands_after),
+            settings.gsd,
+            settings.pixel_size,
+            settings.register == "auto",
+            settings.block,
+            mapper.tile,
+            mapper.overlap,
+        )
 
     def _about(self, offset: tuple[float, float] | None) -> dict[str, Any]:
         dates = self.dates

@@ -8,6 +8,7 @@ import rasterio
 import torch
 from builders import manifest, pair_folder, read_samples, small_pipeline
 from disasters import disaster, xview2_folder
+from reviews import save_review
 
 import changen as api
 from changen.common.class_names import DAMAGE_CLASSES
@@ -158,6 +159,22 @@ def test_detect_grades_every_building_by_most_of_its_pixels(detect, tmp_path):
     assert "Minor damage" in (tmp_path / "d.html").read_text()
 
 
+def test_rejected_damage_leaves_an_intact_building(detect, tmp_path):
+    found = detect("--report", tmp_path / "d.html")
+    wrong = found["largest"][0]
+    review = save_review(tmp_path / "d.html", {wrong["id"]: "rejected"})
+    figures = detect("--out", tmp_path / "d.tif", "--review", review)
+    gains = {
+        kind: one["count"] - found["kinds"][kind]["count"] for kind, one in figures["kinds"].items()
+    }
+    assert {kind: gain for kind, gain in gains.items() if gain} == {
+        "no_damage": 1,
+        wrong["kind"]: -1,
+    }
+    with rasterio.open(tmp_path / "d.classes-after.tif") as file:
+        assert file.read(1)[wrong["row"], wrong["column"]] == 1
+
+
 def test_the_rasters_show_each_building_in_its_grade(detect, tmp_path):
     figures = detect("--out", tmp_path / "d.tif", "--probability", tmp_path / "p.tif")
     change, after, probability = (
@@ -190,7 +207,7 @@ def test_a_users_footprints_get_their_grades(detect, tmp_path):
     mine.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     report = ("--report", tmp_path / "d.html", "--zones", mine)
     figures = detect("--out", tmp_path / "d.geojson", "--footprints", mine, *report)
-    assert '"col">minor damage<' in (tmp_path / "d.html").read_text()
+    assert '"col">Footprints minor damage<' in (tmp_path / "d.html").read_text()
     *standing, last = (one["properties"] for one in features_of(tmp_path / "d.footprints.geojson"))
     assert [row["status"] for row in standing] == [row["kind"] for row in standing]
     assert last["status"] == "unseen"

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from browser import needs_browser, open_page
+from browser import needs_browser
 from builders import pair_folder, save, scene
 
 import changen as package
@@ -63,7 +63,7 @@ def test_a_set_with_other_images_masks_passes_verify_and_fails_here(changen, tmp
 
 @needs_browser
 @pytest.mark.parametrize("width", [1200, 360])
-def test_the_page_works_in_a_browser(sound, width):
+def test_the_page_works_in_a_browser(open_page, sound, width):
     with open_page(sound.page, width) as page:
         assert "Fit to train on" in page.inner_text(".verdict")
         assert NAME in page.inner_text(".samples figcaption")

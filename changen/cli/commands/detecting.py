@@ -41,16 +41,29 @@ def show_change(found: detecting.DetectResult, as_json: bool) -> None:
         print(f"This part is done. Blocks left to other parts: {found.remaining:,}.")
     else:
         print(f"{found.changed_share:.2%} changed: {', '.join(files.values())}")
-        counts = {kind: total["count"] for kind, total in figures.get("kinds", {}).items()}
-        for title, each in (("Changes", counts), ("Footprints", figures.get("footprints"))):
-            if each:
-                print(f"{title}: {', '.join(f'{count:,} {name}' for name, count in each.items())}")
-        if "zones" in figures and "report" not in files:
-            print_columns([["Zone", *counts], *map(_zone_row, figures["zones"])])
+        if "kinds" in figures:
+            _show_totals(figures, with_zones="zones" in figures and "report" not in files)
 
 
-def _zone_row(zone: dict[str, Any]) -> list[str]:
-    return [zone["name"], *(f"{total['count']:,}" for total in zone["kinds"].values())]
+def _show_totals(figures: dict[str, Any], with_zones: bool) -> None:
+    from changen.mapping.report.tables import Unit, kind_names, zone_table
+
+    unit, names, kinds = Unit.of(figures), kind_names(figures), figures["kinds"]
+    counts = {kind: total["count"] for kind, total in kinds.items()}
+    if figures["land_cover"]:
+        counts = {}
+        print("; ".join(f"{names[kind]}: {unit(total['area'])}" for kind, total in kinds.items()))
+    for title, each in (
+        ("Changes", counts),
+        ("Review", figures.get("review")),
+        ("Footprints", figures.get("footprints")),
+    ):
+        if each:
+            print(f"{title}: {', '.join(f'{count:,} {name}' for name, count in each.items())}")
+    if with_zones:
+        (first, *headings), rows, sums = zone_table(figures)
+        first += f" ({figures['zone_field']})" if figures["zone_field"] else ""
+        print_columns([[first, *headings], *([row.name, *row.cells] for row in rows + sums)])
 
 
 def show_labelled(made: detecting.PseudoLabelResult) -> None:
@@ -82,7 +95,7 @@ COMMANDS = {
         show_training,
         (
             "--data pairs --out runs/detector",
-            "--data LEVIR-CD --init runs/detector --out runs/tuned",
+            "--data report.review.json --init buildings --out runs/tuned",
         ),
     ),
     "eval": Command(

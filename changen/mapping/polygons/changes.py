@@ -17,7 +17,9 @@ from changen.mapping.polygons.kinds import Kinds
 from changen.mapping.polygons.outlines import squared, without_overlaps
 
 MEASURES = ("area", "pixels", "confidence")
-NUMBERS = {"area": "float64", "pixels": "int64", "confidence": "float64", "grade": "int64"}
+NUMBERS = dict.fromkeys(("id", "pixels", "grade"), "int64") | dict.fromkeys(
+    ("area", "confidence"), "float64"
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,10 @@ class Changes:
     def rows(self, numbers: Iterable[int] | None = None) -> Iterator[dict[str, Any]]:
         for number in range(len(self.shapes)) if numbers is None else numbers:
             yield {name: values[number] for name, values in self.columns.items()}
+
+    def only(self, numbers: list[int]) -> "Changes":
+        columns = {name: [values[at] for at in numbers] for name, values in self.columns.items()}
+        return Changes(self.shapes[numbers], self.traced[numbers], columns, self.unchanged)
 
     def largest(self, count: int) -> list[int]:
         order = np.argsort(np.negative(self.columns["area"]), kind="stable").tolist()
@@ -64,7 +70,8 @@ def trace_changes(
     if tidy and kinds.squares:
         shapes = apart_on(dates, [squared_on(dates, part) for part in parts])
     columns["area"] = ground_areas(shapes, dates).round(4).tolist()
-    return Changes(shapes, traced, columns, kinds.unchanged)
+    ids = list(range(1, len(parts) + 1))
+    return Changes(shapes, traced, {"id": ids, **columns}, kinds.unchanged)
 
 
 def squared_on(dates: TwoDates, shape: Any) -> Any:

@@ -25,18 +25,19 @@ from changen.mapping.polygons.changes import Changes, apart_on, squared_on
 from changen.mapping.polygons.evidence import Cover, Evidence, traced
 from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER, Features
 from changen.mapping.polygons.footprint_offsets import footprint_offsets, reach_of
-from changen.mapping.polygons.kinds import BUILT, CHANGED, DEMOLISHED, KIND_COLOURS, Kinds
+from changen.mapping.polygons.kinds import BUILT, CHANGED, Kinds
 from changen.mapping.polygons.likeness import unlike_roofs
 from changen.mapping.polygons.outlines import split_at_necks
 
 STANDING, DOUBTFUL, GONE, UNSEEN, UNMAPPED = "standing", "doubtful", "gone", "unseen", "unmapped"
+# None is a colour of changes, or an old house that is unmapped would look newly built.
 STATUS_COLOURS: dict[str, Colour] = {
     STANDING: (235, 235, 235),
-    DOUBTFUL: (255, 130, 200),
-    GONE: KIND_COLOURS[DEMOLISHED],
-    CHANGED: KIND_COLOURS[CHANGED],
+    DOUBTFUL: (255, 175, 215),
+    GONE: (235, 0, 200),
+    CHANGED: (255, 130, 0),
     UNSEEN: (150, 110, 220),
-    UNMAPPED: KIND_COLOURS[BUILT],
+    UNMAPPED: (120, 255, 60),
 }
 # Shares of a footprint. They are low, as roofs lean away from footprints, and trees hang over them.
 LEAST_SEEN, LEAST_ROOF, LEAST_CHANGED = 0.5, 0.2, 0.25
@@ -56,6 +57,7 @@ class Checked:
     features: Features  # all of the user's, and then the unmapped
     shapes: Any  # of those that lie on the scene, in its pixels, and moved onto their buildings
     statuses: list[str]  # of these
+    is_empty: Any  # for each: whether it is unseen though the images show its ground
     counts: dict[str, int]  # of all, for every status that the detector can give
 
 
@@ -106,6 +108,10 @@ class Footprints:
             features,
             np.concatenate([shapes, added]),
             [verdict.status for verdict in verdicts + new],
+            np.array(
+                [one.status == UNSEEN and one.seen_before is not None for one in verdicts + new],
+                bool,
+            ),
             {status: counts[status] for status in colours},
         )
 

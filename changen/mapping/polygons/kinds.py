@@ -1,6 +1,7 @@
 """What each kind of detector can say of a changed area. `kinds_of` picks the class that fits."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import cycle
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,6 +30,9 @@ KIND_COLOURS: dict[str, Colour] = {
     DEMOLISHED: (255, 40, 40),
     CHANGED: (255, 205, 0),
 }
+# For the classes whose own colour is too grey to be seen on an image.
+SPARE_COLOURS: list[Colour] = [(255, 60, 220), (255, 235, 0), (150, 90, 255), (0, 240, 240)]
+LEAST_CHROMA = 70
 LEAD = 2  # an object is of one date if it covers so many times as much then
 LEAST_SIDE_SHARE, LEAST_SIDE_PIXELS = 0.25, 64  # for a new object beside a demolished one
 LEAST_PATCH = 16  # pixels; a smaller transition joins its largest neighbour
@@ -117,6 +121,8 @@ class LandCoverKinds(Kinds):
     def __init__(self, classes: Sequence[str]) -> None:
         super().__init__(classes)
         self.colours = {name: class_colour(value, name) for value, name in enumerate(classes)}
+        greys = [name for name, one in self.colours.items() if max(one) - min(one) < LEAST_CHROMA]
+        self.colours |= zip(greys, cycle(SPARE_COLOURS))
         self.kinds = self.kinds if self.has_buildings else [CHANGED]
 
     def codes(self, prediction: Prediction) -> NDArray[np.uint16]:

@@ -1,1 +1,1 @@
-"""The page that shows a map and its figures."""
+"""`--report`: one page with the figures, and a map on which each change can be checked."""

@@ -1,154 +1,216 @@
-"""`--report`: the figures, a map and the largest changes, as one HTML page."""
+"""Fills the report's page, within a budget of bytes."""
 
+import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path, PurePath
 from typing import Any
 
-import cv2
 import numpy as np
 import shapely
 
 from changen.common.pages import css_colour, picture_uri, render
 from changen.common.palette import Colour
-from changen.common.tiles import Window
 from changen.imagery.dates.two_dates import TwoDates
-from changen.mapping.outputs.overlay import Overlay, scale_bar, short_names
-from changen.mapping.polygons.analysis import HECTARE, LARGEST, Analysis, Answers
-from changen.mapping.polygons.footprints import STANDING
+from changen.mapping.outputs.overlay import Overlay, short_names
+from changen.mapping.polygons.analysis import Analysis, Answers, places
+from changen.mapping.polygons.footprints import STANDING, UNSEEN, Checked
 from changen.mapping.polygons.kinds import Kinds
+from changen.mapping.polygons.review import FORMAT_KEY, REVIEW_FORMAT, SUFFIX, simplified
+from changen.mapping.report import tables
+from changen.mapping.report.close_views import LEAST_VIEW, ROOM, TILE, by_need, tiles_for
+from changen.mapping.report.tables import Figures, in_words
 
-MOST_DRAWN = 20_000  # shapes in a layer of the map, beyond which browsers grow slow
-LEAST_CHIP, LARGEST_READ, CHIP_SIDE = 64, 1536, 320  # pixels
-NO_DATA = (90, 90, 90, 170)
+BUDGET = 25 * 10**6  # bytes; what the outlines and overviews leave goes to close views
+CHANGE_BYTES, FOOTPRINT_BYTES, ZONE_BYTES = 8 * 10**6, 3 * 10**6, 2 * 10**6
+MOST_SHAPES = 50_000  # in a layer, beyond which browsers grow slow
+ROW_BYTES = 64  # of a shape's attributes
+OVERVIEW_QUALITY, NO_DATA = 85, (90, 90, 90, 170)
 
 
 def report_page(
-    figures: dict[str, Any],
+    path: Path,
+    figures: Figures,
     analysis: Analysis,
     answers: Answers,
     overlay: Overlay,
     dates: TwoDates,
 ) -> str:
-    kinds, changes, checked = analysis.kinds, answers.changes, answers.checked
-    values, bar = changes.columns[kinds.coloured_by], scale_bar(dates.width, dates.metres)
-    layers = [
-        _layer("Changes", changes.shapes, values, kinds.colours, kinds.legend(values), overlay)
-    ]
-    status_colours = checked.features.colours if checked else {}
-    if checked:
-        stale = np.not_equal(checked.statuses, STANDING)
-        statuses = np.array(checked.statuses)[stale].tolist()
-        legend = {name: one for name, one in status_colours.items() if name != STANDING}
-        layers.append(
-            _layer("Footprints", checked.shapes[stale], statuses, status_colours, legend, overlay)
-        )
-    shown_height, shown_width = np.multiply(overlay.no_data.shape, overlay.step).tolist()
+    kinds, found, checked = analysis.kinds, answers.reviewed.found, answers.checked
+    is_settled = np.array([kind == kinds.unchanged for kind in found.columns["kind"]], bool)
+    is_settled[list(answers.reviewed.verdicts)] = True
+    order = by_need(shapely.area(found.shapes), found.columns["confidence"], is_settled)
+    outlines = _outlines(found.shapes[order], CHANGE_BYTES)
+    listed = order[: len(outlines)]
+    whats, changes = _changes(answers, listed, kinds, dates)
+    footprints, footprints_left_out = _footprint_layer(checked) if checked else ([], 0)
+    zones = _zone_layer(figures, analysis, dates)
+    data = {
+        "scene": _scene(overlay, dates),
+        "unit": tables.Unit.of(figures)._asdict(),
+        "labels": [_label(what, kinds) for what in whats],
+        "changes": changes | {"outline": outlines},
+        "largest": [one["id"] for one in figures["largest"]],
+        "footprints": footprints,
+        "zones": list(zones.values()),
+        "review": _review(path, analysis, answers, listed),
+    }
+    groups, choices = _filters(whats, kinds)
+    legend = kinds.legend(found.columns[kinds.coloured_by])
+    values = {
+        "figures": figures,
+        "data": data,
+        "names": short_names(dates.names),
+        "detector": PurePath(figures["detector"]).name,
+        "unit": tables.Unit.of(figures),
+        "number": "{:,}".format,
+        "in_words": in_words,
+        "kind_names": tables.kind_names(figures),
+        "kind_colours": _css(kinds.colours if kinds.coloured_by == "kind" else {}),
+        "class_colours": _css(kinds.colours),
+        "legend": _css(legend),
+        "choices": choices,
+        "groups": groups,
+        "left_out": len(order) - len(listed),
+        "matrix": figures["land_cover"] and tables.transition_table(figures, kinds.classes),
+        "footprints": _footprint_counts(checked) if checked else [],
+        "footprints_left_out": footprints_left_out,
+        "zones": analysis.zones and tables.zone_table(figures),
+        "drawn_zones": {zone: at for at, zone in enumerate(zones)},
+    }
+    template = Path(__file__).with_name("report.html")
+    page = render(template, tiles={}, **values)
+    if overlay.step == 1:  # the overviews are at full resolution
+        return page
+    room = BUDGET - len(page.encode(errors="replace"))
+    return render(template, tiles=tiles_for(found.shapes[listed], dates, room), **values)
+
+
+def _outlines(shapes: Any, budget: int) -> list[str]:
+    """Of as many of the first shapes as fit."""
+    texts = shapely.to_wkt(simplified(shapes[:MOST_SHAPES]), rounding_precision=1).tolist()
+    texts = [text.replace(", ", ",") for text in texts]
+    return texts[: np.searchsorted(np.cumsum([len(one) + ROW_BYTES for one in texts]), budget)]
+
+
+def _scene(overlay: Overlay, dates: TwoDates) -> dict[str, Any]:
     hidden = overlay.no_data[..., None] * np.array(NO_DATA, np.uint8)
-    largest = zip(changes.shapes[changes.largest(LARGEST)], figures["largest"], strict=True)
-    return render(
-        Path(__file__).with_name("report.html"),
-        figures=figures,
-        names=short_names(dates.names),
-        detector=PurePath(figures["detector"]).name,
-        area=lambda value: _area(value, bool(dates.metres)),
-        hectares=lambda value: _hectares(value) if dates.metres else f"{value:,.0f}",
-        number="{:,}".format,
-        kind_colours=_css(kinds.colours if kinds.coloured_by == "kind" else {}),
-        status_colours=_css(status_colours),
-        matrix=_matrix(figures["transitions"], kinds),
-        width=shown_width,
-        height=shown_height,
-        images=[picture_uri(date, "jpeg") for date in overlay.dates],
-        no_data=picture_uri(hidden) if overlay.no_data.any() else None,
-        layers=layers,
-        zones=_zones(analysis, dates, overlay),
-        bar={"share": bar.pixels / shown_width, "text": bar.text},
-        chips=[_chip(shape, row, kinds, overlay, dates) for shape, row in largest],
+    return {
+        "width": dates.width,
+        "height": dates.height,
+        "metres": dates.metres and dates.metres[0],
+        "step": overlay.step,
+        "overviews": [picture_uri(date, "jpeg", OVERVIEW_QUALITY) for date in overlay.dates],
+        "no_data": picture_uri(hidden) if overlay.no_data.any() else None,
+        "tile": TILE,
+        "room": ROOM,
+        "least_view": LEAST_VIEW,
+    }
+
+
+def _changes(
+    answers: Answers, listed: list[int], kinds: Kinds, dates: TwoDates
+) -> tuple[list[dict[str, Any]], dict[str, list[Any]]]:
+    """Each distinct kind of change, and columns in which `label` counts among those."""
+    found, verdicts = answers.reviewed.found, answers.reviewed.verdicts
+    own = [tuple(found.columns[name][at] for name in kinds.columns) for at in listed]
+    labels = {key: number for number, key in enumerate(sorted(set(own)))}
+    measures = ("id", "area", "confidence")
+    return [dict(zip(kinds.columns, key, strict=True)) for key in labels], {
+        **{name: [found.columns[name][at] for at in listed] for name in measures},
+        **places(found.shapes[listed], dates),
+        "label": [labels[key] for key in own],
+        "verdict": [verdicts[at].verdict if at in verdicts else "" for at in listed],
+    }
+
+
+def _label(what: dict[str, Any], kinds: Kinds) -> dict[str, Any]:
+    return {
+        "what": what,
+        "text": in_words(f"{what['from']} to {what['to']}" if "from" in what else what["kind"]),
+        "colour": css_colour(kinds.colours[what[kinds.coloured_by]]),
+        "is_change": what["kind"] != kinds.unchanged,
+    }
+
+
+def _filters(
+    whats: list[dict[str, Any]], kinds: Kinds
+) -> tuple[dict[Any, str], list[tuple[str, str]]]:
+    """The labels in each cell of the from-to table, and in each choice of the list's filter."""
+    members = defaultdict(list)
+    for number, what in enumerate(whats):
+        if "from" in what:
+            for key in ((what["from"], what["to"]), (what["from"], None), (None, what["to"])):
+                members[key].append(str(number))
+    groups = {key: " ".join(numbers) for key, numbers in members.items()}
+    choices = [(_label(what, kinds)["text"], str(number)) for number, what in enumerate(whats)]
+    choices += sorted(
+        (in_words(f"all from {before}" if after is None else f"all to {after}"), labels)
+        for (before, after), labels in groups.items()
+        if None in (before, after)
     )
+    return groups, choices
 
 
-def _area(value: float, in_metres: bool) -> str:
-    if not in_metres:
-        return f"{value:,.0f} px"
-    return f"{value / HECTARE:,.2f} ha" if value >= HECTARE else f"{value:,.0f} m²"
+def _review(path: Path, analysis: Analysis, answers: Answers, listed: list[int]) -> dict[str, Any]:
+    """Pages of the same changes have one `key`, and so share what a browser has kept."""
+    assert analysis.scene is not None
+    found, verdicts = answers.reviewed.found, answers.reviewed.verdicts
+    shown = {id(verdicts[at]) for at in listed if at in verdicts}
+    given = analysis.review.verdicts if analysis.review else []
+    digest = hashlib.sha256(ascii((analysis.scene.patches, found.columns["kind"])).encode())
+    digest.update(shapely.bounds(found.shapes).round(1).tobytes())
+    return {
+        "key": digest.hexdigest()[:24],
+        "name": path.stem + SUFFIX,
+        "head": {FORMAT_KEY: REVIEW_FORMAT, "scene": asdict(analysis.scene)},
+        "others": [asdict(one) for one in given if id(one) not in shown],
+    }
 
 
-def _hectares(value: float) -> str:
-    return "< 0.001" if 0 < value < HECTARE / 2000 else f"{value / HECTARE:,.3f}"
+def _footprint_counts(checked: Checked) -> list[dict[str, Any]]:
+    """Each with the colour in which it is drawn, if it is."""
+    counts, colours = [], _css(checked.features.colours)
+    for status, count in checked.counts.items():
+        if status == UNSEEN:
+            empty = int(checked.is_empty.sum())
+            counts.append({"name": "No building found", "count": empty, "colour": colours[status]})
+            counts.append({"name": "Not in the images", "count": count - empty, "colour": None})
+        else:
+            colour = None if status == STANDING else colours[status]
+            counts.append({"name": in_words(status), "count": count, "colour": colour})
+    return counts
+
+
+def _footprint_layer(checked: Checked) -> tuple[list[tuple[str, str]], int]:
+    """Colours and outlines, and how many are left out."""
+    drawn = np.flatnonzero(~np.isin(checked.statuses, (STANDING, UNSEEN)) | checked.is_empty)
+    drawn = drawn[np.argsort(-shapely.area(checked.shapes[drawn]), kind="stable")]
+    outlines, colours = _outlines(checked.shapes[drawn], FOOTPRINT_BYTES), checked.features.colours
+    layer = [
+        (css_colour(colours[checked.statuses[at]]), outline)
+        for at, outline in zip(drawn, outlines, strict=False)
+    ]
+    return layer, len(drawn) - len(layer)
+
+
+def _zone_layer(figures: Figures, analysis: Analysis, dates: TwoDates) -> dict[int, Any]:
+    """By each zone's number. Those with a row in the table come first, and have their name."""
+    if not analysis.zones:
+        return {}
+    named = tables.listed_zones(figures)
+    order = named + sorted(set(range(len(analysis.zones.shapes))) - set(named))
+    frame = shapely.box(-8, -8, dates.width + 8, dates.height + 8)
+    shapes = shapely.simplify(shapely.intersection(analysis.zones.shapes[order], frame), 0.5)
+    layer: dict[int, Any] = {}
+    for zone, shape, outline in zip(order, shapes, _outlines(shapes, ZONE_BYTES), strict=False):
+        if shape.area:
+            x, y = np.round(shape.point_on_surface().coords[0], 1).tolist()
+            name = analysis.zones.names[zone][: tables.LONGEST_NAME] * (len(layer) < len(named))
+            layer[zone] = {"name": name, "x": x, "y": y, "outline": outline}
+    return layer
 
 
 def _css(colours: Mapping[str, Colour]) -> dict[str, str]:
     return {name: css_colour(colour) for name, colour in colours.items()}
-
-
-def _matrix(transitions: list[dict[str, Any]], kinds: Kinds) -> dict[str, Any]:
-    areas = {(one["from"], one["to"]): one["area"] for one in transitions}
-    rows, columns = (
-        [name for name in kinds.classes if any(key[side] == name for key in areas)]
-        for side in (0, 1)
-    )
-    cells = {row: [areas.get((row, column), 0) for column in columns] for row in rows}
-    return {"columns": columns, "rows": cells, "sums": np.sum([*cells.values()], axis=0).tolist()}
-
-
-def _layer(
-    title: str,
-    shapes: Any,
-    values: Sequence[str],
-    colours: Mapping[str, Colour],
-    legend: Mapping[str, Colour],
-    overlay: Overlay,
-) -> dict[str, Any]:
-    groups = defaultdict(list)
-    for at in np.argsort(-shapely.area(shapes), kind="stable")[:MOST_DRAWN]:
-        groups[css_colour(colours[values[at]])].append(shapes[at])
-    return {
-        "title": title,
-        "paths": {colour: _path(group, overlay.step) for colour, group in groups.items()},
-        "legend": _css(legend),
-        "left_out": max(0, len(shapes) - MOST_DRAWN),
-    }
-
-
-def _zones(analysis: Analysis, dates: TwoDates, overlay: Overlay) -> str:
-    frame = shapely.box(-8, -8, dates.width + 8, dates.height + 8)
-    return (
-        _path(shapely.intersection(analysis.zones.shapes, frame), overlay.step)
-        if analysis.zones
-        else ""
-    )
-
-
-def _path(shapes: Iterable[Any], step: float) -> str:
-    """SVG's path, with no more detail than a picture that is reduced by `step` shows."""
-    rings = shapely.get_rings(shapely.get_parts(shapely.simplify(list(shapes), step / 3)))
-    points = (shapely.get_coordinates(ring)[:-1].ravel() for ring in rings)
-    return "".join(f"M{' '.join(f'{one:.1f}' for one in ring)}Z" for ring in points)
-
-
-def _chip(
-    shape: Any, row: dict[str, Any], kinds: Kinds, overlay: Overlay, dates: TwoDates
-) -> dict[str, Any]:
-    ends = np.reshape(shape.bounds, (2, 2))
-    scene = np.array([dates.width, dates.height])
-    size = np.minimum(max(LEAST_CHIP, round(1.6 * np.ptp(ends, axis=0).max())), scene)
-    corner = np.rint(ends.mean(0) - size / 2).clip(0, scene - size).astype(int)
-    window = Window(*corner.tolist(), *size.tolist())
-    if size.max() <= LARGEST_READ:
-        images: Any = dates.read(window)[:2]
-    else:
-        images = overlay.dates[
-            :, *Window(*(corner // overlay.step), *(size // overlay.step + 1)).slices
-        ]
-    shown = np.rint(size * min(1, CHIP_SIDE / size.max())).clip(1).astype(int).tolist()
-    return row | {
-        "title": " to ".join((row["from"], row["to"])) if "from" in row else row["kind"],
-        "images": [
-            picture_uri(cv2.resize(one, shown, interpolation=cv2.INTER_AREA), "jpeg")
-            for one in images
-        ],
-        "box": " ".join(map(str, window)),
-        "path": _path([shape], size.max() / CHIP_SIDE),
-        "colour": css_colour(kinds.colours[row[kinds.coloured_by]]),
-    }

@@ -28,7 +28,7 @@ from changen.mapping.polygons.analysis import Analysis, Answers
 from changen.mapping.polygons.areas import region_area
 from changen.mapping.polygons.kinds import DamageKinds, Kinds
 from changen.mapping.report.page import report_page
-from changen.mapping.scene.rasters import by_building, write_rasters
+from changen.mapping.scene.rasters import by_building, without, write_rasters
 
 
 class PackedMap:
@@ -108,15 +108,24 @@ def write_change_map(
             tallied(), kinds, dates, paths, layers, scratch, made.get("instances")
         )
         require_own(paths)  # again, as a large scene takes hours
-        written = {role: raster.path for role, raster in rasters.items()}
-        answers = analysis.answer(written, dates, sum(seen)) if analysis else None
-        if answers and isinstance(kinds, DamageKinds):
-            found, graded = (
-                PackedMap(dates.width, dates.height),
-                Path(tempfile.mkdtemp(dir=scratch)),
-            )
-            anew = packed(by_building(frames, answers.changes, written["probability"]))
-            rasters = write_rasters(anew, kinds, dates, paths, set(), graded, None)
+
+        def written() -> dict[str, Path]:
+            return {role: raster.path for role, raster in rasters.items()}
+
+        def write_anew(pieces: Iterable[Piece]) -> None:
+            nonlocal found, rasters
+            found, place = PackedMap(dates.width, dates.height), Path(tempfile.mkdtemp(dir=scratch))
+            rasters = write_rasters(packed(pieces), kinds, dates, paths, layers, place, None)
+
+        answers = None
+        if analysis:
+            reviewed = analysis.trace(written(), dates)
+            if reviewed.rejected:
+                write_anew(without(frames, reviewed.found.traced[reviewed.rejected], written()))
+            answers = analysis.answer(reviewed, written(), dates, sum(seen))
+            if isinstance(kinds, DamageKinds):
+                layers = set()
+                write_anew(by_building(frames, answers.changes, written()["probability"]))
         figures = (about or {}) | {"changed_share": found.changed_share}
         figures |= (answers.figures if answers else {}) | dates.figures()
         with naming(main) if main else nullcontext():
@@ -125,7 +134,7 @@ def write_change_map(
             if answers:
                 _write_vectors(made, paths, answers, kinds, dates)
             if analysis and answers and "report" in paths:
-                page = report_page(figures, analysis, answers, overlay, dates)
+                page = report_page(paths["report"], figures, analysis, answers, overlay, dates)
                 made["report"].write_text(page, "utf-8", "replace")
         _publish(paths, rasters, made)
     return Mapped(found, figures)
@@ -135,7 +144,7 @@ def _write_overlay(
     path: Path, overlay: Overlay, answers: Answers | None, kinds: Kinds, dates: TwoDates
 ) -> None:
     legend = kinds.legend()
-    if answers and kinds.classes:
+    if answers and (kinds.classes or answers.reviewed.rejected):
         values = answers.changes.columns[kinds.coloured_by]
         overlay.mark(answers.changes.shapes, [kinds.colours[value] for value in values])
         legend = kinds.legend(values)

@@ -72,6 +72,25 @@ def write_rasters(
     return rasters
 
 
+def without(frames: Iterable[Frame], shapes: Any, rasters: dict[str, Path]) -> Iterator[Piece]:
+    """The map anew, with no change within `shapes`, where both dates get the earlier class."""
+    index = shapely.STRtree(shapes)
+    with ExitStack() as stack:
+        roles = rasters.keys() & {"changed", "probability", "classes"}
+        files = {role: stack.enter_context(rasterio.open(rasters[role])) for role in roles}
+        for frame in frames:
+            place = rasterio.windows.Window(*frame.kept)
+            read = {role: file.read(window=place) for role, file in files.items()}
+            scores, classes = read["probability"][0], read.get("classes")
+            cleared = _burned(index, [1] * len(shapes), frame) > 0
+            scores[cleared & ~np.isnan(scores)] = 0
+            if classes is not None:
+                classes[1][cleared] = classes[0][cleared]
+            changed = (read["changed"][0] > 0) & ~cleared
+            change = np.where(np.isnan(scores), np.uint8(IGNORE), changed)
+            yield Piece(frame, NO_IMAGE, NO_IMAGE, Prediction(change, classes, scores))
+
+
 def by_building(frames: Iterable[Frame], buildings: Changes, probability: Path) -> Iterator[Piece]:
     """A damage detector's map anew, with each pixel in its building's grade.
 
@@ -80,11 +99,7 @@ def by_building(frames: Iterable[Frame], buildings: Changes, probability: Path) 
     index, grades = shapely.STRtree(buildings.traced), buildings.columns["grade"]
     with rasterio.open(probability) as file:
         for frame in frames:
-            x, y, width, height = frame.kept
-            graded = np.zeros((height, width), np.uint8)
-            if len(near := index.query(shapely.box(x, y, x + width, y + height))):
-                shapes = ((buildings.traced[at], grades[at]) for at in near)
-                rasterize(shapes, out=graded, transform=Affine.translation(x, y))
+            graded = _burned(index, grades, frame)
             scores, damaged = (
                 file.read(1, window=rasterio.windows.Window(*frame.kept)),
                 graded > INTACT,
@@ -93,6 +108,16 @@ def by_building(frames: Iterable[Frame], buildings: Changes, probability: Path) 
             scores = 0.5 + np.abs(scores - 0.5).clip(1e-6) * np.where(damaged, 1, -1)
             found = Prediction(change, np.stack([graded.clip(max=INTACT), graded]), scores)
             yield Piece(frame, NO_IMAGE, NO_IMAGE, found)
+
+
+def _burned(index: Any, values: list[int], frame: Frame) -> np.ndarray:
+    """The kept part of a frame, with the value of each shape of `index` within that shape."""
+    x, y, width, height = frame.kept
+    burned = np.zeros((height, width), np.uint8)
+    if len(near := index.query(shapely.box(x, y, x + width, y + height))):
+        shapes = ((index.geometries[at], values[at]) for at in near)
+        rasterize(shapes, out=burned, transform=Affine.translation(x, y))
+    return burned
 
 
 def _name_classes(file: Any, bands: tuple[str, ...], classes: tuple[str, ...]) -> None:

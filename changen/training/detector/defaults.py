@@ -10,6 +10,7 @@ from changen.common.errors import require_choice
 from changen.detectors.networks.trained import find_detector, read_config
 from changen.events.roles import kind_of_change
 from changen.training.detector.recipes import RECIPES
+from changen.training.detector.reviews import reviews_in
 from changen.training.detector.settings import DetectorSettings
 from changen.training.resuming import read_record
 
@@ -28,7 +29,7 @@ def settle(
         own = {key: stored[key] for key in RECIPE_SETTINGS & stored.keys()}
     else:
         suited = "real-pairs" if is_real and not is_graded(classes) else kind_of_change(classes)
-        name, own = settings.recipe or suited, {}
+        name, own = settings.recipe or ("review" if reviews_in(settings.data) else suited), {}
         if settings.init is not None:
             own["backbone"] = read_config(find_detector(settings.init)).backbone
     given = settings.given()

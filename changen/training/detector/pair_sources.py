@@ -27,6 +27,7 @@ from changen.imagery.source import Scene, SkipList, Source
 from changen.imagery.tiling import SCENE_TRIES, TileReader
 from changen.shards.manifest import MANIFEST_NAME
 from changen.shards.reading.lookup import ShuffledSamples
+from changen.training.detector.reviews import ReviewPairs, reviews_in
 from changen.training.detector.settings import DetectorSettings
 from changen.training.resuming import read_record
 
@@ -196,6 +197,8 @@ def open_training_pairs(settings: DetectorSettings) -> Pairs:
     is_shards = (folder / MANIFEST_NAME).is_file() and not any(folder.glob("*/*.*"))
     if is_shards or any(folder.glob("*.tar")):
         return ShardPairs(settings)
+    if reviews := reviews_in(folder):
+        return ReviewPairs(reviews, settings)
     require(settings.leave_out is None, f"--leave-out is for shards, and {folder} holds none.")
     if folder.is_dir() and not holds_dates(listing := list_files(folder)):
         # Failing that, the error to show is the one that describes a folder of pairs.

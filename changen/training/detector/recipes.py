@@ -48,6 +48,16 @@ EVERY_KIND: dict[str, Any] = JOINED | {
 WITHOUT_CLASSES: dict[str, Any] = {"seasons": 1.0, "misregistration": 5.0, "colour_jitter": 1.4}
 # After a disaster, the ground looks different, and is seen from another angle.
 DAMAGE: dict[str, Any] = JOINED | {"object_balance": 0.0, "seasons": 0.5, "misregistration": 6.0}
+# The network and its windows stay those of `--init`.
+REVIEW: dict[str, Any] = {
+    "steps": 100,
+    "warmup_steps": 5,
+    "mosaic": 2,
+    "object_shade": 0.0,
+    "change_focus": 0.0,
+    "colour_jitter": 0.3,
+    "misregistration": 0.0,
+}
 # ChangeStar 1x96 on Changen2-S1-15k: flips and turns, and no other augmentation.
 PAPER: dict[str, Any] = {
     "size": 512,
@@ -74,6 +84,7 @@ RECIPES = {
     "land-cover": FOR_EVERY_KIND,
     "any-change": FOR_EVERY_KIND._replace(settings=EVERY_KIND | WITHOUT_CLASSES),
     "real-pairs": OVER_TWO_ENCODERS,
+    "review": Recipe(REVIEW),
     "damage": OVER_TWO_ENCODERS._replace(settings=DAMAGE),
     "single-encoder": Recipe(SINGLE_ENCODER),
     "paper": Recipe(PAPER),

@@ -32,6 +32,7 @@ from changen.training.detector.pair_sources import (
     open_training_pairs,
 )
 from changen.training.detector.recipes import RECIPES
+from changen.training.detector.reviews import ReviewPairs, ReviewTask
 from changen.training.detector.settings import DetectorSettings
 from changen.training.detector.start import init_note
 from changen.training.detector.task import DetectorTask
@@ -75,7 +76,8 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     if settings.pixel_size or not resumes:
         stated = (settings.pixel_size, settings.pixel_size) if settings.pixel_size else None
         config = replace(config, gsd=pairs.pixel_sizes(stated) or config.gsd)
-    task = DetectorTask(config, network, examples, settings)
+    kind = ReviewTask if isinstance(pairs, ReviewPairs) else DetectorTask
+    task = kind(config, network, examples, settings)
     pairs.close()
     accelerator.wait_for_everyone()
     if accelerator.is_main_process:
@@ -134,6 +136,8 @@ def _new_detector(
     folder = find_detector(settings.init)
     start, trained = load_network(folder)
     log.info("The architecture (%s), backbone and width are those of %s.", start.arch, folder)
+    if isinstance(pairs, ReviewPairs):
+        return replace(start, fetches_backbone=False), trained
     config = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=overlap)
     config = replace(config, fetches_backbone=False)  # it is saved whole
     config = replace(config, arch=form_for(start.arch, config.classes))

@@ -24,8 +24,8 @@ class DetectorSettings(BackboneLoopSettings):
 
     data: Path = setting(
         NEEDED,
-        "Shards, real pairs, or single dates with masks.",
-        metavar="SHARDS|DIR",
+        "Shards, real pairs, single dates with masks, or with --init a review or a folder of them.",
+        metavar="SHARDS|DIR|REVIEW",
         recorded=False,
     )
     out: Path = setting(
