@@ -16,6 +16,7 @@ class Edit(Event):
     """Keeps to the first date's borders, or in a series one class would come to fill the tile."""
 
     name, counter = "edit", "edited"
+    takes_odds, needs_odds = True, True
 
     def __init__(self, setup: Setup) -> None:
         self._odds = setup.transitions

@@ -13,7 +13,7 @@ from changen.events.estate import Estate
 from changen.events.event import Event, Setup
 from changen.events.own_events import require_well_formed
 from changen.events.parcels import Parcel
-from changen.events.redevelopment import Redevelop, RedevelopSuitably
+from changen.events.redevelopment import Redevelop
 from changen.events.removal import Remove
 from changen.events.roles import is_land_cover
 from changen.events.unlabelled_parcels import UnlabelledParcel
@@ -31,7 +31,7 @@ BUILT_IN: tuple[Any, ...] = (
     Estate,
 )
 # These are switched on by the setting of their name, which gives their share, and not by name.
-BY_SHARE = (Redevelop.name, Estate.name)
+BY_SHARE: dict[str, type[Event]] = {kind.name: kind for kind in (Redevelop, Estate)}
 
 Chosen = Sequence[str | Event]
 
@@ -63,11 +63,14 @@ def name_of(event: str | Event) -> str:
     return event if isinstance(event, str) else event.name
 
 
+def declared(chosen: Chosen, contours: bool) -> list[Event | type[Event]]:
+    """Each event, or its class, which tells what it needs before it is built."""
+    return [_kinds(contours)[one] if isinstance(one, str) else one for one in chosen]
+
+
 def build_events(chosen: Chosen, setup: Setup, contours: bool) -> list[Event]:
     """`chosen` is from `in_order`."""
     kinds, shared = _kinds(contours), [name for name in BY_SHARE if setup.settings.get(name)]
-    if setup.settings.get("suited_donors"):
-        kinds[Redevelop.name] = RedevelopSuitably
     return [kinds[one](setup) if isinstance(one, str) else one for one in (*chosen, *shared)]
 
 

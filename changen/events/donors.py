@@ -1,7 +1,8 @@
 """Donors, which are other tiles that lend their ground, and which of them suit a scene."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import TypeVar
 
 import cv2
 import numpy as np
@@ -13,19 +14,23 @@ from changen.events.surfaces import Surfaces
 Read = TypeVar("Read")
 
 
-class Donor:
+class Donor(Tile):
     """It keeps what is worked out of it, as many samples share one donor."""
 
-    def __init__(self, tile: Tile) -> None:
-        assert tile.image is not None
-        self.tile, self.surfaces = tile, Surfaces(tile.image)
-        self._layout: Any = None
+    @classmethod
+    def of(cls, tile: Tile) -> "Donor":
+        return cls(**vars(tile))
 
-    def layout(self, read: Callable[[Tile, Surfaces], Read]) -> Read:
+    @cached_property
+    def surfaces(self) -> Surfaces:
+        assert self.image is not None
+        return Surfaces(self.image)
+
+    def layout(self, read: Callable[["Donor"], Read]) -> Read:
         """As the run's one parcel event reads it."""
-        if self._layout is None:
-            self._layout = read(self.tile, self.surfaces)
-        return self._layout
+        if "_layout" not in vars(self):
+            vars(self)["_layout"] = read(self)
+        return vars(self)["_layout"]
 
 
 def best_suited(pool: Sequence[Donor], scene: Surfaces, share: float) -> list[Donor]:

@@ -29,6 +29,7 @@ class Estate(Event):
     """Takes the place of the other events, in the share of the samples that `estates` gives."""
 
     name, counter, undone_by, excludes_others = "estates", "created", "remove", True
+    needs_event = "create"
 
     def __init__(self, setup: Setup) -> None:
         self.share, self._placement = setup.settings["estates"], Placement.of(setup)

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.tiles import IGNORE, Image, Instances, Mask, Region, Tile
+from changen.common.tiles import IGNORE, Image, Instances, Mask, Region
 from changen.events.donors import Donor
 from changen.events.surfaces import Surfaces
 
@@ -25,8 +25,7 @@ class Site:
     changed: Region  # by those events
     image: Image | None = None  # of the first date, unless that has to be painted too
     instances: Instances | None = None  # for contours, the objects that they outline
-    donors: Sequence[Tile] = ()  # other tiles of the source, for an event that asks for some
-    pool: Sequence[Donor] = ()  # internal: the donors that a built-in event chooses among
+    donors: Sequence[Donor] = ()  # other tiles of the source, for an event that asks for some
     surfaces: Surfaces | None = None  # internal: of `image`, with earlier steps' guides laid over
     doubted: Region | bool = False  # internal: objects that the image does not bear out
 
@@ -38,11 +37,10 @@ class Site:
         before: Mask,
         image: Image | None = None,
         instances: Instances | None = None,
-        donors: Sequence[Tile] = (),
     ) -> "Site":
         """At the start of a step."""
         unchanged = np.zeros(before.shape, bool)
-        site = cls(classes, first, before, before, unchanged, image, instances, donors)
+        site = cls(classes, first, before, before, unchanged, image, instances)
         return site if image is None else replace(site, surfaces=Surfaces(image))
 
     @cached_property
@@ -94,6 +92,11 @@ class Event:
     donors: int = 0
     on_contours: bool = False
     # The rest is internal.
+    chooses_donors = False  # `site.donors` is a whole pool, which neighbouring samples share
+    takes_odds = False  # it turns classes into others, by any --transitions
+    needs_odds = False  # it has no odds of its own, and the painter must show each transition
+    needs_event = ""  # with a `share`, it is off by default unless that one is chosen
+    adds_contours = False  # which shard format 1 rules out
     undone_by: str = ""  # the event that it looks like when the dates are swapped
     excludes_others = False  # with a `share`, it runs first, and alone if it finds room
     renews_ground = True  # a guide of its own makes a guidance ratio below 1 needless
@@ -101,10 +104,6 @@ class Event:
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
         """It may be called from several threads, and must draw from `generator` alone."""
         raise NotImplementedError
-
-
-class Pooled(Event):
-    """A built-in event that chooses its donors from `site.pool`."""
 
 
 class Setup(NamedTuple):

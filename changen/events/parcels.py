@@ -9,7 +9,7 @@ from scipy.ndimage import label
 from changen.common.class_names import family
 from changen.common.tiles import IGNORE, Image, Mask
 from changen.events.donors import best_suited
-from changen.events.event import Effect, Pooled, Setup, Site
+from changen.events.event import Effect, Event, Setup, Site
 from changen.events.grafting import LARGEST_OBJECT, SUITED_SHARE, Grafter, Layout, Rules
 from changen.events.roles import object_classes
 
@@ -24,8 +24,9 @@ DEVELOPMENT = {
 FIXED = ("unlabelled", "cloud", "clouds")
 
 
-class Parcel(Pooled):
+class Parcel(Event):
     name, counter, renews_ground = "parcel", "parcels", False
+    chooses_donors, takes_odds = True, True
 
     def __init__(self, setup: Setup) -> None:
         given, families = setup.given_transitions, [family(name) for name in setup.classes]
@@ -38,8 +39,8 @@ class Parcel(Pooled):
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
         assert site.surfaces is not None
         donors = [
-            donor.layout(lambda tile, surfaces: self._layout(surfaces.image, tile.mask))
-            for donor in best_suited(site.pool, site.surfaces, self._share)
+            donor.layout(lambda own: self._layout(own.surfaces.image, own.mask))
+            for donor in best_suited(site.donors, site.surfaces, self._share)
         ]
         own = self._layout(site.surfaces.image, site.mask)
         grafter = Grafter(own, donors, self._rules, generator)

@@ -13,7 +13,7 @@ from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instance
 from changen.common.tiles import IGNORE, Region, Tile
 from changen.events.donors import best_suited, light_gains
 from changen.events.doubt import doubtful_objects
-from changen.events.event import Effect, Event, Guide, Pooled, Setup, Site
+from changen.events.event import Effect, Event, Guide, Setup, Site
 from changen.events.placement import Placement
 
 # In pixels. An object's shadow, and the error of its mask, lie within its surroundings.
@@ -24,43 +24,33 @@ SUITED_SHARE = 0.6
 
 
 class Redevelop(Event):
-    """Follows the other events, in the share of the samples that `redevelopment` gives."""
+    """Follows the other events, in the share of the samples that `redevelopment` gives.
 
-    name, counter, donors, undone_by = "redevelopment", "created", 1, "redevelopment"
+    With `suited_donors`, its donor looks like the scene, and no water is laid on land or land on
+    water.
+    """
+
+    name, counter, undone_by = "redevelopment", "created", "redevelopment"
 
     def __init__(self, setup: Setup) -> None:
         self.share, self._adopts = setup.settings["redevelopment"], "create" in setup.events
-        self._doubts = setup.settings.get("doubt_labels")
+        self._doubts, self._placement = setup.settings.get("doubt_labels"), Placement.of(setup)
+        self.chooses_donors = bool(setup.settings.get("suited_donors"))
+        self.donors = 0 if self.chooses_donors else 1
 
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
-        return redevelop(site, self._trusted(site.donors[0]), self._adopts, generator)
-
-    def _trusted(self, donor: Tile) -> Tile:
-        if not self._doubts:
-            return donor
-        assert donor.image is not None
-        doubted = doubtful_objects(donor.image, donor.mask, [1])
-        return replace(donor, mask=np.where(doubted, np.uint8(IGNORE), donor.mask))
-
-
-class RedevelopSuitably(Pooled, Redevelop):
-    """With a donor that looks like the scene, and no water laid on land or land on water."""
-
-    donors = 0
-
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
-        self._placement = Placement.of(setup)
-
-    def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
-        scene = site.surfaces
+        scene, donor, unsuited, room = site.surfaces, site.donors[0], None, None
         assert scene is not None
-        suited = best_suited(site.pool, scene, SUITED_SHARE)
-        donor = suited[int(generator.integers(len(suited)))]
-        unsuited = (donor.surfaces.water != scene.water) | donor.surfaces.cloud | scene.cloud
-        unsuited = (unsuited & (donor.tile.mask == 0)) | donor.tile.no_data
-        room = self._placement.free(1, site.before, scene) if self._placement.objects else None
-        return redevelop(site, self._trusted(donor.tile), self._adopts, generator, unsuited, room)
+        if self.chooses_donors:
+            suited = best_suited(site.donors, scene, SUITED_SHARE)
+            donor = suited[int(generator.integers(len(suited)))]
+            unsuited = (donor.surfaces.water != scene.water) | donor.surfaces.cloud | scene.cloud
+            unsuited = (unsuited & (donor.mask == 0)) | donor.no_data
+            room = self._placement.free(1, site.before, scene) if self._placement.objects else None
+        if self._doubts:
+            doubted = doubtful_objects(donor.surfaces.image, donor.mask, [1])
+            donor = replace(donor, mask=np.where(doubted, np.uint8(IGNORE), donor.mask))
+        return redevelop(site, donor, self._adopts, generator, unsuited, room)
 
 
 def redevelop(

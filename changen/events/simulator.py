@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from changen.common.errors import require
 from changen.common.tiles import BUILDING_CLASSES, Mask
-from changen.events.built_in import build_events, default_events, in_order, name_of
+from changen.events.built_in import build_events, declared, default_events, in_order, name_of
 from changen.events.event import Event, Setup, Site
 from changen.events.outcome import Outcome
 from changen.events.removal import REMOVAL_LIMIT
@@ -53,10 +53,10 @@ class EventSimulator:
         }
         settings |= {"ground": [ground] if isinstance(ground, str) else ground}
         setup = Setup(self.classes, self.events, settings, self.transitions, lambda: examples)
-        require("parcel" not in self.events, "The event 'parcel' needs tiles. Use synthesize().")
+        for event in declared(chosen, contours=False):
+            needs_tiles = event.donors or event.chooses_donors
+            require(not needs_tiles, f"The event '{event.name}' needs tiles. Use synthesize().")
         self._events = build_events(chosen, setup, contours=False)
-        for event in self._events:
-            require(not event.donors, f"The event '{event.name}' needs tiles. Use synthesize().")
 
     def __call__(
         self, mask: Mask, generator: np.random.Generator, first: Mask | None = None

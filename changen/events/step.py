@@ -1,7 +1,7 @@
 """One step from a date to the next: which events run, and what they add up to."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +9,23 @@ import numpy as np
 
 from changen.common.errors import ChangenError, require
 from changen.common.tiles import IGNORE, Mask
+from changen.events.donors import Donor
 from changen.events.event import Effect, Event, Guide, Site
 from changen.events.outcome import Outcome
 
 
 def take_step(
-    site: Site, drawn: Sequence[Event], then: Sequence[Event], generator: np.random.Generator
+    site: Site,
+    drawn: Sequence[Event],
+    then: Sequence[Event],
+    generator: np.random.Generator,
+    lent: Mapping[str, Sequence[Donor]] | None = None,
 ) -> Outcome:
-    """Runs some of `drawn`, the rest too if nothing has changed, and then all of `then`."""
-    step = _Step(site)
+    """Runs some of `drawn`, the rest too if nothing has changed, and then all of `then`.
+
+    `lent` has each event's donors, by its name.
+    """
+    step = _Step(site, lent or {})
     for event in (one for one in then if one.excludes_others):
         step.run(event, generator)
         if any(step.counts.values()):
@@ -52,13 +60,13 @@ def checked_mask(mask: Any, classes: Sequence[str], what: str = "The mask") -> M
 class _Step:
     """It derives the change from the masks, so that no event can make a label inexact."""
 
-    def __init__(self, site: Site) -> None:
-        self.site, self.unguided = site, np.zeros_like(site.changed)
+    def __init__(self, site: Site, lent: Mapping[str, Sequence[Donor]]) -> None:
+        self.site, self.lent, self.unguided = site, lent, np.zeros_like(site.changed)
         self.counts: Counter[str] = Counter()
         self.guides: list[Guide] = []
 
     def run(self, event: Event, generator: np.random.Generator) -> None:
-        site = self.site
+        site = replace(self.site, donors=self.lent.get(event.name, self.site.donors))
         free = site.mask != IGNORE  # first, as an event might write to it after all
         effect = event(site, generator)
         mask = _checked(effect, event, site)

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 
 from changen.common.regions import MIN_OBJECT_PIXELS, contours_of
-from changen.common.tiles import IGNORE, Instances, Mask, Tile
-from changen.events.donors import best_suited
-from changen.events.event import Effect, Pooled, Setup, Site
+from changen.common.tiles import IGNORE, Instances, Mask
+from changen.events.donors import Donor, best_suited
+from changen.events.event import Effect, Event, Setup, Site
 from changen.events.grafting import LARGEST_OBJECT, SUITED_SHARE, Grafter, Layout, Rules
 from changen.events.plots import with_rim
 from changen.events.surfaces import Surfaces
@@ -18,9 +18,10 @@ IS_CHANGE = np.array([[0, 0, 1, 1], [0, 0, 1, 1], [1, 1, 1, 1], [1, 1, 1, 0]], b
 GREEN, DARK, ROUGH, SMOOTHING = 0.05, 0.6, 5.0, 9
 
 
-class UnlabelledParcel(Pooled):
+class UnlabelledParcel(Event):
     name, counter, on_contours = "parcel", "parcels", True
     undone_by, renews_ground = "parcel", False
+    chooses_donors, adds_contours = True, True
 
     def __init__(self, setup: Setup) -> None:
         self._rules = Rules.of(setup.settings, ODDS, IS_CHANGE, borders=[WATER])._replace(
@@ -31,7 +32,7 @@ class UnlabelledParcel(Pooled):
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
         assert site.surfaces is not None
         assert site.instances is not None
-        suited = best_suited(site.pool, site.surfaces, self._share)
+        suited = best_suited(site.donors, site.surfaces, self._share)
         own = _layout(site.surfaces, site.mask, site.instances)
         grafter = Grafter(own, [one.layout(_of_donor) for one in suited], self._rules, generator)
         done = grafter.run()
@@ -65,9 +66,9 @@ def _whole_objects(instances: Instances) -> Instances:
     return instances * ((areas >= MIN_OBJECT_PIXELS) & (areas <= LARGEST_OBJECT))[instances]
 
 
-def _of_donor(tile: Tile, surfaces: Surfaces) -> Layout:
-    assert tile.instances is not None
-    return _layout(surfaces, tile.mask, tile.instances)
+def _of_donor(donor: Donor) -> Layout:
+    assert donor.instances is not None
+    return _layout(donor.surfaces, donor.mask, donor.instances)
 
 
 def _layout(surfaces: Surfaces, contours: Mask, instances: Instances) -> Layout:

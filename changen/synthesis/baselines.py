@@ -17,7 +17,7 @@ from changen.events.roles import object_classes
 from changen.shards.sample import Sample
 from changen.synthesis.donor_groups import DonorReader
 from changen.synthesis.plan import Plan
-from changen.synthesis.storyline import Storyline
+from changen.synthesis.storyline import Timeline
 from changen.synthesis.tile_order import tiles_in_order
 
 SCALE_JITTER = (0.5, 1.5)
@@ -51,17 +51,19 @@ class Baseline:
             for index, tile, *ahead in zip(indices, *dates, strict=True):
                 pairs = zip(self.others, ahead, strict=True)
                 donors = [reader.beside(tile, index, donor) for reader, donor in pairs]
-                images, story = self.compose(index, [tile, *donors])
+                images, timeline = self.compose(index, [tile, *donors])
                 yield [
-                    (story if self._names_donors else replace(story, donors=None)).sample(images)
+                    (timeline if self._names_donors else replace(timeline, donors=None)).sample(
+                        images
+                    )
                 ]
 
-    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
+    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Timeline]:
         raise NotImplementedError
 
 
 class PseudoPairs(Baseline):
-    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
+    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Timeline]:
         images, masks, changes = pseudo_dates(tiles)
         counts = [len(find_instances(mask, self.objects, MIN_OBJECT_PIXELS)) for mask in masks]
         outcomes = [
@@ -69,13 +71,13 @@ class PseudoPairs(Baseline):
             for mask, change, (gone, come) in zip(masks[1:], changes, pairwise(counts), strict=True)
         ]
         first, donors = replace(tiles[0], mask=masks[0]), [one.source for one in tiles[1:]]
-        return images, Storyline(index, first, outcomes, donors=donors)
+        return images, Timeline(index, first, outcomes, donors=donors)
 
 
 class CopyPaste(Baseline):
     """Simple Copy-Paste (Ghiasi et al., 2021): objects of another tile, at a jittered scale."""
 
-    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Storyline]:
+    def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Timeline]:
         generator = stream(self.settings.seed, "events", index)
         images, mask, outcomes, donors = [_pixels(tiles[0])], tiles[0].mask, [], []
         for donor, reader in zip(tiles[1:], self.others, strict=True):
@@ -84,7 +86,7 @@ class CopyPaste(Baseline):
             outcomes.append(outcome)
             donors.append(lender)
             mask = outcome.mask
-        return images, Storyline(index, tiles[0], outcomes, donors=donors)
+        return images, Timeline(index, tiles[0], outcomes, donors=donors)
 
     def _paste(
         self,
@@ -139,6 +141,3 @@ def _jittered(tile: Tile, generator: np.random.Generator) -> tuple[Image, Mask]:
 def _pixels(tile: Tile) -> Image:
     assert tile.image is not None
     return tile.image
-
-
-BASELINES = {"copy-paste": CopyPaste, "pseudo-pair": PseudoPairs}

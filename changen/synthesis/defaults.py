@@ -10,7 +10,7 @@ from changen.common.errors import require
 from changen.common.settings import as_typed, flag
 from changen.generator.catalog import BY_SOURCE, ModelEntry, fast_steps, require_as_distilled
 from changen.synthesis.recipes import RECIPES
-from changen.synthesis.settings import BASELINES, SynthSettings
+from changen.synthesis.settings import SynthSettings
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ class Recipe(NamedTuple):
 
 def choose_recipe(settings: SynthSettings, model: ModelEntry | None, suited: str) -> Recipe:
     """`suited` is the recipe for the source. A model amends its own recipe, and no other."""
-    if settings.method in BASELINES:  # they start from the tiles of the pairs that they rival
+    if not settings.way.has_events:  # they start from the tiles of the pairs that they rival
         suited = "buildings"
     usual = model.recipe if model and model.recipe != BY_SOURCE else suited
     name = settings.recipe or usual

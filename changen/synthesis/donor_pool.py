@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from changen.common.randomness import derived_seed, stream
 from changen.common.tiles import Tile
 from changen.events.donors import Donor
+from changen.events.event import Event
 from changen.imagery.tiling import TileReader
 from changen.synthesis.donor_groups import GROUP_ENDS, DonorGroups, DonorReader
 
@@ -15,13 +16,21 @@ KEPT_PIXELS = 2**24  # each group has a pool, and threads work on several at onc
 CACHE_BYTES = 2**27  # so that the few scenes of a small source are decoded once
 
 
-class DonorPool:
-    """A sample's donors depend on the seed, its index and its group. Any thread may ask."""
+class Donors:
+    """A sample's donors depend on the seed, its index and its group. Any thread may ask.
 
-    def __init__(self, reader: TileReader, groups: DonorGroups) -> None:
+    An event that chooses gets a pool, which neighbouring samples share, so that each has a choice
+    and reads few. Any other gets the `each` tiles that are read for each of a sample's `steps`.
+    """
+
+    def __init__(self, reader: TileReader, groups: DonorGroups, steps: int, each: int) -> None:
         self._groups, self._in_a_row = groups, reader.in_a_row
-        self._model = model = DonorReader(reader, groups, derived_seed(reader.seed, "pool"))
-        model.in_a_row, model.framing = 1, model.framing._replace(object_focus=0.0)
+        self._steps, self._each = steps, each
+        pooled = DonorReader(reader, groups, derived_seed(reader.seed, "pool"))
+        own = DonorReader(reader, groups, derived_seed(reader.seed, "donor"), steps * each)
+        # It is ground that they mostly give, so they are not moved toward objects.
+        pooled.framing = own.framing = reader.framing._replace(object_focus=0.0)
+        self._readers, pooled.in_a_row = (pooled, own), 1
         fitting = KEPT_PIXELS // reader.size**2
         # A large tile has more ground to offer, and a small group has less.
         most = min(POOL_SIZE, max(SMALLEST_POOL, fitting // (len(GROUP_ENDS) + 1)))
@@ -31,10 +40,23 @@ class DonorPool:
         self._kept: OrderedDict[tuple[int, int], Future[Donor]] = OrderedDict()
         self._lock, self._own = threading.Lock(), threading.local()
 
-    def __call__(self, index: int, tile: Tile) -> list[Donor]:
+    def __call__(self, event: Event, index: int, tile: Tile, step: int) -> list[Donor]:
+        if event.chooses_donors:
+            return self._pool(index, tile)
+        first, reader = (index * self._steps + step) * self._each, self._threads_readers()[1]
+        numbers = range(first, first + self._each if event.donors else first)
+        read = zip(numbers, reader.tiles(numbers), strict=True)
+        return [Donor.of(reader.beside(tile, *one)) for one in read]
+
+    def _threads_readers(self) -> list[DonorReader]:
+        if not hasattr(self._own, "readers"):
+            self._own.readers = [one.twin(CACHE_BYTES) for one in self._readers]
+        return self._own.readers
+
+    def _pool(self, index: int, tile: Tile) -> list[Donor]:
         group = self._groups.of_tile(tile)
         size, members = self._sizes[group], self._groups.members[group]
-        turns_of_group = index // self._in_a_row * len(members) // len(self._model.source.scenes)
+        turns_of_group = index // self._in_a_row * len(members) // len(self._groups.number_of)
         first = turns_of_group // (SAMPLES_A_DONOR * size) * size
         asked = [self._donor(group, number) for number in range(first, first + size)]
         return [one.result() for one in asked]
@@ -48,10 +70,8 @@ class DonorPool:
             donor = self._kept[group, number] = Future()
             if len(self._kept) > self._room:
                 self._kept.popitem(last=False)
-        if not hasattr(self._own, "reader"):
-            self._own.reader = self._model.twin(CACHE_BYTES)
         try:
-            donor.set_result(Donor(self._read(self._own.reader, group, number)))
+            donor.set_result(Donor.of(self._read(self._threads_readers()[0], group, number)))
         except BaseException as error:
             donor.set_exception(error)
         return donor

@@ -26,11 +26,10 @@ from changen.segmenters.cache import TrialCache
 from changen.shards.sample import Sample, to_members
 from changen.synthesis.dates import paint_dates
 from changen.synthesis.donor_pool import POOL_SIZE, SAMPLES_A_DONOR
-from changen.synthesis.painters.stand_in import StandInPainter, grain
+from changen.synthesis.painters.painter import Painter, grain
 from changen.synthesis.plan import Plan
-from changen.synthesis.settings import BASELINES
 from changen.synthesis.simulation import Simulation
-from changen.synthesis.storyline import Storyline
+from changen.synthesis.storyline import Timeline
 from changen.synthesis.tile_order import tiles_in_order
 
 TRIAL_TILES, TRIAL_SECONDS = 8, 2.0
@@ -131,15 +130,15 @@ def _read(reader: TileReader | DrawnMasks, indices: Sequence[int]) -> list[Tile]
 
 def estimate(plan: Plan) -> Estimate:
     settings = plan.settings
-    if settings.method in BASELINES:
+    if not settings.way.has_events:
         tiles, reading = _trial_tiles(plan)
         size, encoding = _encoded(plan, [_repeated(plan, tile) for tile in tiles])
         seconds = {"reading": reading * settings.frames, "encoding": encoding}
         return Estimate(size, seconds, sum(seconds.values()), "cpu")
     trial = TrialCache(plan.segments) if plan.segments else None
     simulation = Simulation(replace(plan, segments=trial))
-    stories, seconds = _trial_stories(simulation, trial)
-    painter, first = simulation.painter, stories[0].tile
+    timelines, seconds = _trial_timelines(simulation, trial)
+    painter, first = simulation.painter, timelines[0].tile
     masks = np.stack([first.mask] * painter.batch_size)
     guides = None if first.image is None else np.stack([first.image] * painter.batch_size)
     per_image, painted = painter.seconds_an_image(masks, guides)
@@ -148,8 +147,8 @@ def estimate(plan: Plan) -> Estimate:
         painter.revisit(painted, masks == 1, noise)
         per_image += (time.perf_counter() - start) / len(masks)
     start = time.perf_counter()
-    samples = [paint_dates([story], StandInPainter(), plan)[0] for story in stories]
-    composing = (time.perf_counter() - start) / len(stories)
+    samples = [paint_dates([timeline], Painter(), plan)[0] for timeline in timelines]
+    composing = (time.perf_counter() - start) / len(timelines)
     if first.image is None:
         samples = [replace(one, images=[painted[0]] * settings.frames) for one in samples]
     size, seconds["encoding"] = _encoded(plan, samples)
@@ -169,11 +168,11 @@ def overlapped(seconds: dict[str, float], workers: int, cores: int) -> float:
     return max(seconds["painting"], ahead / workers, sum(seconds.values()) / cores)
 
 
-def _trial_stories(
+def _trial_timelines(
     simulation: Simulation, trial: TrialCache | None
-) -> tuple[list[Storyline], dict[str, float]]:
+) -> tuple[list[Timeline], dict[str, float]]:
     """With the seconds that a sample takes to get that far."""
-    plan, stories, spent = simulation.plan, [], defaultdict[str, float](float)
+    plan, timelines, spent = simulation.plan, [], defaultdict[str, float](float)
 
     @contextmanager
     def timing(stage: str) -> Iterator[None]:
@@ -181,8 +180,12 @@ def _trial_stories(
         yield
         spent[stage] += time.perf_counter() - (trial.spent if trial else 0) - start
 
-    reader, pool = simulation.reader.twin(), simulation.tell.pool  # the twin has no scene open yet
+    reader, timeline_of = (
+        simulation.reader.twin(),
+        simulation.timeline_of,
+    )  # the twin has no scene open yet
     pooled, revisits = set[int](), simulation.revisits()
+    choosers = [one for one in timeline_of.events if one.chooses_donors]
     for index in _trial_indices(plan, 2 * TRIAL_SECONDS, least=2):
         with timing("first"):
             [tile] = _read(reader, [index])
@@ -191,22 +194,20 @@ def _trial_stories(
         with timing("revisits"):
             tile = revisits.added_to(tile, index) if revisits else tile
         with timing("pool"):
-            pooled |= set(map(id, pool(index, tile))) if pool else set()
-        with timing("donors"):
-            needed = simulation.tell.donor_indices(index)
-            donors = _read(simulation.donors, needed) if simulation.donors else []
-        with timing("events"):
-            stories.append(simulation.tell(index, tile, donors))
+            if timeline_of.donors and choosers:
+                pooled |= set(map(id, timeline_of.donors(choosers[0], index, tile, 0)))
+        with timing("events"):  # with any donors that it has to itself
+            timelines.append(timeline_of(index, tile))
     decodes = _decodes_per_sample(plan)
-    reading = decodes * (spent["first"] + spent["donors"]) + (1 - decodes) * spent["again"]
+    reading = decodes * spent["first"] + (1 - decodes) * spent["again"]
     reading += spent["revisits"]
     # For each sample. Every group reads its first pool, however short the run.
-    first = POOL_SIZE * len(plan.donor_groups.members) / plan.settings.n if pool else 0
-    lent = max(first, bool(pool) / SAMPLES_A_DONOR / (plan.settings.tiles_per_scene or 1))
-    return stories, {
-        "reading": reading / len(stories) + spent["pool"] / max(1, len(pooled)) * lent,
-        "segmenting": _segmenting(plan, trial, (1 + lent) / (len(stories) + len(pooled))),
-        "events": spent["events"] / len(stories),
+    first = POOL_SIZE * len(plan.donor_groups.members) / plan.settings.n if pooled else 0
+    lent = max(first, bool(pooled) / SAMPLES_A_DONOR / (plan.settings.tiles_per_scene or 1))
+    return timelines, {
+        "reading": reading / len(timelines) + spent["pool"] / max(1, len(pooled)) * lent,
+        "segmenting": _segmenting(plan, trial, (1 + lent) / (len(timelines) + len(pooled))),
+        "events": spent["events"] / len(timelines),
     }
 
 

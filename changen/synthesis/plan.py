@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +13,8 @@ from changen.common.class_names import family
 from changen.common.files.reading import is_file
 from changen.common.files.remote import is_remote
 from changen.common.files.storage import sha256_of
-from changen.events.built_in import Chosen, name_of
+from changen.events.built_in import Chosen, declared, name_of
 from changen.events.own_events import record_of
-from changen.events.parcels import Parcel
 from changen.events.placement import ANY, Placement
 from changen.generator.catalog import REVISIT_WEIGHTS
 from changen.imagery.drawn_masks import DrawnMasks
@@ -101,6 +101,9 @@ class Plan:
         names = [scene.image for scene in self.source.scenes]
         return DonorGroups(names, self.groups_donors, self.source.place_of)
 
+    def open_maker(self) -> Any:
+        return resolve_name(f"changen.synthesis.{self.settings.way.maker}")(self)
+
     def open_shards(self) -> ShardSet:
         settings, source = self.settings, self.listed
         description: dict[str, Any] = {
@@ -123,7 +126,7 @@ class Plan:
             "classes": self.classes,
             "segmenter": self.segments.segmenter.record if self.segments else None,
         }
-        if self.segments and Parcel.name in self.event_names:
+        if any(kind.adds_contours for kind in declared(self.events, bool(self.segments))):
             description["format_version"] = FORMAT_WITH_NEW_CONTOURS
         kind = RemoteShardSet if is_remote(settings.out) else ShardSet
         shards = kind(

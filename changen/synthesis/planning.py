@@ -12,8 +12,7 @@ from changen.common.files.reading import is_file
 from changen.common.retired import refuse_retired
 from changen.common.settings import flag
 from changen.common.tiles import CONTOUR_CLASSES
-from changen.events.built_in import Chosen, default_events, in_order
-from changen.events.parcels import Parcel
+from changen.events.built_in import BY_SHARE, Chosen, declared, default_events, in_order
 from changen.events.placement import Placement
 from changen.events.roles import kind_of_change
 from changen.events.simulator import checked_odds
@@ -30,7 +29,7 @@ from changen.synthesis.model_labels import ModelLabels
 from changen.synthesis.pixel_scale import check_scale
 from changen.synthesis.plan import Plan
 from changen.synthesis.revisits import by_place
-from changen.synthesis.settings import BASELINES, DIFFUSION, SynthSettings
+from changen.synthesis.settings import SynthSettings
 from changen.synthesis.transitions.matrix import read_transitions
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ def make_plan(settings: SynthSettings) -> Plan:
         source = ModelLabels(labeller, settings.cache_dir).given_to(source)
     legend = _named_as_begun(source.legend, begun) if source else BUILDINGS
     match, segments = None, None
-    if settings.method == DIFFUSION:
+    if settings.way.has_model:
         match = _match(settings, source, legend, begun)
         if settings.fast or (settings.fast is None and stored.get("fast")):
             given = settings.model_dump(include=set(DISTILLED), exclude_none=True)
@@ -83,23 +82,24 @@ def make_plan(settings: SynthSettings) -> Plan:
     if recipe.name:
         log.info("Using the recipe '%s'.", recipe.name)
     events = _events(settings, stored.get("events") or defaults["events"], classes, bool(segments))
-    require(
-        source is not None or Parcel.name not in events,
-        f"The event '{Parcel.name}' needs images to take its donors from, and {LAYOUTS} has none.",
-    )
-    odds = _transitions(settings, classes, match, events) if events else None
-    may_redevelop = bool(source) and not segments and len(classes) == 2
-    may_redevelop &= "edit" not in events and Parcel.name not in events
-    if not may_redevelop:
-        defaults = defaults | {"redevelopment": 0.0}
-    if not (may_redevelop and "create" in events):
-        defaults = defaults | {"estates": 0.0}
-    settled = settle(settings, defaults, stored, model)
-    for name in ("redevelopment", "estates"):
+    kinds = declared(events, bool(segments))
+    for kind in kinds:
         require(
-            may_redevelop or not settled.get(name),
-            f"{flag(name)} needs images with masks of one kind of object, and no 'edit' or "
-            "'parcel' among the --events. " + (OWN_REGION if segments else "Set it to 0."),
+            bool(source) or not (kind.donors or kind.chooses_donors),
+            f"The event '{kind.name}' needs images to take its donors from, and {LAYOUTS} has none.",
+        )
+    odds = _transitions(settings, classes, match, kinds) if events else None
+    has_objects = bool(source) and not segments and len(classes) == 2
+    may_follow = has_objects and not any(kind.takes_odds for kind in kinds)
+    for name, kind in BY_SHARE.items():
+        if not (may_follow and kind.needs_event in ("", *events)):
+            defaults = defaults | {name: 0.0}
+    settled = settle(settings, defaults, stored, model)
+    for name in BY_SHARE:
+        require(
+            may_follow or not settled.get(name),
+            f"{flag(name)} needs images with masks of one kind of object, and none of the --events "
+            "that turn one class into another. " + (OWN_REGION if segments else "Set it to 0."),
         )
     if events:
         _check_event_settings(settings, settled, classes, contours=bool(segments))
@@ -194,7 +194,7 @@ def _require_finished(model: ModelEntry, begun: dict[str, Any]) -> None:
 def _classes_without_a_model(
     settings: SynthSettings, source: Source | None, legend: Legend | None
 ) -> tuple[str, ...]:
-    needs_masks = settings.method in BASELINES
+    needs_masks = not settings.way.has_events
     if source is None or (needs_masks and legend is None):
         what = "images with masks, or --label-with" if needs_masks else "images"
         raise ChangenError(f"--method {settings.method} needs a source of {what}.")
@@ -211,7 +211,7 @@ def _classes_without_a_model(
 def _events(
     settings: SynthSettings, usual: Chosen | None, classes: tuple[str, ...], contours: bool
 ) -> Chosen:
-    if settings.method in BASELINES:
+    if not settings.way.has_events:
         return ()
     if settings.events is not None:
         return in_order(settings.events, contours)
@@ -219,12 +219,12 @@ def _events(
 
 
 def _transitions(
-    settings: SynthSettings, classes: tuple[str, ...], match: Match | None, events: Chosen
+    settings: SynthSettings, classes: tuple[str, ...], match: Match | None, kinds: list[Any]
 ) -> NDArray[np.float64] | None:
     given = read_transitions(settings.transitions, classes) if settings.transitions else None
-    if "edit" not in events:
+    if not any(kind.needs_odds for kind in kinds):
         require(
-            given is None or (Parcel.name in events and classes != CONTOUR_CLASSES),
+            given is None or any(kind.takes_odds for kind in kinds),
             "--transitions has no effect unless 'edit' is among the --events, or 'parcel' with "
             "class masks.",
         )

@@ -11,14 +11,13 @@ import cv2
 from changen.common.errors import require
 from changen.shards.sample import Sample
 from changen.shards.shard_set import ShardSet
-from changen.synthesis.baselines import BASELINES
 from changen.synthesis.plan import Plan
 from changen.synthesis.simulation import Simulation
 
 log = logging.getLogger(__name__)
 
 
-class Method(Protocol):
+class SampleMaker(Protocol):
     @property
     def skipped(self) -> dict[str, str]: ...
 
@@ -27,10 +26,8 @@ class Method(Protocol):
     ) -> Generator[list[Sample], None, None]: ...
 
 
-def open_method(plan: Plan) -> Method:
-    if plan.settings.method in BASELINES:
-        return BASELINES[plan.settings.method](plan)
-    return Simulation(plan)
+def open_method(plan: Plan) -> SampleMaker:
+    return Simulation(plan) if plan.settings.way.has_events else plan.open_maker()
 
 
 def shards_to_make(plan: Plan, shards: ShardSet) -> list[int]:
@@ -55,7 +52,7 @@ def shards_to_make(plan: Plan, shards: ShardSet) -> list[int]:
 
 
 def synthesise(
-    method: Method, shards: ShardSet, numbers: list[int], advance: Callable[[int], None]
+    method: SampleMaker, shards: ShardSet, numbers: list[int], advance: Callable[[int], None]
 ) -> None:
     """`advance` is told of each batch of finished samples."""
     from changen.shards.writer import writing  # webdataset imports PyTorch

@@ -3,7 +3,7 @@
 import re
 from itertools import chain
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import field_validator, model_validator
 
@@ -26,8 +26,19 @@ from changen.imagery.settings import LabellingSettings, tiles_per_scene_setting
 from changen.shards.upgrade import BEFORE_THEY_EXISTED
 from changen.synthesis.recipes import RECIPES
 
-DIFFUSION = "diffusion"
-BASELINES = ("copy-paste", "pseudo-pair")  # they simulate no event
+
+class Method(NamedTuple):
+    maker: str  # a class below changen.synthesis; by name, so that a run imports only its own
+    has_events: bool = True  # then `maker` is a painter, and else it makes whole samples
+    has_model: bool = False
+
+
+METHODS = {
+    "diffusion": Method("painters.diffusion:DiffusionPainter", has_model=True),
+    "inpaint": Method("painters.inpainting:InpaintingPainter"),
+    "copy-paste": Method("baselines:CopyPaste", has_events=False),
+    "pseudo-pair": Method("baselines:PseudoPairs", has_events=False),
+}
 FRAMING = ("object_focus", "zoom_out")
 MAX_SHARDS = 1_000_000  # their names have six digits
 SAMPLES, PAINTING, EVENTS = "Samples", "Painting the later date", "Events"
@@ -83,10 +94,11 @@ class SynthSettings(LabellingSettings):
         False, "Print the plan, with its disk and time, and write nothing.", recorded=False
     )
 
-    method: Literal["diffusion", "inpaint", "copy-paste", "pseudo-pair"] = setting(
-        DIFFUSION,
+    method: LowerCase = setting(
+        "diffusion",
         "How the later date is made. All but the first are baselines.",
         SAMPLES,
+        metavar="|".join(METHODS),
         common=True,
     )
     frames: int = setting(2, "The dates in a sample.", SAMPLES, least=2, most=1000, common=True)
@@ -289,6 +301,7 @@ class SynthSettings(LabellingSettings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        require_choice("method", self.method, METHODS)
         if self.recipe is not None:
             require_choice("recipe", self.recipe, RECIPES)
         require(
@@ -306,11 +319,15 @@ class SynthSettings(LabellingSettings):
     def recorded_defaults(cls) -> dict[str, Any]:
         return super().recorded_defaults() | BEFORE_THEY_EXISTED
 
+    @property
+    def way(self) -> Method:
+        return METHODS[self.method]
+
     def has_use_for(self, name: str) -> bool:
         """Whether the run's method reads the setting."""
-        if self.method in BASELINES:
+        if not self.way.has_events:
             return name in FRAMING
-        return self.method == DIFFUSION or (
+        return self.way.has_model or (
             name != "model" and self.declarations()[name].group != PAINTING
         )
 

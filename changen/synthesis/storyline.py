@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from changen.common.randomness import stream
 from changen.common.tiles import Image, Mask, Region, Tile
 from changen.events.built_in import build_events
+from changen.events.donors import Donor
 from changen.events.doubt import doubtful_objects
-from changen.events.event import Event, Pooled, Setup, Site
+from changen.events.event import Event, Setup, Site
 from changen.events.outcome import USUAL_COUNTERS, Outcome
 from changen.events.simulator import checked_odds
 from changen.events.step import take_step
@@ -19,7 +21,7 @@ from changen.events.surfaces import Surfaces
 from changen.imagery.drawn_masks import DrawnMasks, draw_mask
 from changen.imagery.tiling import TileReader
 from changen.shards.sample import Sample
-from changen.synthesis.donor_pool import DonorPool
+from changen.synthesis.donor_pool import Donors
 from changen.synthesis.plan import Plan
 
 EXAMPLE_SIDE, EXAMPLES_WANTED, EXAMPLES_TRIED = 256, 32, 128
@@ -27,7 +29,7 @@ SAME, DRAWN, REVISITED = "same", "painted", "revisit"
 
 
 @dataclass(frozen=True)
-class Storyline:
+class Timeline:
     index: int
     tile: Tile
     outcomes: list[Outcome]  # one for each date after the first
@@ -70,7 +72,7 @@ class Storyline:
         return sample.backwards() if self.is_reversed else sample
 
 
-class Storyteller:
+class TimelineMaker:
     def __init__(self, plan: Plan, reader: TileReader | DrawnMasks) -> None:
         self.seed, self.steps = plan.settings.seed, plan.settings.frames - 1
         self.classes, self._names_donors = plan.classes, plan.groups_donors
@@ -80,7 +82,6 @@ class Storyteller:
         given = odds if plan.settings.transitions else None
         setup = Setup(plan.classes, plan.event_names, plan.settled, odds, examples, given)
         self.events = build_events(plan.events, setup, contours=bool(plan.segments))
-        self.donors_a_step = max(event.donors for event in self.events)
         own = (event.counter or event.name for event in self.events)
         self._counters = list(dict.fromkeys([*USUAL_COUNTERS, *own]))
         self._drawn = [event for event in self.events if event.share is None]
@@ -92,42 +93,40 @@ class Storyteller:
             one.undone_by in names for one in self.events
         )
         self._tells_days = any(settled[name] for name in ("another_day", "revisits", "either_date"))
-        self.pool: DonorPool | None = None
-        if any(isinstance(event, Pooled) for event in self.events):
+        self.donors: Donors | None = None
+        each = max(event.donors for event in self.events)
+        if each or any(event.chooses_donors for event in self.events):
             assert isinstance(reader, TileReader)
-            self.pool = DonorPool(reader, plan.donor_groups)
+            self.donors = Donors(reader, plan.donor_groups, self.steps, each)
 
-    def donor_indices(self, index: int) -> range:
-        """The tiles of the donors' reader that this sample needs."""
-        count = self.steps * self.donors_a_step
-        needs = any(event.donors for event in (*self._drawn, *self._following(index)))
-        return range(index * count, (index + needs) * count)
+    def _lent(self, index: int, tile: Tile) -> list[dict[str, list[Donor]]]:
+        """For each step, the donors of each event that may run."""
+        events, lend = list(chain(*self._events_of(index))), self.donors
+        return [
+            {one.name: lend(one, index, tile, step) for one in events} if lend else {}
+            for step in range(self.steps)
+        ]
 
-    def __call__(self, index: int, tile: Tile, donors: Sequence[Tile] = ()) -> Storyline:
+    def __call__(self, index: int, tile: Tile) -> Timeline:
         generator = stream(self.seed, "events", index)
-        drawn, following = self._drawn, self._following(index)
-        if self._happens("unchanged", index, self._settled["unchanged_share"]):
-            drawn, following = [], []
-        pooled = any(isinstance(event, Pooled) for event in (*drawn, *following))
-        pool = self.pool(index, tile) if self.pool and pooled else ()
+        (drawn, following), lent = self._events_of(index), self._lent(index, tile)
         mask, instances, latest, outcomes = tile.mask, tile.instances, tile.image, list[Outcome]()
         doubted: Region | bool = False
         if self._doubted and tile.image is not None:
             doubted = doubtful_objects(tile.image, tile.mask, self._doubted)
-        for step in range(self.steps):
-            own = donors[step * self.donors_a_step :][: self.donors_a_step]
-            site = Site.at(self.classes, tile.mask, mask, tile.image, instances, own)
+        for donors in lent:
+            site = Site.at(self.classes, tile.mask, mask, tile.image, instances)
             if latest is not None:
                 for guide in outcomes[-1].guides if outcomes else ():
                     latest = guide.laid_over(latest)
-                site = replace(site, pool=pool, surfaces=Surfaces(latest), doubted=doubted)
-            outcomes.append(take_step(site, drawn, following, generator))
+                site = replace(site, surfaces=Surfaces(latest), doubted=doubted)
+            outcomes.append(take_step(site, drawn, following, generator, donors))
             mask, instances = outcomes[-1].mask, outcomes[-1].instances
-        offered = {one.source for one in (*donors, *(donor.tile for donor in pool))}
+        offered = {one.source for donors in lent for one in chain(*donors.values())}
         if tile.source in self._place_of:  # so that no split parts the dates of one place
             offered.add(self._place_of[tile.source])
         days = DRAWN if self._happens("day", index, self._settled["another_day"]) else SAME
-        return Storyline(
+        return Timeline(
             index,
             tile,
             outcomes,
@@ -141,9 +140,12 @@ class Storyteller:
     def _happens(self, what: str, index: int, share: float) -> bool:
         return stream(self.seed, what, index).random() < share
 
-    def _following(self, index: int) -> list[Event]:
-        """Drawn apart from the events, so that donors can be read ahead."""
-        return [one for one in self.events if self._happens(one.name, index, one.share or 0)]
+    def _events_of(self, index: int) -> tuple[list[Event], list[Event]]:
+        """Those that may be drawn, and those that follow them."""
+        if self._happens("unchanged", index, self._settled["unchanged_share"]):
+            return [], []
+        following = [one for one in self.events if self._happens(one.name, index, one.share or 0)]
+        return self._drawn, following
 
 
 def _example_masks(plan: Plan, reader: TileReader | DrawnMasks) -> list[Mask]:

@@ -58,7 +58,7 @@ def step(own, donors, seed, odds=None, **changes):
     chosen = RECIPES["land-cover"] | {"smallest_parcel": 16, "largest_parcel": 48} | changes
     event = kind(Setup(classes, ("parcel",), chosen, np.empty(0), list, odds))
     site = Site.at(classes, own.mask, own.mask, own.image, own.instances)
-    site = replace(site, pool=list(map(Donor, donors)))
+    site = replace(site, donors=list(map(Donor.of, donors)))
     return take_step(site, [event], [], np.random.default_rng(seed))
 
 

@@ -32,7 +32,7 @@ def coast():
 
 def as_donor(image):
     nothing = np.zeros((SIDE, SIDE), np.uint8)
-    return Donor(Tile("", Window(0, 0, SIDE, SIDE), image, nothing, nothing > 0))
+    return Donor.of(Tile("", Window(0, 0, SIDE, SIDE), image, nothing, nothing > 0))
 
 
 def outcomes(image, pool=(), **changes):
@@ -40,7 +40,7 @@ def outcomes(image, pool=(), **changes):
     setup = Setup(BUILDING_CLASSES, ("create",), chosen, np.empty(0), lambda: [EXAMPLE])
     create, *then = build_events(["create"], setup, contours=False)
     empty = np.zeros((SIDE, SIDE), np.uint8)
-    site = replace(Site.at(BUILDING_CLASSES, empty, empty, image), pool=pool)
+    site = replace(Site.at(BUILDING_CLASSES, empty, empty, image), donors=pool)
     return [take_step(site, [create], then, np.random.default_rng(seed)) for seed in range(25)]
 
 

@@ -33,9 +33,9 @@ def redeveloped(seed, adopts=True):
     plain = EventSimulator(events=["remove"])(own.mask, generator)
     events = ("create",) if adopts else ()
     event = Redevelop(Setup(BUILDING_CLASSES, events, {"redevelopment": 1}, np.empty(0), list))
-    site = Site.at(BUILDING_CLASSES, own.mask, own.mask, own.image, None, [donor])
+    site = Site.at(BUILDING_CLASSES, own.mask, own.mask, own.image)
     site = replace(site, so_far=plain.mask, changed=plain.change == 1)
-    outcome = take_step(site, [], [event], generator)
+    outcome = take_step(site, [], [event], generator, {event.name: [donor]})
     [(ground, cover, unguided)] = outcome.guides
     laid = Guide(cv2.blendLinear(ground, own.image, cover, 1 - cover), cover, unguided)
     return own, donor, plain, outcome, laid

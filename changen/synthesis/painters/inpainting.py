@@ -1,6 +1,5 @@
 """Painting without a model, to measure what the generator adds to the same events."""
 
-import time
 from typing import Any
 
 import cv2
@@ -19,13 +18,8 @@ PLAIN_COLOURS, TINT = (60, 220), 12
 class InpaintingPainter(Painter):
     """Telea's inpainting, in which each class is continued from its own pixels alone."""
 
-    batch_size, usual_readers, hardware = 1, 1, "cpu"
-
     def __init__(self, plan: Plan) -> None:
         self._has_classes = plan.segments is None
-
-    def noise(self, seed: int) -> np.random.Generator:
-        return np.random.default_rng(seed)
 
     def paint(
         self,
@@ -39,12 +33,6 @@ class InpaintingPainter(Painter):
         assert holes is not None
         classes = masks if self._has_classes else np.where(masks == IGNORE, masks, 0)
         return np.stack([inpaint(*one) for one in zip(guides, classes, holes, noise, strict=True)])
-
-    def seconds_an_image(self, masks: Batch, guides: Batch | None) -> tuple[float, Batch]:
-        holes, start = np.zeros(masks.shape, bool), time.perf_counter()
-        holes[:, : masks.shape[1] // 3, : masks.shape[2] // 3] = True
-        painted = self.paint(guides, masks, holes, [self.noise(0)] * len(masks), None)
-        return (time.perf_counter() - start) / len(masks), painted
 
 
 def inpaint(guide: Image, mask: Mask, hole: Region, generator: np.random.Generator) -> Image:
