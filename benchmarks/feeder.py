@@ -49,12 +49,14 @@ def serve(cores: list[int]) -> None:
     os.sched_setaffinity(0, cores)
     import changen.shards.writer  # noqa: F401 (it brings PyTorch, which is not to be timed)
     from changen.common.processes.allocator import keep_freed_memory
-    from changen.synthesis import run, simulation
+    from changen.synthesis import run
+    from changen.synthesis.plan import Plan
     from changen.synthesis.planning import make_plan
     from changen.synthesis.settings import SynthSettings
 
     keep_freed_memory()  # as the command does
-    vars(simulation)["open_painter"] = NoModel
+    Plan.open_maker = lambda self: NoModel(self)  # type: ignore[method-assign]
+    vars(sys.modules[run.Simulation.__module__])["open_painter"] = NoModel  # in older versions
     print(0, flush=True)  # it is ready
     for line in sys.stdin:
         workers = READERS_A_CORE * len(cores)

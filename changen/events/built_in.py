@@ -1,22 +1,27 @@
-"""The events that changen has, and a run's choice among them and the user's own."""
+"""The events that changen has, the checks of a user's own, and a run's choice among them."""
 
-from collections.abc import Sequence
+import hashlib
+import inspect
+import json
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import fields, is_dataclass
+from os import PathLike, fspath
+from types import CodeType
 from typing import Any
 
+import numpy as np
+
 from changen.common.class_names import is_graded
-from changen.common.errors import require, require_choice
-from changen.events.attributes import Edit
-from changen.events.contours import EraseContours
-from changen.events.creation import Create
-from changen.events.damage import Damage
-from changen.events.estate import Estate
+from changen.common.errors import ChangenError, require, require_choice
 from changen.events.event import Event, Setup
-from changen.events.own_events import require_well_formed
-from changen.events.parcels import Parcel
-from changen.events.redevelopment import Redevelop
-from changen.events.removal import Remove
+from changen.events.kinds.attributes import Damage, Edit
+from changen.events.kinds.creation import Create
+from changen.events.kinds.estate import Estate
+from changen.events.kinds.parcels import Parcel, UnlabelledParcel
+from changen.events.kinds.redevelopment import Redevelop
+from changen.events.kinds.removal import EraseContours, Remove
 from changen.events.roles import is_land_cover
-from changen.events.unlabelled_parcels import UnlabelledParcel
 
 # Seeded sets depend on this order, so a new event goes last.
 BUILT_IN: tuple[Any, ...] = (
@@ -34,6 +39,8 @@ BUILT_IN: tuple[Any, ...] = (
 BY_SHARE: dict[str, type[Event]] = {kind.name: kind for kind in (Redevelop, Estate)}
 
 Chosen = Sequence[str | Event]
+# Of a sample's JSON.
+TAKEN_KEYS = {"index", "source", "scenes", "window", "conversion", "changed_share"}
 
 
 def default_events(classes: Sequence[str], contours: bool = False) -> tuple[str, ...]:
@@ -76,3 +83,85 @@ def build_events(chosen: Chosen, setup: Setup, contours: bool) -> list[Event]:
 
 def _kinds(contours: bool) -> dict[str, Any]:
     return {kind.name: kind for kind in BUILT_IN if kind.on_contours == contours}
+
+
+TAKEN_KEYS |= {"days", "revisit", "real_date"}
+
+
+def require_well_formed(events: Sequence[Any], built_in: Collection[str], contours: bool) -> None:
+    taken = set(built_in)
+    for event in events:
+        require(
+            isinstance(event, Event),
+            f"{event!r} is neither the name of an event nor an instance of changen.Event.",
+        )
+        kind, name = type(event).__name__, getattr(event, "name", None)
+        require(
+            isinstance(name, str) and bool(re.fullmatch(r"[a-z][a-z0-9_-]*", name)),
+            f"The event {kind} needs a name of small letters and digits, such as name = 'flood'.",
+        )
+        require(name not in taken, f"Two events are named '{name}'. Rename {kind}.")
+        taken.add(event.name)
+        require(
+            (event.counter or name) not in TAKEN_KEYS,
+            f"A sample's JSON has '{event.counter or name}' already. Give {kind} another counter.",
+        )
+        require(
+            0 <= event.weight <= 1 and 0 <= (event.share or 0) <= 1,
+            f"The weight and the share of the event '{name}' must be from 0 to 1.",
+        )
+        wants, has = (("class masks", "contours")[one] for one in (event.on_contours, contours))
+        require(wants == has, f"The event '{name}' works on {wants}, and the source has {has}.")
+
+
+def record_of(event: Event) -> dict[str, Any]:
+    """Its attributes, and a digest of the methods of its class. What those call is not covered."""
+    own = [kind for kind in type(event).__mro__ if kind not in (Event, object)]
+    declared = {key: one for kind in reversed(own) for key, one in vars(kind).items()}
+    digest = hashlib.sha256()
+    for name, member in sorted(declared.items()):
+        if inspect.isfunction(member) and (name in ("__call__", "__init__") or name[:2] != "__"):
+            digest.update(_text_of(member).encode())
+    names = {*declared, *getattr(event, "__dict__", ())}
+    values = {name: getattr(event, name) for name in sorted(names) if not name.startswith("_")}
+    kept = {name: one for name, one in values.items() if not inspect.ismethod(one)}
+    try:
+        return json.loads(json.dumps(kept | {"code": digest.hexdigest()[:16]}, default=_plain))
+    except (TypeError, ValueError) as error:
+        raise ChangenError(
+            f"The event '{event.name}' cannot be recorded: {error}. Its attributes must be plain "
+            "values or arrays. Those that start with _ are left out."
+        ) from error
+
+
+def _text_of(function: Any) -> str:
+    try:
+        return inspect.getsource(function)
+    except OSError:  # typed at a prompt, or made by a dataclass
+        return _text_of_code(function.__code__) if function.__name__ != "__init__" else ""
+
+
+def _text_of_code(code: CodeType) -> str:
+    constants = [
+        _text_of_code(one) if isinstance(one, CodeType) else repr(_ordered(one))
+        for one in code.co_consts
+    ]
+    return repr((code.co_code, code.co_names, constants))
+
+
+def _ordered(value: Any) -> Any:
+    return sorted(value, key=repr) if isinstance(value, set | frozenset) else value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return f"{value.shape} {value.dtype} {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, set | frozenset):
+        return _ordered(value)
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
+    raise TypeError(f"it holds a {type(value).__name__}")

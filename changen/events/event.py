@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.tiles import IGNORE, Image, Instances, Mask, Region
-from changen.events.donors import Donor
-from changen.events.surfaces import Surfaces
+from changen.events.donors import Donor, Surfaces
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import numpy as np
 from changen.common.class_names import family
 from changen.common.errors import require, suggest
 from changen.common.tiles import Mask, Region
+from changen.events.donors import Surfaces
 from changen.events.event import Setup
 from changen.events.roles import ground_classes, object_classes
-from changen.events.surfaces import Surfaces
 
 ANY, DRY, WATER = "any", "dry", "water"
 

@@ -11,14 +11,13 @@ import numpy as np
 from changen.common.randomness import derived_seed, pick_some, stream
 from changen.common.regions import MIN_OBJECT_PIXELS, find_instances
 from changen.common.tiles import IGNORE, Image, Mask, Tile
-from changen.events.outcome import Outcome, change_between
-from changen.events.pseudo_change import pseudo_dates
+from changen.events.outcome import Outcome, change_between, pseudo_dates
 from changen.events.roles import object_classes
 from changen.shards.sample import Sample
-from changen.synthesis.donor_groups import DonorReader
+from changen.synthesis.donors import DonorReader
 from changen.synthesis.plan import Plan
-from changen.synthesis.storyline import Timeline
 from changen.synthesis.tile_order import tiles_in_order
+from changen.synthesis.timeline import Timeline
 
 SCALE_JITTER = (0.5, 1.5)
 PASTE_RATES = (0.3, 1.0)

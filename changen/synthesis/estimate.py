@@ -25,12 +25,12 @@ from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import TrialCache
 from changen.shards.sample import Sample, to_members
 from changen.synthesis.dates import paint_dates
-from changen.synthesis.donor_pool import POOL_SIZE, SAMPLES_A_DONOR
+from changen.synthesis.donors import POOL_SIZE, SAMPLES_A_DONOR
 from changen.synthesis.painters.painter import Painter, grain
 from changen.synthesis.plan import Plan
-from changen.synthesis.simulation import Simulation
-from changen.synthesis.storyline import Timeline
+from changen.synthesis.run import Simulation
 from changen.synthesis.tile_order import tiles_in_order
+from changen.synthesis.timeline import Timeline
 
 TRIAL_TILES, TRIAL_SECONDS = 8, 2.0
 

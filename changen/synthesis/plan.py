@@ -1,22 +1,34 @@
-"""Everything about a run that is settled before the model is loaded."""
+"""Everything about a run that is settled before the model is loaded.
 
+Settings resolve once: the recipe, then the model, then the config file and flags. A set that is
+resumed has its stored values in place of the first two.
+"""
+
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from changen import __version__
 from changen.common.class_names import family
+from changen.common.errors import require
 from changen.common.files.reading import is_file
 from changen.common.files.remote import is_remote
 from changen.common.files.storage import sha256_of
-from changen.events.built_in import Chosen, declared, name_of
-from changen.events.own_events import record_of
+from changen.common.settings import as_typed, flag
+from changen.events.built_in import Chosen, declared, name_of, record_of
 from changen.events.placement import ANY, Placement
-from changen.generator.catalog import REVISIT_WEIGHTS
+from changen.generator.catalog import (
+    BY_SOURCE,
+    REVISIT_WEIGHTS,
+    ModelEntry,
+    fast_steps,
+    require_as_distilled,
+)
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.open_source import LAYOUTS
 from changen.imagery.pixel_sizes import source_range
@@ -26,13 +38,65 @@ from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.shards.manifest import FORMAT_WITH_NEW_CONTOURS, MANIFEST_NAME, read_manifest
 from changen.shards.shard_set import RemoteShardSet, ShardSet
-from changen.synthesis.defaults import Recipe
-from changen.synthesis.donor_groups import DonorGroups
+from changen.synthesis.donors import DonorGroups
 from changen.synthesis.model_for_source import Match
+from changen.synthesis.recipes import RECIPES
 from changen.synthesis.settings import SynthSettings
+
+log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from changen.synthesis.observer import Observer
+
+
+class Recipe(NamedTuple):
+    name: str | None  # none for a set that was begun before recipes had names
+    defaults: dict[str, Any]  # as the model amends them
+
+
+def choose_recipe(settings: SynthSettings, model: ModelEntry | None, suited: str) -> Recipe:
+    """`suited` is the recipe for the source. A model amends its own recipe, and no other."""
+    if not settings.way.has_events:  # they start from the tiles of the pairs that they rival
+        suited = "buildings"
+    usual = model.recipe if model and model.recipe != BY_SOURCE else suited
+    name = settings.recipe or usual
+    require(name in RECIPES, f"The model's recipe '{name}' is unknown. Name one with --recipe.")
+    own = {"fast": False} | model.defaults if model else {}
+    if model and settings.fast and not model.distillation:
+        own["steps"] = fast_steps(own["steps"])
+    return Recipe(name, RECIPES[name] | own if name == usual else own | RECIPES[name])
+
+
+def stored_values(settings: SynthSettings, begun: dict[str, Any]) -> dict[str, Any]:
+    """Those of the set that is resumed. Another method or recipe asks for another set."""
+    is_resumed = (
+        bool(begun)
+        and settings.method == begun["settings"]["method"]
+        and settings.recipe in (None, begun["recipe"]["name"])
+    )
+    return begun["settings"] if is_resumed else {}
+
+
+def settle(
+    settings: SynthSettings,
+    defaults: dict[str, Any],
+    stored: dict[str, Any],
+    model: ModelEntry | None,
+) -> dict[str, Any]:
+    """The values that the run uses, of all the settings that a recipe or a model has a say in."""
+    settled, kept = {}, []
+    for name, default in defaults.items():
+        if name == "events" or not settings.has_use_for(name):
+            continue
+        given = getattr(settings, name, None)
+        settled[name] = stored.get(name, default) if given is None else given
+        if given is None and as_typed(settled[name]) != as_typed(default):
+            kept.append(f"{flag(name)} {as_typed(settled[name])}")
+    if kept:
+        log.info("The set goes on as it was begun, with %s.", ", ".join(kept))
+    if model and model.distillation:
+        require_as_distilled(model.defaults, settled)
+    return settled
 
 
 @dataclass(frozen=True)

@@ -23,14 +23,12 @@ from changen.imagery.shared_listing import open_shared_source
 from changen.imagery.source import Source
 from changen.segmenters.open_segmenter import open_segments
 from changen.shards.manifest import MANIFEST_NAME, read_manifest
-from changen.synthesis.defaults import Recipe, choose_recipe, settle, stored_values
-from changen.synthesis.model_for_source import Match, match_model
+from changen.synthesis.model_for_source import Match, check_scale, match_model
 from changen.synthesis.model_labels import ModelLabels
-from changen.synthesis.pixel_scale import check_scale
-from changen.synthesis.plan import Plan
+from changen.synthesis.plan import Plan, Recipe, choose_recipe, settle, stored_values
 from changen.synthesis.revisits import by_place
 from changen.synthesis.settings import SynthSettings
-from changen.synthesis.transitions.matrix import read_transitions
+from changen.synthesis.transitions import read_transitions
 
 if TYPE_CHECKING:
     from changen.synthesis.observer import Observer
@@ -86,7 +84,7 @@ def make_plan(settings: SynthSettings) -> Plan:
     for kind in kinds:
         require(
             bool(source) or not (kind.donors or kind.chooses_donors),
-            f"The event '{kind.name}' needs images to take its donors from, and {LAYOUTS} has none.",
+            f"The event '{kind.name}' needs images as its donors, and {LAYOUTS} has none.",
         )
     odds = _transitions(settings, classes, match, kinds) if events else None
     has_objects = bool(source) and not segments and len(classes) == 2

@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from changen import ChangenError, EventSimulator
 from changen.common.class_names import DAMAGE_CLASSES
-from changen.events.damage import Damage
 from changen.events.event import Setup, Site
+from changen.events.kinds.attributes import Damage
 from changen.events.step import take_step
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from changen import ChangenError, EventSimulator
 from changen.common.regions import contours_of
 from changen.common.tiles import CONTOUR_CLASSES
-from changen.events.contours import EraseContours, erase_objects
 from changen.events.event import Setup, Site
+from changen.events.kinds.removal import EraseContours, erase_objects
 from changen.events.step import take_step
 from changen.imagery.drawn_masks import draw_mask
 from changen.imagery.labels.legend import DUBAI, OPENEARTHMAP

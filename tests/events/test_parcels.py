@@ -9,13 +9,19 @@ from scipy.ndimage import label
 from changen import ChangenError, EventSimulator
 from changen.common.regions import MIN_OBJECT_PIXELS, contours_of
 from changen.common.tiles import CONTOUR_CLASSES, IGNORE, Tile, Window
-from changen.events.donors import Donor
+from changen.events.donors import Donor, Surfaces
 from changen.events.event import Setup, Site
-from changen.events.parcels import Parcel, development_odds
+from changen.events.kinds.parcels import (
+    BUILT,
+    GROWTH,
+    OPEN,
+    Parcel,
+    UnlabelledParcel,
+    development_odds,
+    kinds_of,
+)
 from changen.events.plots import bearing_of, random_pixel, within_borders
 from changen.events.step import take_step
-from changen.events.surfaces import Surfaces
-from changen.events.unlabelled_parcels import BUILT, GROWTH, OPEN, UnlabelledParcel, kinds_of
 from changen.synthesis.recipes import RECIPES
 
 CLASSES = ("unlabelled", "building", "land", "road", "vegetation", "water")

@@ -6,11 +6,10 @@ import pytest
 from changen import ChangenError, EventSimulator
 from changen.common.tiles import BUILDING_CLASSES, Tile, Window
 from changen.events.built_in import build_events
-from changen.events.donors import Donor, best_suited
+from changen.events.donors import Donor, Surfaces, best_suited
 from changen.events.event import Setup, Site
 from changen.events.placement import Placement
 from changen.events.step import take_step
-from changen.events.surfaces import Surfaces
 from changen.synthesis.recipes import RECIPES
 
 SIDE = 120

@@ -9,7 +9,7 @@ from changen import EventSimulator
 from changen.common.regions import distance_to
 from changen.common.tiles import BUILDING_CLASSES, IGNORE, Tile, Window
 from changen.events.event import Guide, Setup, Site
-from changen.events.redevelopment import Redevelop
+from changen.events.kinds.redevelopment import Redevelop
 from changen.events.step import take_step
 from changen.imagery.drawn_masks import draw_mask
 

@@ -4,8 +4,8 @@ import pytest
 
 from changen.common.regions import distance_to, find_instances
 from changen.common.tiles import BUILDING_CLASSES, IGNORE
-from changen.events.creation import Create
 from changen.events.event import Setup, Site
+from changen.events.kinds.creation import Create
 from changen.synthesis.recipes import RECIPES
 
 SIDE = 192

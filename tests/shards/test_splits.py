@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import changen as api
 from changen.shards.reading.scenes import Origin, origin_of, sides_of
-from changen.synthesis.donor_groups import DonorGroups
+from changen.synthesis.donors import DonorGroups
 
 STORED = Path(__file__).parent.parent / "formats"
 SIDE = 48
@@ -80,7 +80,7 @@ def test_no_scenes_pixels_are_in_both_splits(tmp_path_factory, kind, count, seed
     made = {"n": 2 * count, "size": SIDE, "seed": seed, "shard_size": 8} | KINDS[kind]
     with pytest.MonkeyPatch.context() as patch:
         for module in ("grafting", "redevelopment"):  # donors keep their colours
-            patch.setattr(f"changen.events.{module}.light_gains", lambda *_: np.eye(3))
+            patch.setattr(f"changen.events.kinds.{module}.light_gains", lambda *_: np.eye(3))
         api.synthesize(source=folder / "source", out=folder / "set", **made)
     api.export(folder / "set", out=folder / "out", val_share=share)
     samples = read_samples(folder / "set")

@@ -24,7 +24,7 @@ from changen.common.processes.ranks import WorkShare, own_share
 from changen.common.processes.threads import ahead, behind
 from changen.shards import shard_set, writer
 from changen.shards.shard_set import ShardSet
-from changen.synthesis import simulation
+from changen.synthesis import run as simulation
 from changen.training.loop import Loop
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from builders import assert_exact_labels, manifest, read_samples, save, scene
 
-from changen.events import estate
+from changen.events.kinds import estate
 from changen.generator.revisit import RevisitNetwork
 from changen.synthesis.painters.diffusion import DiffusionPainter
 

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 from builders import assert_exact_labels, read_samples, save
 
-from changen.synthesis.holes import with_surroundings
+from changen.synthesis.dates import with_surroundings
 
 ROOF, SHADOW, LEAN = np.s_[20:40, 20:40], np.s_[40:50, 22:42], np.s_[20:40, 13:20]
 NEIGHBOUR = np.s_[20:40, 42:60]

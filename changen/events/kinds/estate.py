@@ -12,9 +12,9 @@ from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instance
 from changen.common.tiles import Image, Region
 from changen.events.drawing import Floats, lay, mottle, softened, sun_of, swept
 from changen.events.event import Effect, Event, Guide, Setup, Site
+from changen.events.kinds.streets import LOTS, Streets, plan_streets
 from changen.events.placement import Placement
 from changen.events.plots import bearing_of
-from changen.events.streets import LOTS, Streets, plan_streets
 
 PIXEL_SIZES = (0.25, 0.7)  # in metres
 PLANS, CLEARANCE = 4, 3  # the plan with most room is taken; and pixels around what stands

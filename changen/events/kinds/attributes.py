@@ -1,4 +1,4 @@
-"""A disaster: an attribute edit by which buildings keep their outlines and get a damage grade."""
+"""Attribute edits: a region keeps its outline, and takes another class or a damage grade."""
 
 import cv2
 import numpy as np
@@ -6,10 +6,13 @@ from numpy.typing import NDArray
 
 from changen.common.class_names import DESTROYED, GRADES, INTACT, MAJOR, MINOR, is_graded
 from changen.common.errors import require
+from changen.common.randomness import pick_some
 from changen.common.regions import MIN_OBJECT_PIXELS, Instance, distance_to, find_instances
-from changen.common.tiles import Mask, Region
+from changen.common.tiles import IGNORE, Mask, Region
 from changen.events.event import Effect, Event, Guide, Setup, Site
 
+EDIT_RATE = 0.3
+MIN_REGION_PIXELS = 65
 # A tile draws its own odds of the grades around these. Neighbours then fare alike, as they do.
 USUAL_ODDS = (1.5, 1.0, 0.8, 0.7)
 # The share of a roof that is painted anew. If intact roofs alone kept all their pixels, a detector
@@ -17,6 +20,39 @@ USUAL_ODDS = (1.5, 1.0, 0.8, 0.7)
 REPAINTED = {INTACT: (0.0, 0.3), MINOR: (0.2, 0.5), MAJOR: (0.5, 0.9), DESTROYED: (1.0, 1.0)}
 REPAINTED_GROUND = (0.0, 0.5)
 ROOF_PATCH, GROUND_PATCH, RUBBLE_REACH, EAVES = 10, 24, 4, 4  # in pixels
+
+
+class Edit(Event):
+    """Keeps to the first date's borders, or in a series one class would come to fill the tile."""
+
+    name, counter = "edit", "edited"
+    takes_odds, needs_odds = True, True
+
+    def __init__(self, setup: Setup) -> None:
+        self._odds = setup.transitions
+
+    def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
+        return Effect(*edit_attributes(site.mask, self._odds, generator, site.first))
+
+
+def edit_attributes(
+    mask: Mask, odds: NDArray[np.float64], generator: np.random.Generator, parcels: Mask
+) -> tuple[Mask, int]:
+    """`odds[a, b]` weighs the turning of class a into b. Returns how many regions changed."""
+    leaving = odds.sum(axis=1) > odds.diagonal()
+    regions = []
+    for parcel in np.unique(parcels):
+        inside = parcels == parcel
+        values = np.intersect1d(mask[inside], np.flatnonzero(leaving)).tolist()
+        regions += find_instances(np.where(inside, mask, IGNORE), values, MIN_REGION_PIXELS)
+    after, edited = mask.copy(), 0
+    for number in pick_some(len(regions), EDIT_RATE, generator):
+        region = regions[number]
+        row = odds[region.value]
+        value = generator.choice(len(row), p=row / row.sum())
+        after[region.box.slices][region.shape] = value
+        edited += int(value != region.value)
+    return after, edited
 
 
 class Damage(Event):

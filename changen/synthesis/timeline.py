@@ -11,17 +11,16 @@ import numpy as np
 from changen.common.randomness import stream
 from changen.common.tiles import Image, Mask, Region, Tile
 from changen.events.built_in import build_events
-from changen.events.donors import Donor
+from changen.events.donors import Donor, Surfaces
 from changen.events.doubt import doubtful_objects
 from changen.events.event import Event, Setup, Site
 from changen.events.outcome import USUAL_COUNTERS, Outcome
 from changen.events.simulator import checked_odds
 from changen.events.step import take_step
-from changen.events.surfaces import Surfaces
 from changen.imagery.drawn_masks import DrawnMasks, draw_mask
 from changen.imagery.tiling import TileReader
 from changen.shards.sample import Sample
-from changen.synthesis.donor_pool import Donors
+from changen.synthesis.donors import Donors
 from changen.synthesis.plan import Plan
 
 EXAMPLE_SIDE, EXAMPLES_WANTED, EXAMPLES_TRIED = 256, 32, 128

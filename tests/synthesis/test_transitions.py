@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from changen import ChangenError
-from changen.synthesis.transitions.matrix import read_transitions
+from changen.synthesis.transitions import read_transitions
 
 CLASSES = ("bare_land", "water", "forêt")
 MATRIX = "from,bare_land,water,forêt\nbare_land,0,0.25,0.75\nwater,1,,\n"

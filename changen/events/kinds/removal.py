@@ -1,16 +1,56 @@
-"""The event of self-supervision (Changen2, section 3.5): objects vanish with their contours."""
+"""Object removal: from class masks (Changen2, section 3.2), and with their contours (3.5)."""
+
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
 
 from changen.common.randomness import pick_some
+from changen.common.regions import MIN_OBJECT_PIXELS, find_instances
 from changen.common.tiles import IGNORE, Image, Instances, Mask, Region
 from changen.events.event import Effect, Event, Setup, Site
+from changen.events.placement import Placement
 
-MIN_OBJECT_PIXELS = 64
+LEAST_REMOVAL, REMOVAL_LIMIT = 0.1, 0.6  # shares of the objects of a tile
+SMALLEST_ERASED = 64
 MAX_OBJECT_SHARE = 0.2  # anything larger is the ground that objects stand on
 REMOVAL_RATES = (0.05, 0.3)
 RIM = 5
+
+
+class Remove(Event):
+    name, counter, undone_by = "remove", "removed", "create"
+
+    def __init__(self, setup: Setup) -> None:
+        placement = Placement.of(setup)
+        self._objects, self._ground = placement.objects, placement.ground
+        self._limit: float = setup.settings["removal_limit"]
+
+    def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
+        return Effect(
+            *remove_objects(site.mask, self._objects, self._ground, generator, self._limit)
+        )
+
+
+def remove_objects(
+    mask: Mask,
+    objects: Sequence[int],
+    ground: Sequence[int],
+    generator: np.random.Generator,
+    limit: float,
+) -> tuple[Mask, int]:
+    """Turns some objects into the ground that most surrounds them. Returns how many."""
+    instances = find_instances(mask, objects, MIN_OBJECT_PIXELS)
+    picked = pick_some(
+        len(instances), generator.uniform(min(LEAST_REMOVAL, limit), limit), generator
+    )
+    after = mask.copy()
+    for instance in (instances[number] for number in picked):
+        x, y, width, height = instance.box
+        around = mask[max(0, y - 4) : y + height + 4, max(0, x - 4) : x + width + 4]
+        shares = np.bincount(around.ravel(), minlength=IGNORE)[list(ground)]
+        after[instance.box.slices][instance.shape] = ground[int(shares.argmax())]
+    return after, len(picked)
 
 
 class EraseContours(Event):
@@ -35,7 +75,7 @@ def erase_objects(
     valid = contours != IGNORE
     areas = np.bincount(instances[valid], minlength=1)
     areas[0] = 0
-    large_enough = areas >= MIN_OBJECT_PIXELS
+    large_enough = areas >= SMALLEST_ERASED
     objects = np.flatnonzero(large_enough & (areas <= MAX_OBJECT_SHARE * valid.sum()))
     count = len(pick_some(len(objects), generator.uniform(*REMOVAL_RATES), generator))
     # Specks far outnumber real objects, so the odds grow with an object's side.

@@ -1,0 +1,1 @@
+"""The events that changen has, a file for each kind."""

@@ -1,1 +1,0 @@
-"""The odds with which the 'edit' event turns one class into another."""
