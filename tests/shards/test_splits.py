@@ -30,12 +30,13 @@ class Borrow(api.Event):
         return api.Effect(site.mask, 1, api.Guide(image, cover, cover < 0))
 
 
+INPAINT = {"method": "inpaint", "another_day": 0, "unchanged_share": 0, "estates": 0}
 KINDS = {
     "pseudo-pair": {"method": "pseudo-pair", "frames": 3},
     "copy-paste": {"method": "copy-paste"},
-    "own event": {"method": "inpaint", "events": [Borrow()], "redevelopment": 0},
-    "redevelopment": {"method": "inpaint", "redevelopment": 1},
-    "parcels": {"method": "inpaint", "events": "parcel", "smallest_parcel": 16},
+    "own event": INPAINT | {"events": [Borrow()], "redevelopment": 0},
+    "redevelopment": INPAINT | {"redevelopment": 1},
+    "parcels": INPAINT | {"events": "parcel", "smallest_parcel": 16},
 }
 
 
