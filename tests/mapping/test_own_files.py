@@ -14,6 +14,7 @@ import shapely
 from builders import Differences, change_pair, save, snapshot
 from gis import HOUSE, SHED, geotiff, on_map, vector, write
 from rasterio.warp import transform
+from towns import rows_of
 
 from changen.detectors import open_detector
 
@@ -94,7 +95,7 @@ def test_a_geopackage_gains_a_layer_even_while_a_gis_has_it_open(detect, tmp_pat
         detect(project)
         assert gis.execute("SELECT * FROM notes").fetchall() == [("unsaved",)]
     assert features(project, "parcels") == 2
-    assert pyogrio.raw.read(project, layer="change")[3][1].sum() == CHANGE.sum()
+    assert sum(row["pixels"] for row in rows_of(project)) == CHANGE.sum()
 
 
 def test_a_geopackage_keeps_its_raster_and_the_users_layer_of_our_name(detect, tmp_path):
