@@ -36,8 +36,8 @@ from changen.common.devices import pick_precision
 from changen.common.processes.allocator import keep_freed_memory
 from changen.generator.catalog import FAST_STEPS
 from changen.generator.codecs.codec import Codec, to_images, to_pixels
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.engine import Engine
+from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.sampling.objectives import NoisePrediction
 from changen.generator.sampling.sampler import sample
 

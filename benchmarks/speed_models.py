@@ -12,7 +12,7 @@ from diffusers import AutoencoderKL
 from changen import ChangenPipeline, EventSimulator, RSDiT
 from changen.common.devices import pick_device
 from changen.common.tiles import BUILDING_CLASSES
-from changen.generator.network.rsdit import PRESETS, grown
+from changen.generator.rsdit import PRESETS, grown
 from changen.generator.sampling.objectives import NoisePrediction
 from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings

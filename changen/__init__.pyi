@@ -25,8 +25,8 @@ from .events.event import Guide as Guide
 from .events.event import Site as Site
 from .events.simulator import EventSimulator as EventSimulator
 from .generator.folder import load_model as load_model
-from .generator.network.rsdit import RSDiT as RSDiT
 from .generator.pipeline import ChangenPipeline as ChangenPipeline
+from .generator.rsdit import RSDiT as RSDiT
 from .shards.reading.data_module import ShardDataModule as ShardDataModule
 from .shards.reading.loader import ChangeSample as ChangeSample
 from .shards.reading.loader import load_shards as load_shards

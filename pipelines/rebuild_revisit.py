@@ -25,8 +25,8 @@ from changen.common.tiles import IGNORE, Image, Mask, Region, Window
 from changen.events.another_day import in_the_cast_of
 from changen.generator.catalog import BUNDLED, BUNDLED_REVISIT
 from changen.generator.codecs.codec import load_autoencoder
-from changen.generator.network.rsdit import RSDiT
 from changen.generator.revisit import RevisitNetwork
+from changen.generator.rsdit import RSDiT
 from changen.imagery.scene import OpenScene
 from changen.synthesis.planning import make_plan
 from changen.synthesis.revisits import Revisits

@@ -19,9 +19,9 @@ import warm_python
 
 from changen.common.tiles import BUILDING_CLASSES, Window
 from changen.detectors.detector import Detector, Prediction
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
-from changen.generator.network.rsdit import RSDiT
+from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
+from changen.generator.rsdit import RSDiT
 from changen.generator.sampling.objectives import OBJECTIVES
 from changen.imagery.open_source import open_source
 from changen.imagery.scene import OpenScene

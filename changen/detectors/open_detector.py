@@ -7,9 +7,8 @@ from changen.detectors.encoders.encoder import PRETRAINED, SAM
 from changen.detectors.encoders.features import Features
 from changen.detectors.networks.trained import TrainedDetector, find_detector
 from changen.detectors.settings import ANYCHANGE, CVA, MappingSettings
-from changen.detectors.training_free.anychange import AnyChange
+from changen.detectors.training_free.anychange import AnyChange, RegionProposer, SamProposer
 from changen.detectors.training_free.cva import ChangeVectors
-from changen.detectors.training_free.proposers import RegionProposer, SamProposer
 from changen.detectors.windows import Mapper, WindowMapper
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.generator import load_sam

@@ -28,10 +28,10 @@ from changen.detectors.networks.trained import DetectorConfig, TrainedDetector, 
 from changen.diagnosis.findings import Check
 from changen.diagnosis.settings import TRAINING
 from changen.generator.codecs.codec import to_pixels
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import save_model
-from changen.generator.network.rsdit import RSDiT
+from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
+from changen.generator.rsdit import RSDiT
 from changen.generator.sampling.objectives import OBJECTIVES
 from changen.segmenters.sam.generator import MaskGenerator
 from changen.segmenters.sam.original import OriginalSam

@@ -32,10 +32,10 @@ from changen.common.tiles import BUILDING_CLASSES
 from changen.diagnosis.findings import Choices
 from changen.diagnosis.jobs import Jobs
 from changen.diagnosis.run import OUT_OF_MEMORY
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.engine import Engine, usual_batch_size
-from changen.generator.network.rsdit import PRESETS, RSDiT
+from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
+from changen.generator.rsdit import PRESETS, RSDiT
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.imagery.drawn_masks import draw_mask
 from changen.imagery.rasters import jpeg_parts

@@ -21,18 +21,6 @@ class Outcome:
     unguided: Region | None = None  # what is painted from nothing, if that is not just the change
     instances: Instances | None = None
 
-    @property
-    def created(self) -> int:
-        return self.counts.get("created", 0)
-
-    @property
-    def removed(self) -> int:
-        return self.counts.get("removed", 0)
-
-    @property
-    def edited(self) -> int:
-        return self.counts.get("edited", 0)
-
 
 def change_between(before: Mask, after: Mask) -> Mask:
     return np.where(before == IGNORE, IGNORE, after != before).astype(np.uint8)

@@ -8,8 +8,8 @@ from torch import Tensor
 from changen.common.errors import ChangenError, require
 from changen.common.files.weights import read_state_dict
 from changen.generator.codecs.codec import Codec, load_autoencoder
-from changen.generator.network.rsdit import PRESETS, RSDiT
 from changen.generator.pipeline import ChangenPipeline
+from changen.generator.rsdit import PRESETS, RSDiT
 from changen.generator.sampling.objectives import NoisePrediction
 from changen.imagery.labels.legend import BUILDINGS, OPENEARTHMAP
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from changen.common.devices import DTYPES, computing_in, pick_precision, tf32_products
 from changen.common.errors import ChangenError
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
+from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from torch import Tensor
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.processes.threads import BUILDING
 from changen.common.tiles import IGNORE
-from changen.generator import patch_autoencoder, rsdit
+from changen.generator import patch_autoencoder  # noqa: F401 (diffusers needs it imported)
 from changen.generator.catalog import (
     PAPER_SAMPLING,
     download_model,
@@ -26,14 +26,11 @@ from changen.generator.catalog import (
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_images, to_pixels
 from changen.generator.network.equal_parts import shared_context
 from changen.generator.network.look import Look
-from changen.generator.network.rsdit import RSDiT
+from changen.generator.rsdit import RSDiT
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
 from changen.generator.sampling.sampler import FewStepSampler, guidance_for, sample
 
 MODEL_FORMAT = 3  # a network is saved in the first format that had all its parts
-# A model folder names its classes by these modules, wherever their code lies. diffusers finds a
-# module only if it has been imported.
-STORED_MODULES = {"RSDiT": rsdit.__name__, "PatchAutoencoder": patch_autoencoder.__name__}
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 Generators = torch.Generator | list[torch.Generator] | None
 
@@ -93,11 +90,8 @@ class ChangenPipeline(DiffusionPipeline):
             f"{MODEL_FORMAT}. Upgrade changen.",
         )
         require_choice("condition encoding", condition_encoding, ("one-hot", "ids"))
-        own = {"transformer": transformer, "vae": vae, "fast_transformer": fast_transformer}
-        self.register_modules(**own, scheduler=scheduler, fast_vae=fast_vae)
-        for part, module in own.items():
-            if (kind := type(module).__name__) in STORED_MODULES:
-                self.register_to_config(**{part: (STORED_MODULES[kind], kind)})
+        fast = {"fast_transformer": fast_transformer, "fast_vae": fast_vae}
+        self.register_modules(transformer=transformer, vae=vae, scheduler=scheduler, **fast)
         self.register_to_config(
             classes=list(classes),
             segmenter=segmenter,

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from changen.common.processes.threads import BUILDING
 from changen.generator.catalog import BUNDLED_REVISIT
 from changen.generator.codecs.codec import FrozenCodec, load_autoencoder, to_images, to_pixels
-from changen.generator.network.rsdit import RSDiT
+from changen.generator.rsdit import RSDiT
 from changen.generator.sampling.objectives import Denoiser, RectifiedFlow
 from changen.generator.sampling.sampler import sample
 

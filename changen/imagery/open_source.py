@@ -12,7 +12,6 @@ from types import ModuleType
 from changen.common.class_names import is_graded
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.progress import counted
-from changen.imagery.chosen_scenes import read_chosen
 from changen.imagery.datasets import (
     coco,
     deepglobe,
@@ -48,6 +47,7 @@ from changen.imagery.rasters.georeferencing import SIDE_SUFFIXES
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.settings import SourceSettings
 from changen.imagery.source import Reading, Source
+from changen.imagery.splits import read_chosen
 
 log = logging.getLogger(__name__)
 

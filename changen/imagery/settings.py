@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, model_validator
 
 from changen.common.errors import require
-from changen.common.settings import FIRST_BANDS, NEEDED, Settings, setting
+from changen.common.settings import FIRST_BANDS, NEEDED, Settings, setting, share_setting
 
 READING, CONTOURS = "Reading the source", "Sources without labels"
 RESCALE_LIMITS = (0.02, 8)
@@ -122,20 +122,16 @@ class SourceSettings(Settings):
         most=2048,
         recorded=False,
     )
-    sam_quality: float | None = setting(
+    sam_quality: float | None = share_setting(
         None,
         "The least IoU that SAM must predict for a mask. By default 0.6 for SAM 2, else 0.85.",
         CONTOURS,
-        least=0,
-        most=1,
         recorded=False,
     )
-    sam_stability: float | None = setting(
+    sam_stability: float | None = share_setting(
         None,
         "The least stability of a mask. By default 0.75 for SAM 2, else 0.85.",
         CONTOURS,
-        least=0,
-        most=1,
         recorded=False,
     )
     sam_masks: Literal["objects", "stock"] | None = setting(

@@ -12,20 +12,27 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.imagery.contents import digest_of_contents
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.polygons.shapes import ShapeReader
+from changen.imagery.rasters.georeferencing import pixel_metres
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.scene_files import Scene
+
+log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from changen.imagery.scene import Labels, OpenScene
 
-log = logging.getLogger(__name__)
 
 ABSENT = (-1, -1)
 ENOUGH_TO_JUDGE = 50
+SURVEYED_SCENES = 32
+
+Metres = tuple[float, float]
 
 
 class Reading(NamedTuple):
@@ -151,3 +158,28 @@ class SkipList:
             f"Most scenes in {self.source.root} are unreadable: {len(self.reasons)} of the "
             f"{len(self._tried)} tried. Mend or remove them.\n  {examples}"
         )
+
+
+def stated_range(count: int, sides_of: Callable[[int], Metres | None]) -> Metres | None:
+    """The finest and coarsest of some evenly spread scenes. `None` if one of them does not say."""
+    sides: list[float] = []
+    for number in np.unique(np.linspace(0, count - 1, SURVEYED_SCENES, dtype=int)).tolist():
+        with suppress(UnreadableScene):  # it is reported when its turn comes
+            if (own := sides_of(number)) is None:
+                return None
+            sides += own
+    return rounded(min(sides), max(sides)) if sides else None
+
+
+def source_range(source: Source) -> Metres | None:
+    """Of the files' own pixels, however they are rescaled on reading."""
+
+    def sides_of(number: int) -> Metres | None:
+        image = source.open_image(source.scenes[number])
+        return pixel_metres(image.crs, image.transform, image.width, image.height)
+
+    return stated_range(len(source.scenes), sides_of)
+
+
+def rounded(finest: float, coarsest: float) -> Metres:
+    return float(f"{finest:.3g}"), float(f"{coarsest:.3g}")

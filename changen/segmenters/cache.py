@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,23 +22,7 @@ from changen.common.regions import contours_of
 from changen.common.tiles import Image, Instances, Mask, Window
 from changen.imagery.scene import OpenScene
 from changen.imagery.tiling import cover
-
-
-class Segmenter(Protocol):
-    block: int  # the side of the squares that it is given
-    record: dict[str, Any]  # all that its output depends on
-
-    def __call__(self, image: Image) -> Instances: ...
-
-
-@runtime_checkable
-class Batching(Protocol):
-    """A segmenter that gains from taking several blocks at once."""
-
-    @property
-    def batch_size(self) -> int: ...
-
-    def many(self, images: Sequence[Image]) -> list[Instances]: ...
+from changen.segmenters.segmenter import Segmenter
 
 
 @dataclass
@@ -59,7 +43,7 @@ class SegmentCache:
 
     @property
     def batch_size(self) -> int:
-        return self.segmenter.batch_size if isinstance(self.segmenter, Batching) else 1
+        return self.segmenter.batch_size
 
     def request(self, scene: OpenScene, block: Window, pixels: Image | None = None) -> Block:
         if scene not in self._last or self._last[scene][0] != block:
@@ -76,7 +60,8 @@ class SegmentCache:
     def instances(self, blocks: Sequence[Block]) -> list[Instances]:
         """Those that the cache lacks are segmented together, and stored."""
         lacking = {one.path: one.image for one in blocks if one.instances is None}
-        made = dict(zip(lacking, self._segment(list(lacking.values())), strict=True))
+        found = self.segmenter.many(list(lacking.values())) if lacking else []
+        made = dict(zip(lacking, found, strict=True))
         for path, instances in made.items():
             self._store(instances, path)
         for block in blocks:
@@ -96,11 +81,6 @@ class SegmentCache:
             block.instances = np.asarray(stored, np.uint16)
             self.found += 1
         return block
-
-    def _segment(self, images: list[Image]) -> list[Instances]:
-        if images and isinstance(self.segmenter, Batching):
-            return self.segmenter.many(images)
-        return [self.segmenter(image) for image in images]
 
     def _store(self, instances: Instances, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -6,10 +6,11 @@ from typing import Any
 
 from changen.common.errors import ChangenError, require
 from changen.imagery.settings import SourceSettings
-from changen.segmenters.cache import SegmentCache, Segmenter
+from changen.segmenters.cache import SegmentCache
 from changen.segmenters.regions import RegionSegmenter
 from changen.segmenters.sam.checkpoints import Checkpoint, find_checkpoint
 from changen.segmenters.sam.segmenter import SamSegmenter, StockSamSegmenter
+from changen.segmenters.segmenter import Segmenter
 from changen.segmenters.student.segmenter import StudentSegmenter
 
 log = logging.getLogger(__name__)

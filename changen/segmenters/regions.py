@@ -6,11 +6,12 @@ import cv2
 import numpy as np
 
 from changen.common.tiles import Image, Instances
+from changen.segmenters.segmenter import Segmenter
 
 SCALE, MIN_PIXELS = 330, 14
 
 
-class RegionSegmenter:
+class RegionSegmenter(Segmenter):
     block = 512
 
     def __init__(self) -> None:

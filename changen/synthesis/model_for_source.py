@@ -10,8 +10,7 @@ from changen.common.tiles import BUILDING_CLASSES, IGNORE
 from changen.events.roles import is_land_cover
 from changen.generator.catalog import ModelEntry, bundled_names, find_model, tuning_advice
 from changen.imagery.labels.legend import Legend
-from changen.imagery.pixel_sizes import Metres, source_range
-from changen.imagery.source import Source
+from changen.imagery.source import Metres, Source, source_range
 from changen.synthesis.settings import SynthSettings
 
 log = logging.getLogger(__name__)

@@ -31,9 +31,8 @@ from changen.generator.catalog import (
 )
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.open_source import LAYOUTS
-from changen.imagery.pixel_sizes import source_range
-from changen.imagery.rasters.conversion import CONVERSION_RULE
-from changen.imagery.source import Source
+from changen.imagery.rasters.bands import CONVERSION_RULE
+from changen.imagery.source import Source, source_range
 from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.shards.manifest import FORMAT_WITH_NEW_CONTOURS, MANIFEST_NAME, read_manifest

@@ -21,6 +21,7 @@ from changen.common.settings import (
     device_setting,
     precision_setting,
     setting,
+    share_setting,
 )
 from changen.imagery.settings import LabellingSettings, tiles_per_scene_setting
 from changen.shards.upgrade import BEFORE_THEY_EXISTED
@@ -47,7 +48,7 @@ DAYS, RESUMING = "How unchanged ground differs", "Many processes, and resuming"
 
 def _share(help: str, group: str, common: bool = False) -> Any:
     """A number from 0 to 1 whose default is the recipe's."""
-    return setting(None, help, group, least=0, most=1, default_from="recipe", common=common)
+    return share_setting(None, help, group, default_from="recipe", common=common)
 
 
 def _switch(help: str, group: str) -> Any:

@@ -6,7 +6,7 @@ import torch
 from builders import snapshot
 
 import changen
-from changen.generator.network.rsdit import RSDiT
+from changen.generator.rsdit import RSDiT
 
 
 def test_two_runs_at_once_leave_pytorch_as_it_was(source, model, tmp_path, monkeypatch):

@@ -26,7 +26,7 @@ from changen.detectors.networks.trained import (
 )
 from changen.generator.engine import Engine
 from changen.generator.folder import save_model
-from changen.generator.network.rsdit import PRESETS, RSDiT, grown
+from changen.generator.rsdit import PRESETS, RSDiT, grown
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.generator import MaskGenerator, load_sam
 from changen.segmenters.student.segmenter import StudentSegmenter

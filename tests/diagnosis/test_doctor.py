@@ -13,7 +13,7 @@ from changen.diagnosis.findings import Diagnosis, Timing
 from changen.diagnosis.jobs import HostDraws, Jobs, Numbers, compared
 from changen.diagnosis.run import OUT_OF_MEMORY, ProbeFailed, ProbeTimedOut, Worker, precisions_of
 from changen.diagnosis.settings import INFERENCE, TRAINING
-from changen.generator.network import rsdit
+from changen.generator import rsdit
 
 GPU = {
     "facts": {"device": "cuda:0"},

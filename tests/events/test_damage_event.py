@@ -24,7 +24,7 @@ def test_each_building_keeps_its_outline_and_worse_ones_are_repainted_more():
         for roof in roofs:
             [grade] = np.unique(outcome.mask[roof])
             shares.setdefault(grade, []).append(outcome.unguided[roof].mean())
-        assert outcome.edited == sum(outcome.mask[roof].max() > 1 for roof in roofs) > 0
+        assert outcome.counts["edited"] == sum(outcome.mask[roof].max() > 1 for roof in roofs) > 0
     means = [np.mean(shares[grade]) for grade in (1, 2, 3, 4)]
     assert 0.05 < means[0] < means[1] < means[2] < means[3] == 1
 

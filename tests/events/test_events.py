@@ -32,7 +32,9 @@ def test_labels_are_exact_and_reproducible(seed, events):
     assert np.array_equal(outcome.mask, again.mask)
     assert np.array_equal(outcome.mask == 255, mask == 255)
     assert np.array_equal(outcome.change, np.where(mask == 255, 255, outcome.mask != mask))
-    assert (outcome.change == 1).any() == bool(outcome.created + outcome.removed + outcome.edited)
+    assert (outcome.change == 1).any() == bool(
+        outcome.counts["created"] + outcome.counts["removed"] + outcome.counts["edited"]
+    )
 
 
 @given(seeds)
@@ -40,10 +42,10 @@ def test_whole_objects_come_and_go_without_touching_others(seed):
     mask = draw_mask(128, rng(seed))
     outcome = EventSimulator(examples=[scene()[1]])(mask, rng(seed))
     created, removed = outcome.mask > mask, outcome.mask < mask
-    assert count_objects(mask) - count_objects(mask & ~removed) == outcome.removed
-    assert count_objects(removed) == outcome.removed
+    assert count_objects(mask) - count_objects(mask & ~removed) == outcome.counts["removed"]
+    assert count_objects(removed) == outcome.counts["removed"]
     assert not (cv2.dilate(mask, np.ones((3, 3))) & created).any()
-    assert outcome.created + outcome.removed > 0
+    assert outcome.counts["created"] + outcome.counts["removed"] > 0
 
 
 @given(seeds)
@@ -75,7 +77,7 @@ def test_regions_of_64_pixels_keep_their_class(seed):
     mask[4:12, 4:12] = 5
     outcome = EventSimulator(DUBAI.names, ["edit"])(mask, rng(seed))
     assert (outcome.mask[4:12, 4:12] == 5).all()
-    assert outcome.edited == 1
+    assert outcome.counts["edited"] == 1
 
 
 def test_openearthmap_follows_the_papers_38_rules_at_its_rate():
@@ -107,7 +109,7 @@ def test_no_contour_is_left_in_or_around_a_change(seed):
     outcome = take_step(site, [erase], [], rng(seed))
     gone = outcome.change == 1
     near = cv2.dilate(gone.astype(np.uint8), np.ones((3, 3))) > 0
-    assert len(np.unique(instances[gone])) == outcome.removed > 0
+    assert len(np.unique(instances[gone])) == outcome.counts["removed"] > 0
     assert not (outcome.mask[near] == 1).any()
     assert np.array_equal(outcome.mask[~near], contours[~near])
     assert np.array_equal(outcome.change == 255, contours == 255)
@@ -142,15 +144,15 @@ def grid_of_objects():
 @pytest.mark.parametrize(("limit", "share"), [(0.2, 0.15), (1, 0.55)])
 def test_the_removal_limit_sets_the_share_that_goes(limit, share):
     simulate = EventSimulator(events=["remove"], removal_limit=limit)
-    removed = [simulate(grid_of_objects(), rng(seed)).removed for seed in range(150)]
+    removed = [simulate(grid_of_objects(), rng(seed)).counts["removed"] for seed in range(150)]
     assert np.mean(removed) / 16 == pytest.approx(share, abs=0.06)
 
 
 def test_without_weight_creation_runs_only_where_nothing_else_can():
     mask = grid_of_objects()
     simulate = EventSimulator(creation_weight=0, examples=[mask])
-    assert not any(simulate(mask, rng(seed)).created for seed in range(20))
-    assert all(simulate(0 * mask, rng(seed)).created for seed in range(20))
+    assert not any(simulate(mask, rng(seed)).counts["created"] for seed in range(20))
+    assert all(simulate(0 * mask, rng(seed)).counts["created"] for seed in range(20))
 
 
 def test_salience_removes_the_roof_and_not_the_lawn():

@@ -53,7 +53,7 @@ def test_labels_stay_exact_and_the_guide_agrees_with_them(seed):
     assert (guide.image[standing] == ROOF).all()
     assert not guide.unguided[standing].any()
     assert (donor.mask[adopted] == 1).all()
-    assert bool(outcome.created) == adopted.any()
+    assert bool(outcome.counts["created"]) == adopted.any()
     assert not guide.image[adopted][:, 0].any()
     # No roof of either tile guides a pixel that the mask calls ground.
     followed = (outcome.mask == 0) & ~guide.unguided & (distance_to(outcome.mask == 1) > 1)
@@ -63,7 +63,7 @@ def test_labels_stay_exact_and_the_guide_agrees_with_them(seed):
 
 def test_it_renews_ground_and_adopts_objects_only_if_it_may():
     made = [redeveloped(seed) for seed in range(12)]
-    assert sum(outcome.created for *_, outcome, _ in made) > 0
+    assert sum(outcome.counts["created"] for *_, outcome, _ in made) > 0
     assert np.mean([(guide.image[..., 0] == 0).mean() for *_, guide in made]) > 0.2
     for seed in range(12):
         *_, plain, outcome, _ = redeveloped(seed, adopts=False)

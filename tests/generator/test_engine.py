@@ -7,7 +7,7 @@ from builders import manifest, scene, small_pipeline
 
 from changen import ChangenError
 from changen.generator.engine import Engine
-from changen.generator.network.rsdit import RSDiT
+from changen.generator.rsdit import RSDiT
 
 CPU = torch.device("cpu")
 

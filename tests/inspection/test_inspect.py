@@ -10,8 +10,7 @@ import changen as package
 from changen import ChangenError
 from changen.inspection.choice import Choice
 from changen.inspection.features import Seen
-from changen.inspection.heads import HeldOutHeads
-from changen.inspection.judge import Viewed, leak
+from changen.inspection.judge import HeldOutHeads, Viewed, leak
 from changen.shards.reading.lookup import ShuffledSamples
 from changen.shards.sample import Sample
 

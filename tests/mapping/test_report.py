@@ -26,7 +26,7 @@ from changen.detectors.detector import Prediction
 from changen.mapping.polygons.footprints import STATUS_COLOURS
 from changen.mapping.polygons.kinds import KIND_COLOURS, kinds_of
 from changen.mapping.report import page as report_page
-from changen.mapping.report.close_views import by_need
+from changen.mapping.report.page import by_need
 
 pytestmark = pytest.mark.usefixtures("use")
 

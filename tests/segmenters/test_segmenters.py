@@ -9,9 +9,9 @@ from builders import manifest, save, scene, source_at
 from changen.common.regions import contours_of
 from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import SegmentCache
-from changen.segmenters.loaded import Loaded
 from changen.segmenters.objects import flatten
 from changen.segmenters.regions import RegionSegmenter
+from changen.segmenters.segmenter import Loaded
 from changen.segmenters.student.network import StudentNetwork
 from changen.segmenters.student.segmenter import StudentSegmenter
 

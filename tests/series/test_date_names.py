@@ -3,7 +3,7 @@ from datetime import date
 import pytest
 
 from changen import ChangenError
-from changen.series.date_names import in_time_order
+from changen.series.reading import in_time_order
 
 DAYS = [date(2021, 2, 13), date(2019, 11, 30), date(2020, 4, 1), date(2022, 1, 9)]
 

@@ -13,7 +13,7 @@ from safetensors.torch import save_file
 
 from changen import load_shards
 from changen.common.processes.signals import Stopped
-from changen.generator.network.rsdit import PRESETS
+from changen.generator.rsdit import PRESETS
 from changen.training.generator.crops import Crops
 from changen.training.generator.run import prepare_training
 from changen.training.generator.settings import TrainSettings

@@ -11,7 +11,7 @@ from torch import Tensor
 from changen.common.devices import autocasts_to_bf16, computing_in
 from changen.common.errors import ChangenError, first_line
 from changen.common.processes.threads import BUILDING
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
+from changen.generator.patch_autoencoder import PatchAutoencoder
 
 AUTOENCODERS: dict[str, Any] = {
     kind.__name__: kind for kind in (AutoencoderKL, AutoencoderTiny, PatchAutoencoder)

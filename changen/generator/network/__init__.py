@@ -1,1 +1,1 @@
-"""RS-DiT, the diffusion transformer."""
+"""The parts of RS-DiT, the diffusion transformer."""

@@ -26,8 +26,13 @@ from changen.imagery.rasters.alignment import (
     own_grid,
     placed_one,
 )
-from changen.imagery.rasters.bands import bands_of_dates, colour_bands, describe_bands
-from changen.imagery.rasters.conversion import Conversion, convert_alike
+from changen.imagery.rasters.bands import (
+    Conversion,
+    bands_of_dates,
+    colour_bands,
+    convert_alike,
+    describe_bands,
+)
 from changen.imagery.rasters.georeferencing import is_on_earth, pixel_metres, subgrid
 from changen.imagery.rasters.photo import Photo, blacked_out, raster_of_array
 from changen.imagery.rasters.raster import Raster

@@ -17,8 +17,7 @@ from rasterio.io import MemoryFile
 
 from changen.common.errors import UnreadableScene, require
 from changen.common.tiles import Image, Region, Window
-from changen.imagery.rasters.bands import colour_bands
-from changen.imagery.rasters.conversion import Conversion, choose_conversion
+from changen.imagery.rasters.bands import Conversion, choose_conversion, colour_bands
 from changen.imagery.rasters.fill import LONG, EdgeFill, long_lines, on_rim, solid_areas
 from changen.imagery.rasters.raster import Raster
 from changen.imagery.rasters.windows import grown, within

@@ -17,10 +17,9 @@ from changen.common.class_names import INTACT
 from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import DEGREES
 from changen.imagery.rasters.georeferencing import apply
-from changen.mapping.polygons.changes import Changes, trace_changes
 from changen.mapping.polygons.evidence import Evidence, traced_in_files
 from changen.mapping.polygons.footprints import Checked, Footprints
-from changen.mapping.polygons.kinds import Kinds, LandCoverKinds
+from changen.mapping.polygons.kinds import Changes, Kinds, LandCoverKinds, trace_changes
 from changen.mapping.polygons.review import ACCEPTED, REJECTED, Review, Scene, Verdict
 from changen.mapping.polygons.zones import Zones
 

@@ -15,11 +15,10 @@ from changen.common.files.typed_text import plain_name
 from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.own_features import laid_over, read_features
 from changen.mapping.polygons.areas import Parts, ground_areas
-from changen.mapping.polygons.changes import Changes
 from changen.mapping.polygons.evidence import Evidence
 from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER
 from changen.mapping.polygons.footprints import Checked
-from changen.mapping.polygons.kinds import Kinds
+from changen.mapping.polygons.kinds import Changes, Kinds
 
 HINTS = ("zone", "district", "ward", "neighbo", "borough", "admin", "region", "parcel")
 NAME_WORDS = ("name", "nom", "naam", "label", "title")

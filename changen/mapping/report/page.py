@@ -2,8 +2,9 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
+from itertools import chain, islice, product
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -12,6 +13,7 @@ import shapely
 
 from changen.common.pages import css_colour, picture_uri, render
 from changen.common.palette import Colour
+from changen.common.tiles import Window
 from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.outputs.overlay import Overlay, short_names
 from changen.mapping.polygons.analysis import Analysis, Answers, places
@@ -19,7 +21,6 @@ from changen.mapping.polygons.footprints import STANDING, UNSEEN, Checked
 from changen.mapping.polygons.kinds import Kinds
 from changen.mapping.polygons.review import FORMAT_KEY, REVIEW_FORMAT, SUFFIX, simplified
 from changen.mapping.report import tables
-from changen.mapping.report.close_views import LEAST_VIEW, ROOM, TILE, by_need, tiles_for
 from changen.mapping.report.tables import Figures, in_words
 
 BUDGET = 25 * 10**6  # bytes; what the outlines and overviews leave goes to close views
@@ -27,6 +28,13 @@ CHANGE_BYTES, FOOTPRINT_BYTES, ZONE_BYTES = 8 * 10**6, 3 * 10**6, 2 * 10**6
 MOST_SHAPES = 50_000  # in a layer, beyond which browsers grow slow
 ROW_BYTES = 64  # of a shape's attributes
 OVERVIEW_QUALITY, NO_DATA = 85, (90, 90, 90, 170)
+TILE, QUALITY = 128, 85
+# A close view spans `ROOM` times its change, within these sides.
+ROOM, LEAST_VIEW, LARGEST_VIEW = 1.6, 96, 1536
+TILES_AT_ONCE = 128  # are read from top to bottom, so that few files of a city are opened twice
+KEY_BYTES = 24  # of JSON around a tile's two pictures
+
+Cell = tuple[int, int]  # a tile's row and column
 
 
 def report_page(
@@ -214,3 +222,52 @@ def _zone_layer(figures: Figures, analysis: Analysis, dates: TwoDates) -> dict[i
 
 def _css(colours: Mapping[str, Colour]) -> dict[str, str]:
     return {name: css_colour(colour) for name, colour in colours.items()}
+
+
+def by_need(areas: Any, confidences: Any, is_settled: Any) -> list[int]:
+    """The least sure and the largest by turns, so that either get half of what is spent.
+
+    What `is_settled` needs no look, and comes last.
+    """
+    costs = (np.clip(ROOM * np.sqrt(areas), LEAST_VIEW, LARGEST_VIEW) + TILE) ** 2
+    spent = np.full(len(areas), np.inf)
+    for key in (confidences, np.negative(areas)):
+        order = np.lexsort((key, is_settled))
+        spent[order] = np.minimum(spent[order], np.cumsum(costs[order]) - costs[order])
+    return np.lexsort((spent, is_settled)).tolist()
+
+
+def tiles_for(shapes: Sequence[Any], dates: TwoDates, budget: int) -> dict[str, list[str]]:
+    """Both dates around as many of the first shapes as `budget` bytes allow, by 'column,row'."""
+    tiles: dict[str, list[str]] = {}
+    cells = _distinct(chain.from_iterable(_cells(one, dates) for one in shapes))
+    while batch := list(islice(cells, TILES_AT_ONCE)):
+        pictures = {cell: _pictures(cell, dates) for cell in sorted(batch)}
+        for row, column in batch:
+            budget -= sum(map(len, pictures[row, column])) + KEY_BYTES
+            if budget < 0:
+                return tiles
+            tiles[f"{column},{row}"] = pictures[row, column]
+    return tiles
+
+
+def _cells(shape: Any, dates: TwoDates) -> Iterable[Cell]:
+    ends, scene = np.reshape(shape.bounds, (2, 2)), np.array([dates.width, dates.height])
+    side = np.clip(ROOM * np.ptp(ends, axis=0).max(), LEAST_VIEW, LARGEST_VIEW)
+    corner = (ends.mean(0) - side / 2).clip(0, np.maximum(scene - side, 0))
+    (left, top), (right, bottom) = corner // TILE, np.ceil(np.minimum(corner + side, scene) / TILE)
+    return product(range(int(top), int(bottom)), range(int(left), int(right)))
+
+
+def _distinct(cells: Iterable[Cell]) -> Iterator[Cell]:
+    seen = set()
+    for cell in cells:
+        if cell not in seen:
+            seen.add(cell)
+            yield cell
+
+
+def _pictures(cell: Cell, dates: TwoDates) -> list[str]:
+    y, x = (TILE * at for at in cell)
+    window = Window(x, y, min(TILE, dates.width - x), min(TILE, dates.height - y))
+    return [picture_uri(date, "jpeg", QUALITY) for date in dates.read(window)[:2]]

@@ -20,8 +20,7 @@ from changen.detectors.windows import Frame, Piece
 from changen.imagery.dates.two_dates import TwoDates
 from changen.mapping.outputs.geojson import instance_writer
 from changen.mapping.outputs.raster_files import COLOURS, ScratchRaster, is_png
-from changen.mapping.polygons.changes import Changes
-from changen.mapping.polygons.kinds import Kinds
+from changen.mapping.polygons.kinds import Changes, Kinds
 
 CLASS_BANDS = {"classes": ("before", "after"), "classes-after": ("after",)}
 NO_IMAGE = np.zeros((0, 0, 3), np.uint8)  # rasters need none

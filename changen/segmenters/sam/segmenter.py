@@ -5,9 +5,9 @@ from typing import Any
 
 from changen.common.errors import require
 from changen.common.tiles import Image, Instances
-from changen.segmenters.loaded import Loaded
 from changen.segmenters.objects import flatten, whole_objects
 from changen.segmenters.sam.checkpoints import Checkpoint
+from changen.segmenters.segmenter import Loaded, Segmenter
 
 POINTS_PER_SIDE = 32
 BLOCK = 512  # enlarged to SAM's 1,024 px, as the paper's images were
@@ -21,7 +21,7 @@ IN_A_WORKER = (
 _IN_USE = threading.Lock()  # one image at a time, whatever the number of reading threads
 
 
-class SamSegmenter:
+class SamSegmenter(Segmenter):
     """Whole objects, by our fast generator.
 
     Args:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from changen.common.regions import contours_of
 from changen.common.tiles import Image, Instances
-from changen.segmenters.loaded import Loaded
 from changen.segmenters.objects import tidied
+from changen.segmenters.segmenter import Loaded, Segmenter
 
 WEIGHTS_NAME = "student.safetensors"
 BUNDLED_WEIGHTS = Path(__file__).parents[2] / "models" / "student" / WEIGHTS_NAME
@@ -27,7 +27,7 @@ MIN_BORDER = 0.3
 RIM = 3
 
 
-class StudentSegmenter:
+class StudentSegmenter(Segmenter):
     block = 512
 
     def __init__(self, device: str = "auto", weights: Path = BUNDLED_WEIGHTS) -> None:

@@ -13,8 +13,8 @@ from changen.common.errors import require
 from changen.common.tiles import Image
 from changen.detectors.encoders.encoder import Encoder
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_images, to_pixels
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import save_model
+from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import objective_of
 from changen.training.codec.feature_losses import FeatureLosses

@@ -9,11 +9,10 @@ from changen.common.tiles import Image, Mask
 from changen.events.roles import is_land_cover, object_classes
 from changen.training.detector.augment import balance, jitter, offset, shade, warp
 from changen.training.detector.estates import add_estate
+from changen.training.detector.houses import add_yards, pitch_roofs
 from changen.training.detector.pair_sources import Example, Pairs, RealPairs
-from changen.training.detector.roofs import pitch_roofs
 from changen.training.detector.seasons import on_another_day
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.yards import add_yards
 
 CLOSEST = 0.877  # unless `zoom_in` asks for more
 

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.tiles import IGNORE, Image, Mask, Region
-
-Floats = NDArray[np.float32]
+from changen.events.drawing import Floats, swept
 
 PIXEL_SIZES = (0.19, 0.75)
 HALL_CHANCE, HALL_SIZES = 0.15, (1.5, 5.0)  # a hall is so many times as wide as a house
@@ -182,8 +181,8 @@ def _paint(
     houses = (estate.heights / pixel + 0.5).clip(0, 1) * built
     trees = ((mottle(5, lasting) - lasting.uniform(1, 3)) * 6).clip(0, 1) * (1 - houses) * built
     fences = estate.fences * built
-    low = _swept(np.maximum(fences, cars), -sun * height * weather.uniform(0.2, 0.5)) * (1 - cars)
-    shadows = np.maximum(_swept(np.maximum(houses, trees), -sun * height), low)
+    low = swept(np.maximum(fences, cars), -sun * height * weather.uniform(0.2, 0.5)) * (1 - cars)
+    shadows = np.maximum(swept(np.maximum(houses, trees), -sun * height), low)
     lay(canvas * weather.uniform(0.1, 0.5), shadows)
     lay(concrete * lasting.uniform(0.2, 0.9), fences * lasting.uniform(0, 0.6))
     lay(LAWNS[0] * 0.7 * (1 + 0.3 * mottle(1, lasting)[..., None]), trees)
@@ -193,10 +192,3 @@ def _paint(
     canvas = cv2.GaussianBlur(canvas, (0, 0), max(0.4, weather.uniform(0.05, 0.35) / pixel))
     lay(ground, cv2.blur(taken.astype(np.float32), (3, 3)))
     return np.rint(canvas).clip(0, 255).astype(np.uint8)
-
-
-def _swept(cover: Floats, reach: NDArray[np.floating]) -> Floats:
-    side = int(np.abs(reach).max()) + 1
-    ray = np.zeros((2 * side + 1,) * 2, np.uint8)
-    cv2.line(ray, (side, side), np.rint(side - reach).astype(int).tolist(), 1)
-    return cv2.dilate(cover, ray)

@@ -18,12 +18,19 @@ from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.second import LAND_COVERS
 from changen.imagery.datasets.paired.splits import ALL, TRAIN, open_pairs
 from changen.imagery.listing import list_files
-from changen.imagery.pixel_sizes import Metres, rounded, source_range, stated_range
 from changen.imagery.rasters.georeferencing import pixel_metres
 from changen.imagery.scene import OpenScenes
 from changen.imagery.settings import SourceSettings
 from changen.imagery.shared_listing import open_shared_source
-from changen.imagery.source import Scene, SkipList, Source
+from changen.imagery.source import (
+    Metres,
+    Scene,
+    SkipList,
+    Source,
+    rounded,
+    source_range,
+    stated_range,
+)
 from changen.imagery.tiling import SCENE_TRIES, TileReader
 from changen.shards.manifest import MANIFEST_NAME
 from changen.shards.reading.lookup import ShuffledSamples

@@ -23,8 +23,8 @@ from changen.detectors.networks.trained import find_detector, load_network, read
 from changen.detectors.windows import Mapper
 from changen.imagery.datasets.paired.splits import TRAIN, open_pairs
 from changen.imagery.dates.two_dates import TwoDates
-from changen.imagery.pixel_sizes import Metres
 from changen.imagery.scene import OpenScenes
+from changen.imagery.source import Metres
 from changen.mapping.polygons.kinds import BUILT, DEMOLISHED
 from changen.mapping.polygons.review import ACCEPTED, Review, Verdict, is_review
 from changen.mapping.scene.layout import Layout

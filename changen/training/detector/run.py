@@ -21,9 +21,8 @@ from changen.detectors.networks.trained import (
     read_config,
     rebuild,
 )
-from changen.imagery.pixel_sizes import Metres
+from changen.imagery.source import Metres
 from changen.training.detector.crops import PairCrops
-from changen.training.detector.defaults import settle
 from changen.training.detector.pair_sources import (
     USUAL_SIZE,
     Pairs,
@@ -34,7 +33,7 @@ from changen.training.detector.pair_sources import (
 from changen.training.detector.recipes import RECIPES
 from changen.training.detector.reviews import ReviewPairs, ReviewTask
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.start import init_note
+from changen.training.detector.start import init_note, settle
 from changen.training.detector.task import DetectorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator

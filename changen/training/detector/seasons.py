@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.tiles import Image, Region
+from changen.events.drawing import softened
 from changen.events.plots import draw_plot
 
 # Meadow, wood, stubble, ploughed soil, winter grey and snow.
@@ -20,7 +21,7 @@ def on_another_day(image: Image, plants: Region | None, generator: np.random.Gen
     """Without labels that say where `plants` are, they are what is green."""
     pixels = image.astype(np.float32)
     if generator.random() < SEASON_SHARE:
-        cover = _greenness(pixels) if plants is None else _softened(plants)
+        cover = _greenness(pixels) if plants is None else softened(plants, 1)
         pixels = _in_another_season(pixels, cover, generator)
     if generator.random() < BLUR_SHARE:
         pixels = cv2.GaussianBlur(pixels, (0, 0), generator.uniform(0.5, 1.6))
@@ -39,7 +40,7 @@ def _in_another_season(
     for _ in range(generator.integers(MOST_FIELDS + 1)):
         box, shape = draw_plot(anywhere, FIELD_SIDES, generator.uniform(0, 90), generator)
         covers.append(np.zeros_like(plants))
-        covers[-1][box.slices] = plants[box.slices] * _softened(shape)
+        covers[-1][box.slices] = plants[box.slices] * softened(shape, 1)
     for cover in (one for one in covers if one.any()):
         grey = cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY) + 5
         pattern = cv2.pow(
@@ -54,10 +55,6 @@ def _in_another_season(
 def _greenness(pixels: NDArray[np.float32]) -> NDArray[np.float32]:
     red, green, blue = cv2.split(cv2.GaussianBlur(pixels, (0, 0), 1.5) + 8)
     return (((2 * green - red - blue) / (red + green + blue) + 0.02) / 0.08).clip(0, 1)
-
-
-def _softened(region: Region) -> NDArray[np.float32]:
-    return cv2.GaussianBlur(region.astype(np.float32), (0, 0), 1)
 
 
 def _leaning(image: Image, generator: np.random.Generator) -> Image:

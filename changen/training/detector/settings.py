@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, Self
 from pydantic import model_validator
 
 from changen.common.errors import require_choice
-from changen.common.settings import NEEDED, LowerCase, setting
+from changen.common.settings import NEEDED, LowerCase, setting, share_setting
 from changen.shards.settings import leave_out_setting
 from changen.training.detector.recipes import RECIPES
 from changen.training.settings import (
@@ -80,41 +80,25 @@ class DetectorSettings(BackboneLoopSettings):
     zoom_in: float = setting(
         1.0, "A crop may also be enlarged, up to this many times.", CROPS, least=1, most=4
     )
-    object_shade: float | None = setting(
+    object_shade: float | None = share_setting(
         None,
         "The share of dates whose labelled objects are darkened.",
         CROPS,
-        least=0,
-        most=1,
         default_from="recipe",
     )
-    yards: float = setting(
-        0.0,
-        "The share of pairs whose labelled houses get fences and drives.",
-        CROPS,
-        least=0,
-        most=1,
+    yards: float = share_setting(
+        0.0, "The share of pairs whose labelled houses get fences and drives.", CROPS
     )
-    pitched_roofs: float = setting(
-        0.0,
-        "The share of pairs whose labelled houses get hipped roofs and shadows.",
-        CROPS,
-        least=0,
-        most=1,
+    pitched_roofs: float = share_setting(
+        0.0, "The share of pairs whose labelled houses get hipped roofs and shadows.", CROPS
     )
-    estates: float = setting(
+    estates: float = share_setting(
         0.0,
         "The share of pairs that get drawn streets of houses or halls on their open ground.",
         CROPS,
-        least=0,
-        most=1,
     )
-    seasons: float = setting(
-        0.0,
-        "The share of dates that get another season, haze and lean.",
-        CROPS,
-        least=0,
-        most=1,
+    seasons: float = share_setting(
+        0.0, "The share of dates that get another season, haze and lean.", CROPS
     )
     object_balance: float = setting(
         0.0,
@@ -130,13 +114,8 @@ class DetectorSettings(BackboneLoopSettings):
         least=1,
         most=8,
     )
-    change_focus: float | None = setting(
-        None,
-        "The share of real pairs' crops that seek change.",
-        CROPS,
-        least=0,
-        most=1,
-        default_from="recipe",
+    change_focus: float | None = share_setting(
+        None, "The share of real pairs' crops that seek change.", CROPS, default_from="recipe"
     )
     misregistration: float = setting(
         2.0, "The most pixels by which one date is shifted.", CROPS, least=0, most=16

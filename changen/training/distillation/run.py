@@ -17,8 +17,8 @@ from changen.generator.catalog import ModelEntry
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_pixels
 from changen.generator.folder import save_model
 from changen.generator.network.look import Look
-from changen.generator.network.rsdit import RSDiT, grown
 from changen.generator.pipeline import ChangenPipeline
+from changen.generator.rsdit import RSDiT, grown
 from changen.generator.sampling.objectives import objective_of
 from changen.generator.sampling.sampler import FewStepSampler, Guidance, trajectory
 from changen.imagery.drawn_masks import DrawnMasks

@@ -15,10 +15,10 @@ from changen.common.tiles import BUILDING_CLASSES
 from changen.events.roles import kind_of_change
 from changen.generator.catalog import BY_SOURCE, find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_pixels
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import load_model
-from changen.generator.network.rsdit import PRESETS, RSDiT, grown
+from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
+from changen.generator.rsdit import PRESETS, RSDiT, grown
 from changen.generator.sampling.objectives import OBJECTIVES, objective_of
 from changen.synthesis.recipes import PAPER, RECIPES
 from changen.training.generator.holes import shaded_classes, store_looks

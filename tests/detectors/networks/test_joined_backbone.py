@@ -24,9 +24,9 @@ from changen.detectors.networks.trained import (
     read_config,
     save_detector,
 )
-from changen.training.detector.defaults import settle
 from changen.training.detector.recipes import RECIPES
 from changen.training.detector.settings import DetectorSettings
+from changen.training.detector.start import settle
 from changen.training.settings import TWO_ENCODERS
 
 JOINED = "test_vit+test_resnet"

@@ -6,8 +6,8 @@ from diffusers import AutoencoderKL, AutoencoderTiny
 
 from changen import ChangenError
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_images, to_pixels
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.engine import use_winograd
+from changen.generator.patch_autoencoder import PatchAutoencoder
 
 
 def pixels(*seeds):

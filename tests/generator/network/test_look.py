@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from changen.generator.network.look import STORED_LOOKS, Look, LookReader, expected_shading
-from changen.generator.network.rsdit import grown
+from changen.generator.rsdit import grown
 
 GROUND, ROOF, SHADOW = 1.0, 3.0, -1.0
 

@@ -8,9 +8,9 @@ from builders import SHARED, needs_shared, randomised
 from safetensors.torch import load_file
 
 from changen import ChangenError, RSDiT
-from changen.generator.network.attention import Attention
 from changen.generator.network.equal_parts import shared_context
-from changen.generator.network.rsdit import PRESETS, gelu
+from changen.generator.network.layers import Attention
+from changen.generator.rsdit import PRESETS, gelu
 
 
 def inputs(rows=16, columns=16):

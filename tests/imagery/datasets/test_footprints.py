@@ -83,7 +83,6 @@ DOWNLOADS = {
     "ewkt.csv": table(*((1, f"SRID=3857;{on_map(one, 0, 'EPSG:3857')}") for one in (HOUSE, SHED))),
     "engine.csv": table(("id", ".geo"), *((1, shapely.to_geojson(one)) for one in TWO)),
     "sorted.json": json.dumps({"elements": WAYS}, sort_keys=True),
-    "fenced.jsonl": f"```json\n{LINES}```\n",
     "overpass.json": json.dumps({"elements": WAYS}, indent=1),
 }
 

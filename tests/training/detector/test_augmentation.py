@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 
 from changen.common.tiles import IGNORE
 from changen.training.detector.augment import balance
-from changen.training.detector.roofs import pitch_roofs
-from changen.training.detector.yards import add_yards
+from changen.training.detector.houses import add_yards, pitch_roofs
 
 
 @given(st.integers(0, 10_000))

@@ -5,8 +5,8 @@ from builders import scene
 from changen.detectors.networks.contrast import LIKENESS_GAIN, USUAL_LIKENESS, likenesses
 from changen.detectors.networks.trained import DetectorConfig
 from changen.training.detector import seasons
-from changen.training.detector.defaults import settle
 from changen.training.detector.settings import DetectorSettings
+from changen.training.detector.start import settle
 
 
 def test_the_contrast_network_gives_one_answer_in_either_order():

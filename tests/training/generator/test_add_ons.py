@@ -12,7 +12,7 @@ from changen import ChangenError, RSDiT, load_model
 from changen.generator.catalog import find_model
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.generator.folder import save_model
-from changen.generator.network.rsdit import grown
+from changen.generator.rsdit import grown
 
 BRIEF = ("--size", 32, "--batch-size", 2, "--precision", "fp32", "--steps", 2)
 ENCODER = ("--backbone", "test_resnet", "--backbone-weights", "random", "--width", 8)

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from changen import load_model
 from changen.common.randomness import shuffled_index
 from changen.generator.codecs.codec import Codec, load_autoencoder, to_pixels
-from changen.generator.network.rsdit import PRESETS
+from changen.generator.rsdit import PRESETS
 from changen.imagery.tiling import TileReader
 from changen.training.generator.crops import Crops
 from changen.training.generator.latent_cache import LatentCache

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from changen import load_model
 from changen.generator.codecs.codec import Codec, to_pixels
-from changen.generator.codecs.patch_autoencoder import PatchAutoencoder
 from changen.generator.folder import save_model
 from changen.generator.network.layers import spread_into_holes, with_guide
-from changen.generator.network.rsdit import PRESETS, grown
+from changen.generator.patch_autoencoder import PatchAutoencoder
+from changen.generator.rsdit import PRESETS, grown
 from changen.training.generator.holes import HoledCrops
 
 GROWN = ("--latent-channels", 12, "--fills-holes", "--detail-width", 8)

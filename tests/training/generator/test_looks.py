@@ -6,7 +6,7 @@ from builders import save, scene, small_pipeline
 from changen import load_model
 from changen.common.class_names import DAMAGE_CLASSES
 from changen.generator.folder import save_model
-from changen.generator.network.rsdit import PRESETS
+from changen.generator.rsdit import PRESETS
 from changen.imagery.labels.legend import OPENEARTHMAP
 from changen.training.generator.holes import shaded_classes
 

@@ -27,7 +27,7 @@ from changen.imagery.labels.polygons.layers import (
 from changen.imagery.rasters.georeferencing import horizontal
 
 AREAS = ("polygon", "multipolygon", "geometrycollection")
-BETWEEN = re.compile(r"[\s,\x1e]*(\]?\s*(```\s*)?\Z)?")
+BETWEEN = re.compile(r"[\s,\x1e]*(\]?\s*\Z)?")
 # Of a compound system, the horizontal part comes first.
 CODE = re.compile(r"(EPSG|ESRI)(?:[:/]+[\d.]+(?=[:/]+\d))?[:/]+(-?\d{1,9})")
 LINES = ("highway", "waterway")  # a closed one is a loop, unless it is tagged as an area

@@ -1,14 +1,12 @@
-"""Fenced yards and pale drives, drawn beside a pair's labelled objects.
-
-They come with real houses, and are the largest kind of false alarm: a fenced yard has the outline
-of a roof, and many sources even label walled lots as buildings.
-"""
+"""Fenced yards, pale drives, hipped roofs and shadows, drawn on a pair's labelled houses."""
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from changen.common.regions import distance_to
 from changen.common.tiles import Image, Region
+from changen.events.drawing import softened, swept
 
 HOUSE_SIDES = (8, 64)  # in pixels; sheds and halls get neither
 FENCE_LIGHT, DRIVE_TONES, DRIVE_OPACITY = (0.15, 0.6), (150, 235), 0.85
@@ -16,10 +14,16 @@ DRIVE_CHANCE, MOST_EMPTY_LOTS = 0.6, 3
 FINE = 4  # OpenCV takes coordinates in sixteenths of a pixel
 
 Points = NDArray[np.float64]
+WIDEST_HOUSE, SHADOW_LENGTHS = 56, (1, 8)  # in pixels
+SLOPE_CONTRAST, SHADOW_LIGHT = (0.1, 0.45), (0.2, 0.6)
+SHINGLE_CHANCE, SHINGLE_OPACITY, SHINGLE_LIGHT = 0.6, (0.6, 0.9), (0.6, 1.3)
 
 
 def add_yards(images: Image, objects: Region, generator: np.random.Generator) -> Image:
-    """Both have a first axis of dates. The objects themselves are left as they are."""
+    """Yards are the largest kind of false alarm, as a fenced one has the outline of a roof.
+
+    Both arrays have a first axis of dates. The objects themselves are left as they are.
+    """
     seed, changed = int(generator.integers(2**32)), images.copy()
     concrete = generator.uniform(*DRIVE_TONES) * (
         1 + generator.uniform(0, 0.08) * np.array([1, 0, -1.5])
@@ -77,3 +81,41 @@ def _fence(fences: Image, corners: Points, generator: np.random.Generator) -> No
 
 def _fixed(points: Points) -> NDArray[np.int32]:
     return np.rint(points * 2**FINE).astype(np.int32)
+
+
+def pitch_roofs(images: Image, objects: Region, generator: np.random.Generator) -> Image:
+    """Where most labelled roofs are flat, a detector finds only the sunlit side of a pitched one.
+
+    Each date has its own sun, and both the same shingles.
+    """
+    ground = np.array(cv2.mean(images[0])[:3])
+    grey = np.full(3, ground.mean())
+    shingle = (grey + (ground - grey) * generator.random()) * generator.uniform(*SHINGLE_LIGHT)
+    opacity = generator.uniform(*SHINGLE_OPACITY) * (generator.random() < SHINGLE_CHANCE)
+    changed = images.copy()
+    for date, own in enumerate(objects):
+        heights = _house_heights(own)
+        angle = generator.uniform(0, 2 * np.pi)
+        sun = np.array([np.cos(angle), np.sin(angle)])
+        smooth = cv2.GaussianBlur(heights, (0, 0), 0.8)
+        slopes = np.stack(np.gradient(smooth)[::-1], axis=-1)
+        light = 1 - generator.uniform(*SLOPE_CONTRAST) * (slopes @ sun)[..., None]
+        roofs = (images[date] * (1 - opacity) + shingle * opacity) * light
+        reach = -sun * generator.uniform(*SHADOW_LENGTHS)
+        shadow = (swept((heights > 0).astype(np.float32), reach) > 0) & ~own
+        around = images[date] * (
+            1 - softened(shadow, 0.5)[..., None] * (1 - generator.uniform(*SHADOW_LIGHT))
+        )
+        changed[date] = np.rint(
+            around + (roofs - around) * softened(heights > 0, 0.5)[..., None]
+        ).clip(0, 255)
+    return changed
+
+
+def _house_heights(objects: Region) -> np.ndarray:
+    """A hipped roof rises with the distance from its nearest wall. Halls stay at 0."""
+    heights = distance_to(~objects).clip(0, WIDEST_HOUSE)
+    count, ids = cv2.connectedComponents(objects.view(np.uint8), connectivity=4)
+    ridges = np.zeros(count, np.float32)
+    np.maximum.at(ridges, ids, heights)
+    return heights * (2 * ridges <= WIDEST_HOUSE)[ids]

@@ -1,12 +1,29 @@
-"""A segmenter's network, loaded at its first use in each process."""
+"""What a segmenter is, and its network, which is loaded at its first use in each process."""
 
 import logging
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Protocol, TypeVar
+
+from changen.common.tiles import Image, Instances
 
 log = logging.getLogger(__name__)
 
 Network = TypeVar("Network")
+
+
+class Segmenter(Protocol):
+    block: int  # the side of the squares that it is given
+    record: dict[str, Any]  # all that its output depends on
+
+    @property
+    def batch_size(self) -> int:
+        """How many blocks it gains from taking at once."""
+        return 1
+
+    def __call__(self, image: Image) -> Instances: ...
+
+    def many(self, images: Sequence[Image]) -> list[Instances]:
+        return [self(image) for image in images]
 
 
 class Loaded(Generic[Network]):
