@@ -21,8 +21,7 @@ import changen
 from changen.common.devices import pick_device
 from changen.common.files.storage import read_json, write_json
 from changen.common.processes.allocator import keep_freed_memory
-from changen.evaluation.distances import Features
-from changen.inspection.figures import distances_of
+from changen.inspection.figures import Features, distances_of
 from changen.shards.tar import read_shard
 
 SMALL: dict[str, Any] = {"n": 256, "size": 128}

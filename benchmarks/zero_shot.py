@@ -23,7 +23,7 @@ from changen.common.devices import pick_device
 from changen.common.files.storage import read_json, write_json
 from changen.common.tiles import Image
 from changen.detectors.encoders.dinov2 import PATCH, Dinov2
-from changen.evaluation.distances import Features, frechet_distance, kernel_distance
+from changen.inspection.figures import Features, frechet_distance, kernel_distance
 from changen.shards.tar import read_shard
 from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings

@@ -92,7 +92,7 @@ def synthesize(settings: SynthSettings) -> SynthesisResult:
 def segment(settings: SegmentSettings) -> SegmentResult:
     """Outline or model-label a source, into the cache that train and synth read. It resumes."""
     from changen.imagery.shared_listing import open_shared_source
-    from changen.segmenters.filling import fill_cache, fill_scenes
+    from changen.segmenters.cache import fill_cache, fill_scenes
     from changen.segmenters.open_segmenter import DEFAULT, open_segments
 
     share = own_share(settings.part)

@@ -15,7 +15,6 @@ HELP_ALL, OTHER = "help_all", "Other"
 METAVARS = {int: "N", float: "NUMBER", Path: "FILE"}
 CONFIG = Declaration(None, "YAML whose keys are these flags' names. Flags override it.", OTHER)
 AS_JSON = Declaration(False, "Print the result as one JSON object.")
-AS_FLAG = "_as_flag"  # ends the name of the option that may stand in for an argument
 SHORT_LIST = 12  # a command with no more settings than this shows them all
 FIRST_EXAMPLES = (
     "changen synth --source my-tiles --n 1k --out pairs",
@@ -33,9 +32,6 @@ def signature(kind: type[Settings], with_json: bool) -> inspect.Signature:
         if declared.positional:
             argument = typer.Argument(metavar=declared.metavar, help=text, show_default=False)
             infos[name] = str | None, argument
-            if declared.aliases:
-                same = f"The same as {declared.metavar}."
-                infos[name + AS_FLAG] = _option(declared.aliases, declared, value_type, same)
         else:
             infos[name] = _option([flag(name), *declared.aliases], declared, value_type, text)
     if with_json:
@@ -59,8 +55,7 @@ def signature(kind: type[Settings], with_json: bool) -> inspect.Signature:
 
 def given(values: dict[str, Any]) -> dict[str, Any]:
     """The flags that were typed, by the names of their settings."""
-    typed = {name: value for name, value in values.items() if value not in (None, [], ())}
-    return {name.removesuffix(AS_FLAG): value for name, value in typed.items()}
+    return {name: value for name, value in values.items() if value not in (None, [], ())}
 
 
 def _option(

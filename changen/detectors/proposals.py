@@ -1,17 +1,22 @@
-"""Object masks in one window, as the rows of a sparse matrix. They may overlap."""
+"""AnyChange's proposals of changed objects, and the clicks that tell it which to keep."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from changen.common.tiles import Region
+from changen.common.errors import ChangenError, require
+from changen.common.tiles import Region, Window
+from changen.imagery.dates.two_dates import TwoDates
 
 Masks = Any  # a sparse matrix of 0 and 1, (objects, height x width)
 Floats = NDArray[np.float32]
+POINT = re.compile(r"\(?\s*(-?\d{1,9})[,; ]+(-?\d{1,9})(?:[,; ]+(\w+))?\s*\)?")
+DATES = {"1": 1, "t1": 1, "before": 1, "2": 2, "t2": 2, "after": 2}
 
 
 @dataclass(frozen=True)
@@ -82,3 +87,31 @@ def _bilinear(pixels: int, cells: int) -> Any:
     places = ((np.arange(pixels) + 0.5) * cells / pixels - 0.5).clip(0, cells - 1)
     weights = (1 - np.abs(places[:, None] - np.arange(cells))).clip(0)
     return sparse.csr_array(weights, dtype=np.float32)
+
+
+class Point(NamedTuple):
+    x: int
+    y: int
+    date: int = 2
+
+    @classmethod
+    def parse(cls, given: Any) -> Self:
+        text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
+        found = POINT.fullmatch(text.strip().lower())
+        if not found or (found[3] or "2") not in DATES:
+            raise ChangenError(f"--point takes X,Y in pixels, or X,Y,before; not '{text}'.")
+        return cls(int(found[1]), int(found[2]), DATES[found[3] or "2"])
+
+    def lies_in(self, window: Window) -> bool:
+        return 0 <= self.x - window.x < window.width and 0 <= self.y - window.y < window.height
+
+    def placed_on(self, dates: TwoDates) -> Self:
+        """From the earlier image's pixels to those in which the dates are read."""
+        placed = type(self)(*dates.from_earlier(self.x, self.y), self.date)
+        require(
+            placed.lies_in(Window(0, 0, dates.width, dates.height)),
+            f"The point {self.x},{self.y} lies outside the {dates.width} x {dates.height} px that "
+            f"{dates.name} share. X and Y count the earlier image's pixels from 0, from the top "
+            "left.",
+        )
+        return placed

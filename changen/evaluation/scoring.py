@@ -11,8 +11,7 @@ from changen.common.class_names import is_graded
 from changen.common.errors import require
 from changen.common.progress import Advance, silent
 from changen.common.tiles import Mask
-from changen.detectors.points import Point
-from changen.detectors.proposals import centred_in, masks_of_ids
+from changen.detectors.proposals import Point, centred_in, masks_of_ids
 from changen.detectors.training_free.anychange import AnyChange
 from changen.detectors.windows import Mapper, Piece
 from changen.evaluation.metrics import (

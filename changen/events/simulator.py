@@ -11,9 +11,8 @@ from changen.common.tiles import BUILDING_CLASSES, Mask
 from changen.events.built_in import build_events, declared, default_events, in_order, name_of
 from changen.events.event import Event, Setup, Site
 from changen.events.kinds.removal import REMOVAL_LIMIT
-from changen.events.outcome import Outcome
 from changen.events.roles import default_odds
-from changen.events.step import checked_mask, take_step
+from changen.events.step import Outcome, checked_mask, take_step
 
 
 class EventSimulator:

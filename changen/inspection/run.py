@@ -12,10 +12,9 @@ from changen.common.errors import require
 from changen.common.progress import Advance, progress
 from changen.generator.catalog import tuning_advice
 from changen.inspection.choice import Choice
-from changen.inspection.features import Eyes
 from changen.inspection.figures import Distances, Figures, distances_of, figures_of, weigh
 from changen.inspection.findings import Findings, Verdict
-from changen.inspection.judge import JUDGE_FOLDS, Judge, Viewed, leak
+from changen.inspection.judge import JUDGE_FOLDS, Eyes, Judge, Viewed, leak
 from changen.inspection.settings import InspectSettings
 from changen.shards.sample import Sample
 

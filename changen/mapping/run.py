@@ -11,7 +11,7 @@ from changen.common.errors import require
 from changen.common.processes.ranks import WorkShare, own_share
 from changen.common.processes.signals import on_stop, stop_now
 from changen.common.progress import progress
-from changen.detectors.points import Point
+from changen.detectors.proposals import Point
 from changen.detectors.settings import DetectSettings
 from changen.detectors.windows import Mapper
 from changen.imagery.dates.two_dates import TwoDates

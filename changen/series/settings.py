@@ -14,7 +14,6 @@ class SeriesSettings(BackboneLoopSettings):
         metavar="DIR",
         recorded=False,
         positional=True,
-        aliases=("--data",),
     )
     out: Path = setting(
         Path("ranking"), "For the tables, plot and networks.", metavar="DIR", recorded=False

@@ -11,8 +11,8 @@ import numpy as np
 from changen.common.randomness import derived_seed, pick_some, stream
 from changen.common.regions import MIN_OBJECT_PIXELS, find_instances
 from changen.common.tiles import IGNORE, Image, Mask, Tile
-from changen.events.outcome import Outcome, change_between, pseudo_dates
 from changen.events.roles import object_classes
+from changen.events.step import Outcome, change_between, pseudo_dates
 from changen.shards.sample import Sample
 from changen.synthesis.donors import DonorReader
 from changen.synthesis.plan import Plan

@@ -11,7 +11,7 @@ from changen.common.randomness import derived_seed, stream
 from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instances
 from changen.common.tiles import IGNORE, Image, Mask, Region
 from changen.events.another_day import Shown, on_another_day, through_another_sensor
-from changen.events.outcome import Outcome
+from changen.events.step import Outcome
 from changen.shards.sample import Sample
 from changen.synthesis.painters.painter import Batch, Painter
 from changen.synthesis.plan import Plan

@@ -14,9 +14,8 @@ from changen.events.built_in import build_events
 from changen.events.donors import Donor, Surfaces
 from changen.events.doubt import doubtful_objects
 from changen.events.event import Event, Setup, Site
-from changen.events.outcome import USUAL_COUNTERS, Outcome
 from changen.events.simulator import checked_odds
-from changen.events.step import take_step
+from changen.events.step import USUAL_COUNTERS, Outcome, take_step
 from changen.imagery.drawn_masks import DrawnMasks, draw_mask
 from changen.imagery.tiling import TileReader
 from changen.shards.sample import Sample

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from changen.evaluation.distances import frechet_distance, kernel_distance
+from changen.inspection.figures import frechet_distance, kernel_distance
 
 
 @pytest.mark.parametrize("count", [5, 200])

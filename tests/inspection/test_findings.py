@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from changen.common.tiles import BUILDING_CLASSES
-from changen.events.outcome import change_between
+from changen.events.step import change_between
 from changen.inspection.figures import Share, distances_of, figures_of, weigh
 from changen.inspection.findings import Findings
 from changen.inspection.judge import area_under_curve, cell_shares

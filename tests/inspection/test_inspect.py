@@ -9,8 +9,7 @@ from builders import pair_folder, save, scene
 import changen as package
 from changen import ChangenError
 from changen.inspection.choice import Choice
-from changen.inspection.features import Seen
-from changen.inspection.judge import HeldOutHeads, Viewed, leak
+from changen.inspection.judge import HeldOutHeads, Seen, Viewed, leak
 from changen.shards.reading.lookup import ShuffledSamples
 from changen.shards.sample import Sample
 

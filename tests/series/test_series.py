@@ -111,7 +111,7 @@ def test_persistent_change_is_ranked_first_dated_and_placed(changen, tmp_path):
     write_series(tmp_path / "new/quiet", 7)
     write_series(tmp_path / "new/works", 8, 5)
     flags = ("--model", tmp_path / "out", "--out", tmp_path / "again", "--localise", 0)
-    changen("rank-series", "--data", tmp_path / "new", *flags)
+    changen("rank-series", tmp_path / "new", *flags)
     assert [row["series"] for row in table(tmp_path / "again/ranking.csv")] == ["works", "quiet"]
 
 

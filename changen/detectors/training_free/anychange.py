@@ -11,10 +11,10 @@ from scipy import sparse
 from changen.common.errors import require
 from changen.common.tiles import Image, Region
 from changen.detectors.encoders.features import SAM_WINDOWS, Features
-from changen.detectors.points import Point
 from changen.detectors.proposals import (
     Floats,
     Masks,
+    Point,
     Proposals,
     angles_between,
     centred_in,
@@ -25,7 +25,7 @@ from changen.detectors.proposals import (
     unit,
 )
 from changen.detectors.settings import MappingSettings
-from changen.detectors.training_free.otsu import Otsu
+from changen.detectors.training_free.thresholds import Otsu, differing
 from changen.detectors.windows import (
     Frame,
     Mapper,
@@ -34,7 +34,6 @@ from changen.detectors.windows import (
     Piece,
     thresholded_piece,
 )
-from changen.imagery.dates.differences import differing
 from changen.imagery.dates.two_dates import TwoDates
 from changen.segmenters.regions import RegionSegmenter
 from changen.segmenters.sam.decoder import Embedding

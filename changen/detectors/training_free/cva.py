@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from changen.common.tiles import Image
 from changen.detectors.encoders.features import Features
 from changen.detectors.proposals import Floats, unit
-from changen.detectors.training_free.otsu import Otsu
+from changen.detectors.training_free.thresholds import Otsu, differing
 from changen.detectors.windows import (
     Frame,
     Mapper,
@@ -19,7 +19,6 @@ from changen.detectors.windows import (
     Piece,
     thresholded_piece,
 )
-from changen.imagery.dates.differences import differing
 from changen.imagery.dates.two_dates import TwoDates
 
 LONGEST = 2.0  # between unit vectors; colours in 0..1 are closer still

@@ -1,20 +1,25 @@
 """`--footprints`: which of a user's buildings still stand, and which the file lacks."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 import pyarrow
 import shapely
+from numpy.typing import NDArray
+from rasterio import Affine
+from rasterio.features import rasterize
 
 from changen.common.class_names import is_graded
 from changen.common.errors import require
 from changen.common.palette import Colour
 from changen.common.progress import counted
+from changen.common.randomness import evenly_spaced
 from changen.common.tiles import IGNORE, Region, Window
 from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import as_multipolygons, unused
@@ -23,11 +28,17 @@ from changen.imagery.labels.polygons.placing import off_image, system_of
 from changen.mapping.polygons.areas import Parts
 from changen.mapping.polygons.evidence import Cover, Evidence, traced
 from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER, Features
-from changen.mapping.polygons.footprint_offsets import footprint_offsets, reach_of
 from changen.mapping.polygons.kinds import BUILT, CHANGED, Changes, Kinds, apart_on, squared_on
 from changen.mapping.polygons.likeness import unlike_roofs
 from changen.mapping.polygons.outlines import split_at_necks
 
+REACH_METRES, REACH_STEPS = 15, 32  # the largest offset, and the most steps that it is sought in
+NEIGHBOURS, MEASURED = 64, 32  # at most so many footprints move together, by so many of them
+YARD, YARD_WEIGHT = 3, 0.5  # the steps around a footprint, in which a roof counts against a fit
+SIDES = (4, 256)  # in steps, of the footprints that tell an offset
+DISTANCE_COST = 0.04  # of the whole reach, so that the nearest of like houses is taken
+LEAST_GAIN, LEAST_FIT = 0.1, 0.35
+LEAST_WINNERS, LEAST_WINNING_SHARE, WINNERS_A_LOSER = 3, 0.25, 3
 STANDING, DOUBTFUL, GONE, UNSEEN, UNMAPPED = "standing", "doubtful", "gone", "unseen", "unmapped"
 # None is a colour of changes, or an old house that is unmapped would look newly built.
 STATUS_COLOURS: dict[str, Colour] = {
@@ -43,6 +54,71 @@ LEAST_SEEN, LEAST_ROOF, LEAST_CHANGED = 0.5, 0.2, 0.25
 SAME_BUILDING = 0.5  # the share of a new building that footprints cover, if they are its own
 WALL_REACH, LEAST_SHARED_WALL = 1.5, 0.2  # pixels, and the share of an extension's outline
 LEAST_UNMAPPED_AREA, LEAST_UNMAPPED_PIXELS = 20, 40  # square metres, and pixels
+
+
+def reach_of(metres: tuple[float, float] | None) -> int:
+    """In pixels."""
+    return int(np.ceil(REACH_METRES / min(metres))) if metres else REACH_STEPS
+
+
+def footprint_offsets(
+    shapes: Any, roofs_in: Callable[[Window], Region], reach: int
+) -> NDArray[np.float64]:
+    """(shapes, 2): the pixels right and down that take each to its building.
+
+    Neighbours move together, as a lone footprint that moves would always find some roof.
+    """
+    step, offsets = -(-reach // REACH_STEPS), np.zeros((len(shapes), 2))
+    bounds = shapely.bounds(shapes)
+    sides = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) / step
+    is_telling = (sides >= SIDES[0]) & (sides <= SIDES[1])
+    for group in _neighbourhoods(np.arange(len(shapes)), bounds[:, :2]):
+        measured = evenly_spaced(group[is_telling[group]].tolist(), MEASURED)
+        if len(measured) >= LEAST_WINNERS:
+            fits = np.array([_fits(shapes[at], roofs_in, reach // step, step) for at in measured])
+            offsets[group] = step * _agreed_offset(fits)
+    return offsets
+
+
+def _neighbourhoods(numbers: NDArray[Any], places: NDArray[Any]) -> Iterator[NDArray[Any]]:
+    """Halved across their longer side, at the widest gap near the middle."""
+    along = places[numbers, np.ptp(places[numbers], axis=0).argmax()]
+    numbers, quarter = numbers[np.argsort(along, kind="stable")], len(numbers) // 4
+    if len(numbers) <= NEIGHBOURS:
+        yield numbers
+        return
+    cut = quarter + 1 + np.diff(np.sort(along)[quarter:-quarter]).argmax()
+    for half in numbers[:cut], numbers[cut:]:
+        yield from _neighbourhoods(half, places)
+
+
+def _fits(shape: Any, roofs_in: Callable[[Window], Region], reach: int, step: int) -> Any:
+    """For each offset: the share of the footprint that is roof, less a part of its yard's."""
+    left, top, right, bottom = shape.bounds
+    x, y = int(left) - YARD * step, int(top) - YARD * step
+    width, height = int(right - x) // step + YARD + 1, int(bottom - y) // step + YARD + 1
+    inside = rasterize(
+        [shape], (height, width), transform=Affine(step, 0, x, 0, step, y), dtype="uint8"
+    )
+    yard = cv2.dilate(inside, np.ones((2 * YARD + 1,) * 2, np.uint8)) - inside
+    weights = inside / max(1, inside.sum()) - YARD_WEIGHT * yard / max(1, yard.sum())
+    around = Window(
+        x - reach * step, y - reach * step, (width + 2 * reach) * step, (height + 2 * reach) * step
+    )
+    roofs = roofs_in(around)[step // 2 :: step, step // 2 :: step]
+    return cv2.matchTemplate(roofs.astype(np.float32), weights.astype(np.float32), cv2.TM_CCORR)
+
+
+def _agreed_offset(fits: NDArray[np.float32]) -> NDArray[Any]:
+    """The best for all, if it takes many footprints onto a roof and few off one. Else none."""
+    reach = fits.shape[1] // 2
+    distances = np.hypot(*np.indices(fits.shape[1:]) - reach) / max(1, reach)
+    y, x = np.unravel_index((fits.mean(0) - DISTANCE_COST * distances).argmax(), distances.shape)
+    gains = fits[:, y, x] - fits[:, reach, reach]
+    winners = np.count_nonzero((gains > LEAST_GAIN) & (fits[:, y, x] > LEAST_FIT))
+    losers = int(np.count_nonzero(gains < -LEAST_GAIN))
+    needed = max(LEAST_WINNERS, LEAST_WINNING_SHARE * len(fits), WINNERS_A_LOSER * losers)
+    return np.array([x - reach, y - reach]) * (int(winners) >= needed)
 
 
 class Verdict(NamedTuple):

@@ -25,7 +25,6 @@ class CodecSettings(AddOnSettings):
         NETWORK,
         least=0,
         most=10,
-        aliases=("--adversarial-weight",),
     )
     repainted: float = share_setting(
         0.5,

@@ -7,11 +7,10 @@ from changen.common.class_names import family, is_graded
 from changen.common.randomness import stream
 from changen.common.tiles import Image, Mask
 from changen.events.roles import is_land_cover, object_classes
-from changen.training.detector.augment import balance, jitter, offset, shade, warp
+from changen.training.detector.augment import balance, jitter, offset, on_another_day, shade, warp
 from changen.training.detector.estates import add_estate
 from changen.training.detector.houses import add_yards, pitch_roofs
 from changen.training.detector.pair_sources import Example, Pairs, RealPairs
-from changen.training.detector.seasons import on_another_day
 from changen.training.detector.settings import DetectorSettings
 
 CLOSEST = 0.877  # unless `zoom_in` asks for more

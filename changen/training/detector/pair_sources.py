@@ -12,7 +12,7 @@ from changen.common.class_names import DAMAGE_CLASSES
 from changen.common.errors import ChangenError, require
 from changen.common.randomness import shuffled_index, stream
 from changen.common.tiles import IGNORE, Image, Mask, Window
-from changen.events.outcome import pseudo_dates
+from changen.events.step import pseudo_dates
 from changen.imagery.datasets.paired.folders import holds_dates, holds_grades
 from changen.imagery.datasets.paired.open_pair import OpenPair
 from changen.imagery.datasets.paired.second import LAND_COVERS

@@ -13,7 +13,7 @@ from rasterio.warp import transform
 
 from changen.detectors import open_detector
 from changen.detectors.proposals import mask_embeddings, masks_of_regions, unit
-from changen.detectors.training_free.otsu import Otsu
+from changen.detectors.training_free.thresholds import Otsu
 
 RED, BLUE, GROUND = (230, 40, 40), (40, 40, 230), (60, 140, 60)
 # Left, top, colour and the dates on which each square of 32 px stands.

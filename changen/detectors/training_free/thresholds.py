@@ -1,11 +1,15 @@
-"""Otsu's threshold over values that arrive in parts."""
+"""What counts as change: more than a sensor's noise or a JPEG's, and past Otsu's threshold."""
 
+import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 from skimage.filters import threshold_multiotsu, threshold_otsu
 
+from changen.common.tiles import Image, Region
+
 BINS = 2048
 TWO_GROUPS = 0.85  # of the variance; cutting one even spread in two explains 0.75
+LEAST_DIFFERENCE, AVERAGED = 10, (5, 5)  # grey levels in any band, over so many pixels
 
 
 class Otsu:
@@ -41,3 +45,8 @@ class Otsu:
         if within <= (1 - TWO_GROUPS) * squares(values >= 0):
             return threshold
         return float(threshold_multiotsu(hist=(self._counts, self._edges[1:]))[1])
+
+
+def differing(before: Image, after: Image) -> Region:
+    apart = cv2.absdiff(cv2.blur(before, AVERAGED), cv2.blur(after, AVERAGED))
+    return cv2.inRange(apart, np.zeros(3), np.full(3, LEAST_DIFFERENCE - 1.0)) == 0
