@@ -82,8 +82,7 @@ def convert(settings: ConvertSettings) -> Written:
     """Turn an RS-DiT checkpoint of the paper's authors into a model folder."""
     require(not holds_files(settings.out), f"{settings.out} is not empty. Choose another --out.")
 
-    from changen.generator.conversion import convert_checkpoint
-    from changen.generator.folder import save_model
+    from changen.generator.folder import convert_checkpoint, save_model
     from changen.imagery.labels.class_list import parse_classes
 
     names = parse_classes(settings.classes).names if settings.classes else ()

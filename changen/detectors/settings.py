@@ -46,6 +46,11 @@ def _clouds_setting(date: str) -> Any:
     return setting(None, text, READING, metavar="FILE|DIR|off")
 
 
+def _angle_setting(text: str) -> Any:
+    text = f"{text} By default Otsu's method decides."
+    return setting(None, text, SELECTION, metavar="DEGREES", least=0, most=180)
+
+
 def _answer_setting(default: Any, text: str, metavar: str = "", group: str = ANSWERS) -> Any:
     """A city's blocks do not depend on it."""
     return setting(default, text, group, metavar=metavar, recorded=False)
@@ -92,23 +97,9 @@ class MappingSettings(Settings):
     points_per_side: int | None = setting(
         None, "The side of SAM's grid of prompts. By default 64.", SELECTION, least=1, most=128
     )
-    angle: float | None = setting(
-        None,
-        "Keep the masks whose features turn this far. By default Otsu's method decides.",
-        SELECTION,
-        metavar="DEGREES",
-        least=0,
-        most=180,
-    )
+    angle: float | None = _angle_setting("Keep the masks whose features turn this far.")
     top_k: int | None = setting(None, "Keep a scene's most changed masks.", SELECTION, above=0)
-    point_angle: float | None = setting(
-        None,
-        "How unlike the clicked objects a change may be. By default Otsu's method decides.",
-        SELECTION,
-        metavar="DEGREES",
-        least=0,
-        most=180,
-    )
+    point_angle: float | None = _angle_setting("How unlike the clicked objects a change may be.")
     device: LowerCase = device_setting()
     precision: Precision = precision_setting()
 

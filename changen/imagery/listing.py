@@ -13,11 +13,18 @@ from typing import Any, NamedTuple
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.imagery.rasters.raster import RASTER_SUFFIXES
 from changen.imagery.rasters.vrt import vrt_sources
-from changen.imagery.source import Scene
 
 VECTOR_SUFFIXES = (".geojson", ".json")
 MAX_LIST_BYTES = 64 * 2**20
 STRAY_FOLDERS = ("__macosx", "@eadir", "__pycache__")
+
+
+class Scene(NamedTuple):
+    """Paths are relative to the source's root, with forward slashes."""
+
+    image: str
+    labels: str | None = None  # empty for an image that has no objects, and so no file
+    archive: tuple[str, int, int] | None = None  # tar, offset and length of an archived image
 
 
 def fold(name: str) -> str:

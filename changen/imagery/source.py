@@ -18,9 +18,9 @@ from changen.common.errors import ChangenError, UnreadableScene
 from changen.imagery.contents import digest_of_contents
 from changen.imagery.labels.legend import Legend
 from changen.imagery.labels.polygons.shapes import ShapeReader
+from changen.imagery.listing import Scene
 from changen.imagery.rasters.georeferencing import pixel_metres
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.scene_files import Scene
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from changen.common.errors import require
-from changen.common.files.reading import names_in
+from changen.common.files.remote import names_in
 from changen.common.randomness import evenly_spaced
 from changen.shards.manifest import read_with_records
 from changen.shards.sample import Sample

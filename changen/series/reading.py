@@ -12,12 +12,11 @@ from typing import Any, NamedTuple, Protocol
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.tiles import Image, Window
 from changen.imagery.listing import File, list_files
-from changen.imagery.rasters.alignment import grids_of, overlap, own_grid
+from changen.imagery.rasters.alignment import Grid, Regridded, grids_of, overlap, own_grid
 from changen.imagery.rasters.bands import colour_bands
 from changen.imagery.rasters.georeferencing import subgrid
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.warping import Grid, Regridded
 from changen.imagery.source import Scene, Source
 from changen.shards.manifest import MANIFEST_NAME
 from changen.shards.reading.lookup import ShuffledSamples

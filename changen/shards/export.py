@@ -11,7 +11,7 @@ import numpy as np
 
 from changen.common.errors import require
 from changen.common.files.ownership import require_own_record
-from changen.common.files.reading import is_file
+from changen.common.files.remote import is_file
 from changen.common.files.storage import (
     atomic_path,
     holds_files,

@@ -10,7 +10,7 @@ from pydantic import BaseModel, NonNegativeInt, PositiveInt
 
 from changen.common.errors import require
 from changen.common.files import remote
-from changen.common.files.reading import is_dir, is_file
+from changen.common.files.remote import is_dir, is_file
 from changen.common.files.storage import checked, json_bytes, read_json, write_json
 from changen.shards.tar import SHARD_NAME
 from changen.shards.upgrade import upgrade

@@ -14,8 +14,7 @@ from changen.common.files.ownership import (
     require_replaceable,
     write_picture,
 )
-from changen.common.files.reading import names_in
-from changen.common.files.remote import is_remote
+from changen.common.files.remote import is_remote, names_in
 from changen.common.palette import colour_mask
 from changen.common.tiles import CHANGE_CLASSES, Image
 from changen.shards.manifest import read_manifest

@@ -8,7 +8,7 @@ from pathlib import Path
 from textwrap import indent
 from typing import Any
 
-from changen.common.files.reading import is_file, read_bytes
+from changen.common.files.remote import is_file, read_bytes
 from changen.common.files.storage import atomic_path, write_json
 
 START = r"""(?<![^\s'"(,:])"""  # of a path within a sentence

@@ -9,8 +9,7 @@ from typing import Any
 
 from changen.common.errors import require
 from changen.common.files.ownership import require_replaceable
-from changen.common.files.reading import is_dir, is_file, names_in
-from changen.common.files.remote import listing, reaching, upload
+from changen.common.files.remote import is_dir, is_file, listing, names_in, reaching, upload
 from changen.common.files.storage import (
     PARTIAL_SUFFIX,
     create_json,

@@ -15,8 +15,7 @@ from urllib.request import urlopen
 
 from changen.common.errors import ChangenError
 from changen.common.files import remote
-from changen.common.files.reading import open_file, open_remote
-from changen.common.files.remote import Unreachable, is_remote
+from changen.common.files.remote import Unreachable, is_remote, open_file, open_remote
 from changen.shards.sample import Sample, from_members
 
 SHARD_NAME = re.compile(r"\d{6}\.tar")

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.reading import names_in, size_of
-from changen.common.files.remote import Unreachable
+from changen.common.files.remote import Unreachable, names_in, size_of
 from changen.common.files.storage import sha256_of
 from changen.common.tiles import IGNORE
 from changen.shards.manifest import (

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from changen import __version__
 from changen.common.class_names import family
 from changen.common.errors import require
-from changen.common.files.reading import is_file
-from changen.common.files.remote import is_remote
+from changen.common.files.remote import is_file, is_remote
 from changen.common.files.storage import sha256_of
 from changen.common.settings import as_typed, flag
 from changen.events.built_in import Chosen, declared, name_of, record_of

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.reading import is_file
+from changen.common.files.remote import is_file
 from changen.common.retired import refuse_retired
 from changen.common.settings import flag
 from changen.common.tiles import CONTOUR_CLASSES

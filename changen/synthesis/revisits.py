@@ -14,8 +14,7 @@ from changen.common.randomness import stream
 from changen.common.regions import distance_to, find_instances
 from changen.common.tiles import IGNORE, Image, Region, Tile, Window
 from changen.imagery.dates.registration import register_pair
-from changen.imagery.rasters.alignment import are_placed, overlap, own_grid
-from changen.imagery.rasters.warping import Grid, Regridded
+from changen.imagery.rasters.alignment import Grid, Regridded, are_placed, overlap, own_grid
 from changen.imagery.scene import OpenScene, resized
 from changen.imagery.source import Scene, Source
 from changen.synthesis.plan import Plan

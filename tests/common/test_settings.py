@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from changen import ChangenError
 from changen.common.files.typed_text import parse_count
 from changen.synthesis.settings import SynthSettings
+from changen.training.detector.run import settle
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.start import settle
 from changen.training.generator.settings import TrainSettings
 
 CLEAN = """\

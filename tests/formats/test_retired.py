@@ -13,7 +13,7 @@ from changen.common.files.storage import sha256_of
 from changen.common.retired import RETIRED
 from changen.detectors.networks.trained import WEIGHTS_NAME, find_detector
 from changen.generator.catalog import find_model
-from changen.training.detector.start import init_note
+from changen.training.detector.run import init_note
 
 MODELS = [(flag, model) for flag, kind in RETIRED.items() for model in kind]
 

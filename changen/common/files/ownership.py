@@ -8,8 +8,7 @@ import PIL.Image
 from PIL.ExifTags import Base as Tag
 
 from changen.common.errors import ChangenError, require
-from changen.common.files.reading import is_dir, open_file, size_of
-from changen.common.files.remote import Unreachable
+from changen.common.files.remote import Unreachable, is_dir, open_file, size_of
 from changen.common.files.storage import read_json, write_bytes
 
 SOFTWARE = "changen"  # pictures and rasters name it as their maker

@@ -1,6 +1,10 @@
-"""Folders in an object store, such as s3://bucket/set, as paths that read like local ones."""
+"""Folders on disk or in an object store, such as s3://bucket/set, which read alike.
+
+A store that fails is never taken for a missing file, as fsspec's own `is_file` and `glob` take it.
+"""
 
 import errno
+import io
 import os
 import re
 import time
@@ -150,3 +154,65 @@ def _status(error: BaseException) -> int:
         if isinstance(code := getattr(one, "code", None) or getattr(one, "status", None), int):
             return code
     return 0
+
+
+def is_file(path: Path) -> bool:
+    return info(path).get("type") == "file" if is_remote(path) else path.is_file()
+
+
+def is_dir(path: Path) -> bool:
+    return info(path).get("type") == "directory" if is_remote(path) else path.is_dir()
+
+
+def size_of(path: Path) -> int | None:
+    """`None` if there is no such file."""
+    if is_remote(path):
+        found = info(path)
+        return found["size"] if found.get("type") == "file" else None
+    return path.stat().st_size if path.is_file() else None
+
+
+def names_in(folder: Path) -> list[str]:
+    if is_remote(folder):
+        return sorted(listing(folder))
+    return sorted(path.name for path in folder.glob("*"))
+
+
+def read_bytes(path: Path) -> bytes:
+    stored: Any = path
+    return read(stored.fs, stored.path) if is_remote(path) else path.read_bytes()
+
+
+def open_file(path: Path) -> io.BufferedReader:
+    return open_remote(path, lambda: path.open("rb")) if is_remote(path) else path.open("rb")
+
+
+def open_remote(place: Any, connect: Callable[[], Any]) -> io.BufferedReader:
+    with reaching(place, FileNotFoundError):
+        return io.BufferedReader(_RemoteFile(place, connect()))
+
+
+class _RemoteFile(io.RawIOBase):
+    """So that a reader can tell a lost connection from a damaged file."""
+
+    def __init__(self, place: Any, file: Any) -> None:
+        self._place, self._file = place, file
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self._file.seekable()
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        with reaching(self._place):
+            content = self._file.read(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()

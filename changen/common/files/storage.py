@@ -18,8 +18,7 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from changen.common.errors import ChangenError, first_line, require
-from changen.common.files.reading import is_file, open_file, read_bytes
-from changen.common.files.remote import create, is_remote, upload
+from changen.common.files.remote import create, is_file, is_remote, open_file, read_bytes, upload
 
 NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 MAKE_ROOM = "Make room, or raise the quota or the limit on a file's size, and run it again."

@@ -5,13 +5,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from changen.detectors.encoders.backbone import STRIDES, Backbone
-from changen.detectors.networks.layers import Adaptors, TopDown, convolution
 from changen.detectors.networks.network import (
+    Adaptors,
     ChangeNetwork,
     Logits,
+    TopDown,
     by_date,
     change_head,
     class_loss,
+    convolution,
     dates_together,
     segmentation_loss,
 )

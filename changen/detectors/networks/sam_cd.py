@@ -4,12 +4,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from changen.detectors.encoders.backbone import Backbone
-from changen.detectors.networks.layers import Adaptors, Residual, TopDown, convolution
 from changen.detectors.networks.network import (
+    Adaptors,
     ChangeNetwork,
     Logits,
+    Residual,
+    TopDown,
     by_date,
     change_head,
+    convolution,
     dates_together,
 )
 

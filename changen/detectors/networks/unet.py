@@ -5,8 +5,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from changen.detectors.encoders.backbone import Backbone
-from changen.detectors.networks.layers import Residual, convolution
-from changen.detectors.networks.network import CHANGE_BIAS, ChangeNetwork, Logits, by_date
+from changen.detectors.networks.network import (
+    CHANGE_BIAS,
+    ChangeNetwork,
+    Logits,
+    Residual,
+    by_date,
+    convolution,
+)
 
 SUBPIXELS = 2  # logits along a cell of stride 4, so that the gap between two houses can show
 

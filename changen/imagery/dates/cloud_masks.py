@@ -18,9 +18,8 @@ from changen.common.tiles import Mask, Region, Window
 from changen.imagery.dates.tile_index import TileFile, TileIndex
 from changen.imagery.labels.polygons.own_features import laid_over, read_whole_layers
 from changen.imagery.listing import fold, list_files
-from changen.imagery.rasters.alignment import counts_pixels, own_grid
+from changen.imagery.rasters.alignment import Grid, Regridding, counts_pixels, own_grid
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
-from changen.imagery.rasters.warping import Grid, Regridding
 from changen.imagery.scene import OpenScenes
 
 Values = NDArray[Any]  # (bands, ...)

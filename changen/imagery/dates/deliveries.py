@@ -21,10 +21,9 @@ from changen.common.errors import UnreadableScene, require
 from changen.common.tiles import Window
 from changen.imagery.dates.tile_index import TileFile
 from changen.imagery.listing import File, list_files
-from changen.imagery.rasters.alignment import counts_pixels, own_grid
+from changen.imagery.rasters.alignment import Regridded, counts_pixels, own_grid
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.warping import Regridded
 from changen.imagery.rasters.windows import grown, window_of
 
 NO_PICTURE = re.compile(

@@ -15,10 +15,10 @@ from changen.common.errors import UnreadableScene, require
 from changen.common.tiles import Mask, Region, Window
 from changen.imagery.dates.deliveries import tiles_in
 from changen.imagery.dates.tile_index import TileFile, TileIndex
+from changen.imagery.rasters.alignment import TOLERANCE, Grid, Regridded
 from changen.imagery.rasters.georeferencing import pixel_metres, subgrid
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import MAX_SIDE, SURVEYED_SIDE, Raster
-from changen.imagery.rasters.warping import TOLERANCE, Grid, Regridded
 from changen.imagery.rasters.windows import samples_of
 from changen.imagery.scene import OpenScenes
 

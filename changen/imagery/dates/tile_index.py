@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from rasterio.enums import ColorInterp
 
 from changen.common.tiles import Window
+from changen.imagery.rasters.alignment import TOLERANCE, Grid, clipped
 from changen.imagery.rasters.georeferencing import subgrid
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.warping import TOLERANCE, Grid, clipped
 
 LEAST_HELD_BYTES = 2 * 2**20
 TILES_AT_A_CORNER = 4

@@ -20,6 +20,8 @@ from changen.imagery.dates.registration import Offsets, register_area
 from changen.imagery.dates.tile_index import TileFile, TileIndex
 from changen.imagery.rasters.alignment import (
     AlignedLabels,
+    Grid,
+    Regridded,
     are_placed,
     grids_of,
     overlap,
@@ -36,7 +38,6 @@ from changen.imagery.rasters.bands import (
 from changen.imagery.rasters.georeferencing import is_on_earth, pixel_metres, subgrid
 from changen.imagery.rasters.photo import Photo, blacked_out, raster_of_array
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.warping import Grid, Regridded
 from changen.imagery.rasters.windows import cells_under, grown, samples_of, window_of
 from changen.imagery.settings import RESCALE_LIMITS
 

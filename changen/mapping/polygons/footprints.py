@@ -26,10 +26,9 @@ from changen.imagery.labels.polygons.layers import as_multipolygons, unused
 from changen.imagery.labels.polygons.own_features import laid_over, read_features
 from changen.imagery.labels.polygons.placing import off_image, system_of
 from changen.mapping.polygons.areas import Parts
-from changen.mapping.polygons.evidence import Cover, Evidence, traced
+from changen.mapping.polygons.evidence import Cover, Evidence, traced, unlike_roofs
 from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER, Features
 from changen.mapping.polygons.kinds import BUILT, CHANGED, Changes, Kinds, apart_on, squared_on
-from changen.mapping.polygons.likeness import unlike_roofs
 from changen.mapping.polygons.outlines import split_at_necks
 
 REACH_METRES, REACH_STEPS = 15, 32  # the largest offset, and the most steps that it is sought in

@@ -1,26 +1,33 @@
 """`changen train-detector`: from pairs to a detector folder."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import cv2
 import numpy as np
 import torch
 
-from changen.common.errors import require
+from changen.common.class_names import is_graded
+from changen.common.errors import require, require_choice
+from changen.common.files.storage import sha256_of
 from changen.common.progress import counted
+from changen.common.retired import RETIRED, refuse_retired
 from changen.common.tiles import IGNORE
 from changen.detectors.networks.changestar import form_for
 from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.trained import (
     ARCHITECTURES,
     CONFIG_NAME,
+    WEIGHTS_NAME,
     DetectorConfig,
     find_detector,
     load_network,
     read_config,
     rebuild,
 )
+from changen.events.roles import kind_of_change
 from changen.imagery.source import Metres
 from changen.training.detector.crops import PairCrops
 from changen.training.detector.pair_sources import (
@@ -31,19 +38,25 @@ from changen.training.detector.pair_sources import (
     open_training_pairs,
 )
 from changen.training.detector.recipes import RECIPES
-from changen.training.detector.reviews import ReviewPairs, ReviewTask
+from changen.training.detector.reviews import ReviewPairs, ReviewTask, reviews_in
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.start import init_note, settle
 from changen.training.detector.task import DetectorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
-from changen.training.resuming import CHECKPOINT_NAME, check_folder, record_run
+from changen.training.resuming import (
+    CHECKPOINT_NAME,
+    INIT_WEIGHTS,
+    check_folder,
+    read_record,
+    record_run,
+)
 
 log = logging.getLogger(__name__)
 
 SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
 SURVEYED_CROPS = 64
 USUAL_VIEWS = 2
+RECIPE_SETTINGS = {name for recipe in RECIPES.values() for name in recipe.settings}
 
 
 def prepare_training(settings: DetectorSettings) -> Loop:
@@ -152,3 +165,44 @@ def _classes(arch: str, pairs: Pairs) -> tuple[str, ...]:
     """SAM-CD has no class head, and SA-CDNet drops its own when it is fine-tuned."""
     without = arch == "sam-cd" or (arch == "sa-cdnet" and isinstance(pairs, RealPairs))
     return () if without else pairs.classes
+
+
+def settle(
+    settings: DetectorSettings, classes: Sequence[str], is_real: bool = False
+) -> DetectorSettings:
+    """The recipe for the data's `classes`, then `--init`, config and flags; or stored values."""
+    record = read_record(settings.out)
+    if "arch" in record and settings.recipe in (None, record["recipe"]):
+        name = record["recipe"]
+        require_choice("recipe", name, RECIPES)
+        stored = settings.recorded_defaults() | record
+        own = {key: stored[key] for key in RECIPE_SETTINGS & stored.keys()}
+    else:
+        suited = "real-pairs" if is_real and not is_graded(classes) else kind_of_change(classes)
+        name, own = settings.recipe or ("review" if reviews_in(settings.data) else suited), {}
+        if settings.init is not None:
+            own["backbone"] = read_config(find_detector(settings.init)).backbone
+    given = settings.given()
+    defaults = RECIPES[name].settings | own
+    return settings.replace(recipe=name, **{k: v for k, v in defaults.items() if k not in given})
+
+
+def init_note(name: str | None, out: Path) -> dict[str, str]:
+    """For the run's record. A run goes on only from the weights that it was begun with."""
+    record = read_record(out)
+    begun_with = record.get(INIT_WEIGHTS)
+    has_own_weights = (out / CHECKPOINT_NAME).is_file() and (out / CONFIG_NAME).is_file()
+    if name is None or (has_own_weights and name == record.get("init")):
+        return {INIT_WEIGHTS: begun_with} if begun_with else {}
+    if begun_with is None and record.get("init") == "buildings":
+        begun_with = RETIRED["--detector"][0].digest  # the first release noted none
+    folder = find_detector(name)
+    read_config(folder)
+    given = sha256_of(folder / WEIGHTS_NAME)
+    refuse_retired(out, begun_with, given, "--init")
+    require(
+        given.startswith(begun_with or ""),
+        f"{out} was begun from other weights than those of {name}. Choose another --out.",
+    )
+    # The same weights may lie elsewhere by now.
+    return {INIT_WEIGHTS: given} | ({"init": record["init"]} if begun_with else {})

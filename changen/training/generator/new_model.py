@@ -47,6 +47,18 @@ def fit_autoencoder(
     return PatchAutoencoder(channels).fit(to_pixels(images), narrower)
 
 
+def _with_looks(
+    model: ChangenPipeline, settings: TrainSettings, examples: Dataset[Any]
+) -> ChangenPipeline:
+    network = model.transformer
+    if settings.reads_look or network.look_reader:
+        require(network.fills_holes, "--reads-look goes with --fills-holes.")
+        shaded = shaded_classes(model.classes, model.segmenter is not None)
+        model = model.replace(transformer=grown(network, reads_look=True, shaded_classes=shaded))
+        store_looks(model, examples, _fitted_crops(settings.size))
+    return model
+
+
 def new_model(
     settings: TrainSettings,
     examples: Dataset[Any],
@@ -54,22 +66,6 @@ def new_model(
     segmenter: dict[str, Any] | None,
 ) -> ChangenPipeline:
     torch.manual_seed(settings.seed)
-    model = _untrained(settings, examples, classes, segmenter)
-    network = model.transformer
-    if settings.reads_look or network.look_reader:
-        require(network.fills_holes, "--reads-look goes with --fills-holes.")
-        shaded = shaded_classes(classes, segmenter is not None)
-        model = model.replace(transformer=grown(network, reads_look=True, shaded_classes=shaded))
-        store_looks(model, examples, _fitted_crops(settings.size))
-    return model
-
-
-def _untrained(
-    settings: TrainSettings,
-    examples: Dataset[Any],
-    classes: Sequence[str],
-    segmenter: dict[str, Any] | None,
-) -> ChangenPipeline:
     if settings.init:
         require(
             not find_model(settings.init).distillation,
@@ -77,7 +73,7 @@ def _untrained(
         )
         log.info("The network, codec and objective are those of %s.", settings.init)
         start = _adapted(load_model(settings.init), classes, segmenter)
-        return _with_recipe(_grown(start, settings, examples))
+        return _with_looks(_with_recipe(_grown(start, settings, examples)), settings, examples)
     if settings.codec.lower() == "fitted":
         channels = settings.latent_channels or FITTED_CHANNELS
         autoencoder = fit_autoencoder(examples, settings.size, channels)
@@ -103,7 +99,7 @@ def _untrained(
     model = ChangenPipeline(
         transformer, autoencoder, scheduler, list(classes), segmenter, defaults=defaults
     )
-    return _with_recipe(model)
+    return _with_looks(_with_recipe(model), settings, examples)
 
 
 def _with_recipe(model: ChangenPipeline) -> ChangenPipeline:

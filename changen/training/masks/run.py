@@ -22,8 +22,7 @@ from changen.common.randomness import stream
 from changen.common.regions import distance_to, find_instances
 from changen.common.tiles import BUILDING_CLASSES, IGNORE, Image, Mask, Window
 from changen.detectors.encoders.backbone import STRIDES, Backbone
-from changen.detectors.networks.layers import Adaptors, TopDown
-from changen.detectors.networks.network import segmentation_loss
+from changen.detectors.networks.network import Adaptors, TopDown, segmentation_loss
 from changen.imagery.labels.class_list import write_class_file
 from changen.imagery.labels.legend_search import CLEANING_REPORT
 from changen.imagery.labels.masks import marked_png

@@ -25,8 +25,8 @@ from changen.detectors.networks.trained import (
     save_detector,
 )
 from changen.training.detector.recipes import RECIPES
+from changen.training.detector.run import settle
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.start import settle
 from changen.training.settings import TWO_ENCODERS
 
 JOINED = "test_vit+test_resnet"

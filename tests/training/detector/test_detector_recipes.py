@@ -5,8 +5,8 @@ import pytest
 from changen.training.detector import crops
 from changen.training.detector.pair_sources import open_training_pairs
 from changen.training.detector.recipes import JOINED
+from changen.training.detector.run import settle
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.start import settle
 from changen.training.resuming import RECORD_NAME
 
 HOUSES = ("background", "building")

@@ -4,9 +4,9 @@ from builders import scene
 
 from changen.detectors.networks.contrast import LIKENESS_GAIN, USUAL_LIKENESS, likenesses
 from changen.detectors.networks.trained import DetectorConfig
-from changen.training.detector import seasons
+from changen.training.detector import augment
+from changen.training.detector.run import settle
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.start import settle
 
 
 def test_the_contrast_network_gives_one_answer_in_either_order():
@@ -32,11 +32,11 @@ def test_what_a_whole_date_shares_does_not_lower_the_centred_likeness():
 
 def test_a_season_recolours_plants_and_leaves_roofs(monkeypatch):
     for name in ("BLUR_SHARE", "HAZE_SHARE", "LEAN"):
-        monkeypatch.setattr(seasons, name, 0)
+        monkeypatch.setattr(augment, name, 0)
     image = np.full((64, 64, 3), 120, np.uint8)
     image[:, :32] = (50, 110, 40)
     for plants in (None, image[..., 0] == 50):
-        days = [seasons.on_another_day(image, plants, np.random.default_rng(n)) for n in range(30)]
+        days = [augment.on_another_day(image, plants, np.random.default_rng(n)) for n in range(30)]
         red, green, _ = np.moveaxis(np.array(days, float)[:, 32, [8, 56]], -1, 0)
         assert (red / green)[:, 0].max() > 0.9
         assert np.abs(np.log(red / green)[:, 1]).max() < 0.35

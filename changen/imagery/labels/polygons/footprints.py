@@ -41,8 +41,8 @@ from changen.imagery.labels.polygons.versions import (
     period_of,
     undated,
 )
+from changen.imagery.listing import Scene
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
-from changen.imagery.scene_files import Scene
 
 # What GDAL, ArcGIS and rasterio call the attribute when they turn a mask into polygons.
 MASK_FIELDS = ("gridcode", "dn", "value", "raster_val")

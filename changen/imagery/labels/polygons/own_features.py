@@ -12,7 +12,7 @@ from changen.common.files.typed_text import plain_name
 from changen.imagery.labels.polygons.layers import Layer
 from changen.imagery.labels.polygons.placing import on_image
 from changen.imagery.labels.polygons.vector_files import read_layers
-from changen.imagery.rasters.warping import Grid
+from changen.imagery.rasters.alignment import Grid
 
 
 class LaidOver(NamedTuple):

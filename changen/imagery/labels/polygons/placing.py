@@ -7,9 +7,9 @@ import shapely
 from rasterio.warp import transform, transform_bounds
 
 from changen.imagery.labels.polygons.layers import DEGREES, PIXELS, Layer, in_degrees, unwrapped
+from changen.imagery.rasters.alignment import Grid
 from changen.imagery.rasters.georeferencing import EARTH_RADIUS, apply, horizontal
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.rasters.warping import Grid
 
 LONGEST_EDGE = 5000  # metres
 

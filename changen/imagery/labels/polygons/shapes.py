@@ -17,8 +17,8 @@ from changen.common.errors import UnreadableScene, require
 from changen.common.files.typed_text import plain_name
 from changen.common.tiles import IGNORE, Mask, Region, Window
 from changen.imagery.labels.legend import BUILDINGS, IGNORED_NAMES, Legend
+from changen.imagery.listing import Scene
 from changen.imagery.rasters.raster import Raster
-from changen.imagery.scene_files import Scene
 
 MAX_LABEL_BYTES = 256 * 2**20
 SURVEYED_FILES = 2000
