@@ -41,6 +41,7 @@ BY_SHARE: dict[str, type[Event]] = {kind.name: kind for kind in (Redevelop, Esta
 Chosen = Sequence[str | Event]
 # Of a sample's JSON.
 TAKEN_KEYS = {"index", "source", "scenes", "window", "conversion", "changed_share"}
+TAKEN_KEYS |= {"days", "revisit", "real_date"}
 
 
 def default_events(classes: Sequence[str], contours: bool = False) -> tuple[str, ...]:
@@ -83,9 +84,6 @@ def build_events(chosen: Chosen, setup: Setup, contours: bool) -> list[Event]:
 
 def _kinds(contours: bool) -> dict[str, Any]:
     return {kind.name: kind for kind in BUILT_IN if kind.on_contours == contours}
-
-
-TAKEN_KEYS |= {"days", "revisit", "real_date"}
 
 
 def require_well_formed(events: Sequence[Any], built_in: Collection[str], contours: bool) -> None:
