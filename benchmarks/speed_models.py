@@ -16,10 +16,9 @@ from changen.generator.rsdit import PRESETS, grown
 from changen.generator.sampling.objectives import NoisePrediction
 from changen.synthesis.planning import make_plan
 from changen.synthesis.settings import SynthSettings
-from changen.training.codec.run import new_codec
-from changen.training.codec.settings import CodecSettings
-from changen.training.distillation.run import as_few_step
-from changen.training.distillation.settings import DistillSettings
+from changen.training.add_ons.codec import new_codec
+from changen.training.add_ons.distillation import as_few_step
+from changen.training.add_ons.settings import CodecSettings, DistillSettings
 
 DEVICE = pick_device()
 VAE_BLOCKS = {"down": "DownEncoderBlock", "up": "UpDecoderBlock"}

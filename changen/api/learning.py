@@ -9,9 +9,8 @@ from changen.common.errors import require
 from changen.common.files.storage import holds_files
 from changen.generator.settings import ConvertSettings
 from changen.series.settings import SeriesSettings
-from changen.training.codec.settings import CodecSettings
+from changen.training.add_ons.settings import CodecSettings, DistillSettings
 from changen.training.detector.settings import DetectorSettings
-from changen.training.distillation.settings import DistillSettings
 from changen.training.generator.settings import TrainSettings
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ def train_generator(settings: TrainSettings) -> TrainingResult:
 @job(CodecSettings)
 def train_codec(settings: CodecSettings) -> TrainingResult:
     """Give a model a small learned codec that speaks its own latent. Run it again to resume."""
-    from changen.training.codec.run import prepare_training
+    from changen.training.add_ons.codec import prepare_training
 
     _claim(settings.out, settings.model)
     return _train(prepare_training(settings))
@@ -54,7 +53,7 @@ def train_codec(settings: CodecSettings) -> TrainingResult:
 @job(DistillSettings)
 def distill(settings: DistillSettings) -> TrainingResult:
     """Distil a model into one that paints in 1 to 4 steps. Run it again to resume."""
-    from changen.training.distillation.run import prepare_training
+    from changen.training.add_ons.distillation import prepare_training
 
     _claim(settings.out, settings.model)
     return _train(prepare_training(settings))

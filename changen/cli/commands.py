@@ -114,7 +114,7 @@ def show_verdict(found: sets.VerifyResult, as_json: bool) -> None:
 
 
 def show_inspection(found: sets.InspectResult, as_json: bool) -> None:
-    from changen.inspection.wording import class_table, summary
+    from changen.inspection.figures import class_table, summary
 
     for kind, findings in (("Fault", found.faults), ("Warning", found.warnings)):
         for finding in findings.values():

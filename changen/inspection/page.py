@@ -12,9 +12,9 @@ from matplotlib.ticker import NullFormatter, PercentFormatter
 from changen.common.pages import css_colour, picture_uri, plot_uri, render
 from changen.common.palette import IGNORE_COLOUR, Colour, class_colour, colour_mask
 from changen.common.tiles import Image, Region
+from changen.inspection.figures import class_table, summary
 from changen.inspection.findings import ABSENT, DISPUTED, FAINT, GHOST, Findings, Verdict
 from changen.inspection.run import Inspection
-from changen.inspection.wording import class_table, summary
 
 CHANGE = "change"
 OUTLINES: dict[str, Colour] = {

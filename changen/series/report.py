@@ -11,8 +11,8 @@ from matplotlib.patches import Rectangle
 
 from changen.common.files.ownership import SOFTWARE, is_signed, open_picture, require_replaceable
 from changen.common.files.storage import atomic_path
+from changen.series.orderer import Scored
 from changen.series.reading import Collection
-from changen.series.scores import Scored
 
 
 class RankedSeries(NamedTuple):

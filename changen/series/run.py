@@ -15,12 +15,14 @@ from changen.series.orderer import (
     Orderer,
     OrderingTask,
     Patch,
+    Scored,
     Triplets,
     load_orderer,
+    quarters,
+    score_patches,
 )
 from changen.series.reading import Collection, open_series
 from changen.series.report import RANKING_NAME, RankedSeries, require_own_report, write_report
-from changen.series.scores import Scored, quarters, score_patches
 from changen.series.settings import SeriesSettings
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator

@@ -11,9 +11,20 @@ from hypothesis import strategies as st
 from scipy.special import logit
 
 from changen.common.tiles import Window
-from changen.series.orderer import Orderer, Patch, draw_triplet, load_orderer, save_orderer
+from changen.series.orderer import (
+    Orderer,
+    Patch,
+    anchors,
+    crops_over,
+    draw_triplet,
+    load_orderer,
+    pivot,
+    quarters,
+    save_orderer,
+    score_patches,
+    spearman,
+)
 from changen.series.reading import open_series
-from changen.series.scores import anchors, crops_over, pivot, quarters, score_patches, spearman
 
 SMALL = ("--backbone", "test_resnet", "--backbone-weights", "random", "--precision", "fp32")
 

@@ -16,7 +16,7 @@ from rasterio.features import geometry_mask
 from changen.common.errors import require
 from changen.common.tiles import Mask, Region, Window
 from changen.imagery.dates.tile_index import TileFile, TileIndex
-from changen.imagery.labels.polygons.own_features import laid_over, read_whole_layers
+from changen.imagery.labels.polygons.placing import laid_over, read_whole_layers
 from changen.imagery.listing import fold, list_files
 from changen.imagery.rasters.alignment import Grid, Regridding, counts_pixels, own_grid
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster

@@ -23,8 +23,7 @@ from changen.common.randomness import evenly_spaced
 from changen.common.tiles import IGNORE, Region, Window
 from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import as_multipolygons, unused
-from changen.imagery.labels.polygons.own_features import laid_over, read_features
-from changen.imagery.labels.polygons.placing import off_image, system_of
+from changen.imagery.labels.polygons.placing import laid_over, off_image, read_features, system_of
 from changen.mapping.polygons.areas import Parts
 from changen.mapping.polygons.evidence import Cover, Evidence, traced, unlike_roofs
 from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER, Features

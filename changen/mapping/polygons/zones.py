@@ -13,7 +13,7 @@ import shapely
 from changen.common.errors import require, require_choice
 from changen.common.files.typed_text import plain_name
 from changen.imagery.dates.two_dates import TwoDates
-from changen.imagery.labels.polygons.own_features import laid_over, read_features
+from changen.imagery.labels.polygons.placing import laid_over, read_features
 from changen.mapping.polygons.areas import Parts, ground_areas
 from changen.mapping.polygons.evidence import Evidence
 from changen.mapping.polygons.features import CHANGE_LAYER, FOOTPRINT_LAYER

@@ -17,9 +17,9 @@ from changen.generator.folder import save_model
 from changen.generator.patch_autoencoder import PatchAutoencoder
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import objective_of
-from changen.training.codec.feature_losses import FeatureLosses
-from changen.training.codec.settings import CodecSettings
-from changen.training.generator.add_on import begin_add_on, find_teacher, fitting_crops
+from changen.training.add_ons.feature_losses import FeatureLosses
+from changen.training.add_ons.settings import CodecSettings
+from changen.training.add_ons.teacher import begin_add_on, find_teacher, fitting_crops
 from changen.training.loop import PREVIEW_COUNT, Loop, Task, save_preview
 from changen.training.processes import start_accelerator
 

@@ -23,9 +23,9 @@ from changen.generator.sampling.objectives import objective_of
 from changen.generator.sampling.sampler import FewStepSampler, Guidance, trajectory
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.open_source import LAYOUTS
-from changen.training.codec.feature_losses import FeatureLosses
-from changen.training.distillation.settings import DistillSettings
-from changen.training.generator.add_on import begin_add_on, find_teacher, fitting_crops
+from changen.training.add_ons.feature_losses import FeatureLosses
+from changen.training.add_ons.settings import DistillSettings
+from changen.training.add_ons.teacher import begin_add_on, find_teacher, fitting_crops
 from changen.training.loop import PREVIEW_COUNT, Loop, Task, save_preview
 from changen.training.processes import start_accelerator
 

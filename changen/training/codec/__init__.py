@@ -1,1 +1,0 @@
-"""Training a small codec that speaks a model's own latent."""

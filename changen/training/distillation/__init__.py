@@ -1,1 +1,0 @@
-"""Distilling a model into a student that paints in a few steps."""
