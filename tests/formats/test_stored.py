@@ -19,6 +19,11 @@ STANDARDISED_LOGIT = 0.0001049
 SYNTH = (
     "synth --source source --model model --size 32 --shard-size 2 --batch-size 2 --precision fp32"
 )
+# The changelog's step for new sets like those of the last release.
+AS_BEFORE = (
+    "--recipe objects --another-day 0 --no-either-date --no-revisits --repainting 0 --estates 0 "
+    "--no-doubt-labels --unchanged-share 0 --object-focus 1"
+)
 
 
 def unpack(folder):
@@ -85,7 +90,7 @@ def test_an_orderer_of_format_2_gives_what_it_gave(tmp_path):
 
 def test_a_model_that_fills_holes_its_set_and_its_marks_open(changen, stored):
     shutil.copytree(Path(__file__).parent / "v2", stored / "v2")
-    flags = ("--model", "v2/model", "--recipe", "objects", "--shadow-reach", 8)
+    flags = ("--model", "v2/model", *AS_BEFORE.split(), "--shadow-reach", 8)
     changen(*SYNTH.split(), *flags, "--out", "again", "--n", 2)
     assert_same_samples(stored / "v2/shards", stored / "again")
     changen(*SYNTH.split(), *flags, "--out", "v2/shards", "--n", 3)
@@ -94,7 +99,7 @@ def test_a_model_that_fills_holes_its_set_and_its_marks_open(changen, stored):
 
 def test_a_model_that_reads_looks_gives_the_samples_that_it_gave(changen, stored):
     unpack(shutil.copytree(Path(__file__).parent / "v3", stored / "v3"))
-    flags = ("--recipe", "objects", "--shadow-reach", 0, "--redevelopment", 0)
+    flags = (*AS_BEFORE.split(), "--shadow-reach", 0, "--redevelopment", 0)
     changen(*SYNTH.split(), "--model", "v3/model", *flags, "--out", "again", "--n", 2)
     assert_same_samples(stored / "v3/looked", stored / "again")
 
