@@ -16,8 +16,6 @@ from changen.common.files.storage import checked, read_json, sha256_of
 from changen.common.retired import refuse_retired_name
 
 BUNDLED = Path(__file__).parent.parent / "models"
-BUNDLED_REVISIT = BUNDLED / "revisit"
-REVISIT_WEIGHTS = BUNDLED_REVISIT / "transformer" / "diffusion_pytorch_model.safetensors"
 BUNDLED_METRES = (0.3, 0.6)  # the sides of the pixels that the bundled models have learned
 INDEX_NAME = "model_index.json"
 PARTS = ("transformer", "vae", "scheduler")

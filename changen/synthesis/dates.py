@@ -59,16 +59,7 @@ def _painted(timelines: list[Timeline], painter: Painter, plan: Plan) -> list[Ba
         masks = np.stack([outcome.mask for outcome in outcomes])
         ratios = [_guidance_ratio(*one, plan) for one in zip(timelines, outcomes, strict=True)]
         painted = painter.paint(guide, masks, np.stack(holes), noise, ratios)
-        dates.append(
-            _revisited(
-                painted,
-                masks,
-                [one.day_is_drawn(step + 1) for one in timelines],
-                painter,
-                noise,
-                plan,
-            )
-        )
+        dates.append(painted.copy())
         if len(dates) == plan.settings.frames:
             break
         # A copy of a copy loses detail at each date. So ground guides the next date as it looked
@@ -77,20 +68,6 @@ def _painted(timelines: list[Timeline], painter: Painter, plan: Plan) -> list[Ba
         painted[np.stack([timeline.tile.no_data for timeline in timelines])] = 0
         guide = np.where(near[..., None], painted, guide)
     return dates
-
-
-def _revisited(
-    images: Batch, masks: Batch, wanted: list[bool], painter: Painter, noise: list[Any], plan: Plan
-) -> Batch:
-    """Each image has its own noise, so the others of its batch do not decide what it draws."""
-    if not (plan.paints_days and any(wanted)):
-        return images.copy()
-    seeds = [
-        source if is_wanted else painter.noise(0)
-        for source, is_wanted in zip(noise, wanted, strict=True)
-    ]
-    revisits = painter.revisit(images, np.isin(masks, plan.raised), seeds)
-    return np.where(np.reshape(wanted, (-1, 1, 1, 1)), revisits, images)
 
 
 def _on_their_days(timeline: Timeline, images: list[Image], plan: Plan) -> list[Image]:

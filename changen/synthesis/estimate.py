@@ -142,10 +142,6 @@ def estimate(plan: Plan) -> Estimate:
     masks = np.stack([first.mask] * painter.batch_size)
     guides = None if first.image is None else np.stack([first.image] * painter.batch_size)
     per_image, painted = painter.seconds_an_image(masks, guides)
-    if plan.paints_days:
-        start, noise = time.perf_counter(), [painter.noise(seed) for seed in range(len(masks))]
-        painter.revisit(painted, masks == 1, noise)
-        per_image += (time.perf_counter() - start) / len(masks)
     start = time.perf_counter()
     samples = [paint_dates([timeline], Painter(), plan)[0] for timeline in timelines]
     composing = (time.perf_counter() - start) / len(timelines)

@@ -17,13 +17,11 @@ from changen import __version__
 from changen.common.class_names import family
 from changen.common.errors import require
 from changen.common.files.remote import is_file, is_remote
-from changen.common.files.storage import sha256_of
 from changen.common.settings import as_typed, flag
 from changen.events.built_in import Chosen, declared, name_of, record_of
 from changen.events.placement import ANY, Placement
 from changen.generator.catalog import (
     BY_SOURCE,
-    REVISIT_WEIGHTS,
     ModelEntry,
     fast_steps,
     require_as_distilled,
@@ -117,11 +115,6 @@ class Plan:
         return tuple(map(name_of, self.events))
 
     @property
-    def paints_days(self) -> bool:
-        """Whether the network that has learned from revisits takes part."""
-        return bool(self.match and self.settled["another_day"])
-
-    @property
     def objects(self) -> list[int]:
         return Placement(self.classes, self.settled.get("ground", (ANY,))).objects
 
@@ -212,8 +205,6 @@ class Plan:
         }
         for name, detector in (("label_with", self.labeller), ("revisits_by", self.observer)):
             own |= {name: detector.record} if detector else {}
-        if self.paints_days:
-            own["days_by"] = f"revisit {sha256_of(REVISIT_WEIGHTS)[:12]}"
         return given | self.settled | {"events": self.event_names, "transitions": odds} | own
 
     def _recorded_model(self) -> dict[str, Any]:

@@ -3,11 +3,9 @@
 import cv2
 import numpy as np
 import pytest
-import torch
-from builders import assert_exact_labels, manifest, read_samples, save, scene
+from builders import assert_exact_labels, read_samples, save, scene
 
 from changen.events.kinds import estate
-from changen.generator.revisit import RevisitNetwork
 from changen.synthesis.painters.diffusion import DiffusionPainter
 
 
@@ -41,7 +39,6 @@ def test_painted_days_are_the_same_however_the_work_is_split(synth, tmp_path):
     for one, other in zip(whole, split, strict=False):
         assert_exact_labels(one)
         assert all(np.array_equal(one[field], other[field]) for field in one)
-    assert manifest(tmp_path / "whole")["settings"]["days_by"].startswith("revisit ")
 
 
 def test_either_date_turns_some_samples_round_with_their_counts(synth, tmp_path):
@@ -97,13 +94,3 @@ def test_an_estates_roofs_lie_under_its_labels(synth, tmp_path, monkeypatch):
             built.append((one["change.png"] == 1) & (one["t2_mask.png"] == 1))
     assert len(roofs) >= 3
     assert np.logical_and(roofs, built).sum() > 0.8 * np.logical_or(roofs, built).sum()
-
-
-def test_the_revisit_network_keeps_the_place_and_draws_a_day_for_each_seed():
-    image, mask = scene(0, 70, 90)
-    images, objects = (torch.from_numpy(np.stack([one] * 3)) for one in (image, mask == 1))
-    noise = [torch.Generator().manual_seed(seed) for seed in (0, 0, 1)]
-    first, again, other = RevisitNetwork.load().paint(images, objects, noise).numpy()
-    assert cv2.absdiff(first, again).max() <= 1
-    assert cv2.absdiff(first, other).mean() > 3
-    assert np.corrcoef(first.ravel(), image.ravel())[0, 1] > 0.7

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from changen.common.devices import computing_in, pick_device
+from changen.common.devices import pick_device
 from changen.common.tiles import IGNORE
 from changen.generator.engine import Engine, usual_batch_size
 from changen.generator.folder import load_model
-from changen.generator.revisit import RevisitNetwork
 from changen.synthesis.painters.painter import Batch, Painter
 from changen.synthesis.plan import Plan
 
@@ -30,9 +29,6 @@ class DiffusionPainter(Painter):
         self.engine = Engine(
             pipeline, device, settings.precision, settings.attention, settings.compile
         )
-        self._revisit = None
-        if plan.paints_days:
-            self._revisit = RevisitNetwork.load().to(device)
         self.batch_size = settings.batch_size or usual_batch_size(device, settings.size)
         self.usual_readers = 1 if device.type == "cpu" else GPU_READERS
         self.hardware = f"{device}, {self.engine.precision}"
@@ -53,13 +49,6 @@ class DiffusionPainter(Painter):
     ) -> Batch:
         ids = self._model_ids[masks]
         return self.engine.paint(guides, ids, holes, noise, guidance_ratio=ratios, **self.sampling)
-
-    def revisit(self, images: Batch, objects: Batch, noise: list[Any]) -> Batch:
-        assert self._revisit is not None
-        device, precision = self.engine.device, self.engine.precision
-        pixels, raised = (torch.from_numpy(one).to(device) for one in (images, objects))
-        with computing_in(precision, device):
-            return self._revisit.paint(pixels, raised, noise).cpu().numpy()
 
     def seconds_an_image(self, masks: Batch, guides: Batch | None) -> tuple[float, Batch]:
         """From a few steps. The first call warms up."""

@@ -41,10 +41,6 @@ class Painter:
         """
         return np.stack([grain(len(one)) for one in masks]) if guides is None else guides.copy()
 
-    def revisit(self, images: Batch, objects: Batch, noise: list[Any]) -> Batch:
-        """The same places on another day. A painter that has not learned that returns `images`."""
-        return images
-
     def seconds_an_image(self, masks: Batch, guides: Batch | None) -> tuple[float, Batch]:
         """From as short a trial as will do, with the images that the trial gave."""
         holes, start = np.zeros(masks.shape, bool), time.perf_counter()
