@@ -61,6 +61,12 @@ def source(tmp_path):
     return labelled_folder(tmp_path / "source")
 
 
+@pytest.fixture
+def quick_fitting(monkeypatch):
+    """Fits codecs and looks to eight crops, for tests that do not judge the pictures."""
+    monkeypatch.setattr("changen.training.generator.new_model.CODEC_FITTING_PIXELS", 0)
+
+
 @pytest.fixture(scope="session")
 def model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model")

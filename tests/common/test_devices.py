@@ -141,7 +141,7 @@ def waits_of_a_step(loop, mode):
 
 
 @pytest.fixture
-def waits(monkeypatch):
+def waits(monkeypatch, quick_fitting):
     """Runs a job up to its loop, and tells what a step of that waits for."""
 
     class Measured(Exception):

@@ -27,6 +27,7 @@ def test_which_classes_throw_shadows(classes, has_contours, shaded):
     assert shaded_classes(classes, has_contours) == shaded
 
 
+@pytest.mark.usefixtures("quick_fitting")
 def test_a_model_gains_the_reader_and_keeps_it_when_tuned_and_distilled(changen, source, tmp_path):
     save_model(small_pipeline(), tmp_path / "start")
     train = ("train", "--source", source, *BRIEF, "--init")
