@@ -94,4 +94,4 @@ def test_blocks_compile_once_whatever_the_masks_hold(monkeypatch):
 def test_fast_is_a_setting_of_the_set(synth, tmp_path):
     synth(tmp_path / "out", "--fast")
     assert {"fast": True, "steps": 1}.items() <= manifest(tmp_path / "out")["settings"].items()
-    assert "fast" in synth(tmp_path / "out", "--steps", 1, code=2).err
+    assert "fast" in synth(tmp_path / "out", "--no-fast", "--steps", 1, code=2).err

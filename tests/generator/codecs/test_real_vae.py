@@ -26,6 +26,8 @@ def test_train_and_synth_run_in_its_latent_space_and_keep_unchanged_ground(
         0.18215,
     )
     plain = ("--n", 1, "--steps", 1, "--events", "remove", "--redevelopment", 0, "--zoom-out", 1)
+    plain += ("--another-day", 0, "--no-either-date", "--repainting", 0, "--estates", 0)
+    plain += ("--no-doubt-labels", "--unchanged-share", 0, "--object-focus", 1)
     changen("synth", *brief, *plain, "--model", model, "--out", tmp_path / "pairs")
     [sample] = read_samples(tmp_path / "pairs")
     assert_exact_labels(sample)
