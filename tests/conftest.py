@@ -16,6 +16,9 @@ from changen.generator.folder import save_model
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+# pytest listens to each logger that does not propagate, and with a listener PyTorch writes out
+# every step of an export.
+logging.getLogger("torch.__trace").propagate = True
 
 
 def pytest_collection_finish():

@@ -71,7 +71,6 @@ def test_the_graphs_windows_and_sure_areas_are_detects(stand_in, height, width):
     assert np.array_equal(classes, [before[..., 0], after[..., 0]])
 
 
-@pytest.mark.usefixtures("plain_backbone")  # test_damage.py exports one of timm's
 def test_onnxruntime_gives_detects_map_at_any_size(saved_detector, changen, tmp_path):
     folder, out = saved_detector(sure_pixels=20), tmp_path / "new/detector.onnx"
     assert changen("export-detector", folder, "--format", "onnx", "--out", out).err == ""
