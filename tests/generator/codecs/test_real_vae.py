@@ -5,6 +5,7 @@ import pytest
 from builders import assert_exact_labels, read_samples
 
 from changen import ChangenError, load_model
+from changen.common.regions import distance_to
 from changen.generator.catalog import PAPER_CODEC
 from changen.generator.codecs.codec import load_autoencoder
 
@@ -31,7 +32,10 @@ def test_train_and_synth_run_in_its_latent_space_and_keep_unchanged_ground(
     changen("synth", *brief, *plain, "--model", model, "--out", tmp_path / "pairs")
     [sample] = read_samples(tmp_path / "pairs")
     assert_exact_labels(sample)
-    error = np.abs(sample["t2.png"].astype(int) - sample["t1.png"]).mean(-1)
-    # What the untrained network paints is unrelated, and the rest has passed through the VAE.
-    assert 0 < np.median(error[sample["change.png"] == 0]) < 10
-    assert error[sample["change.png"] == 1].mean() > 30
+    before, after, changed = sample["t1.png"], sample["t2.png"], sample["change.png"] == 1
+    # The untrained network paints noise as far as a shadow reaches. The rest passes through the
+    # VAE, whose normalisation lets that noise alter the contrast everywhere.
+    far = distance_to(changed) > 24
+    assert np.corrcoef(before[far].ravel(), after[far].ravel())[0, 1] > 0.9
+    error = np.abs(after.astype(int) - before).mean(-1)
+    assert 0 < error[far].mean() < 20 < 60 < error[changed].mean()
