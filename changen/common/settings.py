@@ -88,8 +88,8 @@ def device_setting() -> Any:
     return setting("auto", text, MACHINE, metavar="NAME", recorded=False, common=True)
 
 
-def precision_setting() -> Any:
-    text = "The number format. 'auto' is bf16 where the hardware has it, else fp32."
+def precision_setting(more: str = "") -> Any:
+    text = f"The number format. 'auto' is bf16 where the hardware has it, else fp32.{more}"
     return setting("auto", text, MACHINE, recorded=False)
 
 

@@ -1,5 +1,6 @@
 """What `eval` and `detect` need of a detector, and the dropping of areas that it is unsure of."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -25,8 +26,13 @@ class Detector(Protocol):
     views: int = 1  # mirrored ones that it averages
     gsd: tuple[float, float] | None = None  # the metres a pixel that it has learned
     folder: Path | None = None  # of its weights
+    batch_pixels: int = 0  # of the windows that it takes at once, if more than one
 
     def predict(self, before: Image, after: Image) -> Prediction: ...
+
+    def predict_all(self, pairs: Sequence[tuple[Image, Image]]) -> list[Prediction]:
+        """Of windows of one size."""
+        return [self.predict(*pair) for pair in pairs]
 
 
 def only_sure_areas(prediction: Prediction, sure_pixels: int) -> Prediction:

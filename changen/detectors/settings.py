@@ -101,7 +101,7 @@ class MappingSettings(Settings):
     top_k: int | None = setting(None, "Keep a scene's most changed masks.", SELECTION, above=0)
     point_angle: float | None = _angle_setting("How unlike the clicked objects a change may be.")
     device: LowerCase = device_setting()
-    precision: Precision = precision_setting()
+    precision: Precision = precision_setting(" On a CPU it also takes int8.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

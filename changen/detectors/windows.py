@@ -3,8 +3,9 @@
 import tempfile
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from itertools import pairwise, product
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice, pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.errors import require
+from changen.common.processes.threads import ahead
 from changen.common.progress import Advance, silent
-from changen.common.tiles import IGNORE, Image, Window
+from changen.common.tiles import IGNORE, Image, Region, Window
 from changen.detectors.detector import Detector, Prediction
 from changen.detectors.proposals import Proposals
 from changen.imagery.dates.two_dates import TwoDates
@@ -93,16 +95,19 @@ class Mapper:
         )
 
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
-        def measuring() -> Iterator[Measured]:
-            for frame in self.frames(dates):
-                yield self.measure(dates, frame)
-                advance(1)
-
+        measured = self.measure_all(dates, self.frames(dates), advance)
         with tempfile.TemporaryDirectory() as scratch:
-            write_measured(path := Path(scratch, "measured"), measuring(), compress=False)
+            write_measured(path := Path(scratch, "measured"), measured, compress=False)
             yield from self.decide(
                 dates, lambda: zip(self.frames(dates), read_measured(path), strict=True)
             )
+
+    def measure_all(
+        self, dates: TwoDates, frames: Iterable[Frame], advance: Advance
+    ) -> Iterator[Measured]:
+        for frame in frames:
+            yield self.measure(dates, frame)
+            advance(1)
 
     def measure(self, dates: TwoDates, frame: Frame) -> Measured:
         raise NotImplementedError
@@ -157,17 +162,20 @@ class WindowMapper(Mapper):
         return self if detector is self.detector else WindowMapper(detector, *self._given)
 
     def __call__(self, dates: TwoDates, advance: Advance = silent) -> Iterator[Piece]:
-        for frame in self.frames(dates):
-            piece = self._piece(dates, frame)
+        for piece in self._pieces(dates, self.frames(dates)):
             advance(1)
             yield piece
 
-    def measure(self, dates: TwoDates, frame: Frame) -> Measured:
-        found = self._piece(dates, frame).prediction._asdict()
-        if found["probability"] is not None:  # in levels that keep its side of 0.5
-            levels = (np.ceil(found["probability"] * LEVELS) - 1).clip(0).astype(np.uint16)
-            found["probability"] = levels - (levels < LEVELS // 2) * (levels % COARSE_LEVEL)
-        return {name: layer for name, layer in found.items() if layer is not None}
+    def measure_all(
+        self, dates: TwoDates, frames: Iterable[Frame], advance: Advance
+    ) -> Iterator[Measured]:
+        for piece in self._pieces(dates, frames):
+            found = piece.prediction._asdict()
+            if found["probability"] is not None:  # in levels that keep its side of 0.5
+                levels = (np.ceil(found["probability"] * LEVELS) - 1).clip(0).astype(np.uint16)
+                found["probability"] = levels - (levels < LEVELS // 2) * (levels % COARSE_LEVEL)
+            yield {name: layer for name, layer in found.items() if layer is not None}
+            advance(1)
 
     def decide(self, dates: TwoDates, measurements: Measurements) -> Iterator[Piece]:
         for frame, measured in measurements():
@@ -179,16 +187,40 @@ class WindowMapper(Mapper):
     def stop_measuring(self) -> None:
         del self.detector
 
-    def _piece(self, dates: TwoDates, frame: Frame) -> Piece:
+    def _pieces(self, dates: TwoDates, frames: Iterable[Frame]) -> Iterator[Piece]:
+        """In batches, of which a thread reads the next ones."""
+        count = max(1, self.detector.batch_pixels // self.tile**2)
+        with ahead((_Shown.of(dates, frame) for frame in frames), 2 * count) as read:
+            while batch := list(islice(read, count)):
+                pairs = [one.pair for one in batch if one.pair]
+                found = iter(self.detector.predict_all(pairs) if pairs else ())
+                for one in batch:
+                    blank = np.zeros((2, *one.no_data.shape), np.uint8)
+                    nothing = Prediction(blank[0], blank if self.classes else None)
+                    yield one.piece(next(found) if one.pair else nothing)
+
+
+class _Shown(NamedTuple):
+    """A window, as it is read."""
+
+    frame: Frame
+    before: Image
+    after: Image
+    no_data: Region
+    pair: tuple[Image, Image] | None  # for the detector, unless the kept part has no data
+
+    @classmethod
+    def of(cls, dates: TwoDates, frame: Frame) -> "_Shown":
         before, after, no_data = dates.read(frame.window)
-        if no_data[frame.inner].all():
-            blank = np.zeros((2, *no_data.shape), np.uint8)
-            found = Prediction(blank[0], blank if self.classes else None)
-        else:  # black on one date alone would look like change, and spoil the ground beside it
-            found = self.detector.predict(*(blacked_out(one, no_data) for one in (before, after)))
-        found = found._replace(change=np.where(no_data, np.uint8(IGNORE), found.change))
-        kept: list[Any] = [None if layer is None else layer[..., *frame.inner] for layer in found]
-        return Piece(frame, before[frame.inner], after[frame.inner], Prediction(*kept))
+        # Black on one date alone would look like change, and spoil the ground beside it.
+        pair = blacked_out(before, no_data), blacked_out(after, no_data)
+        return cls(frame, before, after, no_data, None if no_data[frame.inner].all() else pair)
+
+    def piece(self, found: Prediction) -> Piece:
+        inner = self.frame.inner
+        found = found._replace(change=np.where(self.no_data, np.uint8(IGNORE), found.change))
+        kept: list[Any] = [None if layer is None else layer[..., *inner] for layer in found]
+        return Piece(self.frame, self.before[inner], self.after[inner], Prediction(*kept))
 
 
 def thresholded_piece(
@@ -263,15 +295,24 @@ class Rescaled(Detector):
         self.classes, self.views, self.folder = detector.classes, detector.views, detector.folder
         self.tile = min(round(detector.tile / max(across, down)), largest_tile)
         self.overlap = round(detector.overlap / min(across, down))
+        self.batch_pixels = int(detector.batch_pixels / (across * down))
 
     def predict(self, before: Image, after: Image) -> Prediction:
-        own = before.shape[1], before.shape[0]
+        return self.predict_all([(before, after)])[0]
+
+    def predict_all(self, pairs: Sequence[tuple[Image, Image]]) -> list[Prediction]:
+        own = pairs[0][0].shape[1], pairs[0][0].shape[0]
         seen = np.rint(np.multiply(own, self._factors)).clip(1).astype(int).tolist()
         smoothing = cv2.INTER_AREA if max(self._factors) <= 1 else cv2.INTER_CUBIC
-        dates = (cv2.resize(date, seen, interpolation=smoothing) for date in (before, after))
-        _, classes, probability = self._detector.predict(*dates)
-        assert probability is not None
-        probability = cv2.resize(probability, own, interpolation=cv2.INTER_LINEAR)
-        if classes is not None:
-            classes = np.stack([resized_labels(date, own) for date in classes])
-        return Prediction((probability > 0.5).view(np.uint8), classes, probability)
+        resized = partial(cv2.resize, dsize=seen, interpolation=smoothing)
+        found = self._detector.predict_all([(resized(a), resized(b)) for a, b in pairs])
+        return [_at_size(one, own) for one in found]
+
+
+def _at_size(found: Prediction, size: tuple[int, int]) -> Prediction:
+    _, classes, probability = found
+    assert probability is not None
+    probability = cv2.resize(probability, size, interpolation=cv2.INTER_LINEAR)
+    if classes is not None:
+        classes = np.stack([resized_labels(date, size) for date in classes])
+    return Prediction((probability > 0.5).view(np.uint8), classes, probability)

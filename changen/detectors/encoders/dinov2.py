@@ -47,14 +47,16 @@ class Dinov2(nn.Module):
     def forward(self, pixels: Tensor) -> list[Tensor]:
         return [self.class_token_and_map(pixels)[1]]
 
+    def positions(self, rows: int, columns: int) -> Tensor:
+        """timm's own pass antialiases these, and so gives other features than DINOv2's."""
+        return resample_abs_pos_embed(self.model.pos_embed, [rows, columns], antialias=False)
+
     def class_token_and_map(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         model = self.model
         cells = model.patch_embed(pixels)
         grid = cells.shape[1:3]
-        # timm's own pass antialiases these, and so gives other features than DINOv2's.
-        positions = resample_abs_pos_embed(model.pos_embed, list(grid), antialias=False)
         tokens = torch.cat([model.cls_token.expand(cells.shape[0], -1, -1), cells.flatten(1, 2)], 1)
-        tokens = model.norm(model.blocks(tokens + positions))
+        tokens = model.norm(model.blocks(tokens + self.positions(*grid)))
         return tokens[:, 0], tokens[:, 1:].mT.unflatten(2, grid)
 
 

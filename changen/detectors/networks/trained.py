@@ -2,7 +2,9 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import pairwise, repeat
 from pathlib import Path
 from typing import Annotated
 
@@ -11,9 +13,11 @@ import torch
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save
+from timm.models.resnet import BasicBlock
 from torch import Tensor, nn
+from torch.nn.utils import fuse_conv_bn_eval
 
-from changen.common.devices import computing_in, pick_device, pick_precision
+from changen.common.devices import DTYPES, computing_in, pick_device, pick_precision
 from changen.common.errors import (
     ChangenError,
     first_line,
@@ -29,7 +33,9 @@ from changen.common.retired import refuse_retired_name
 from changen.common.tiles import Image
 from changen.detectors.detector import Detector, Prediction, only_sure_areas
 from changen.detectors.encoders.backbone import Backbone
+from changen.detectors.encoders.dinov2 import Dinov2
 from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
+from changen.detectors.encoders.int8 import has_int8, to_int8
 from changen.detectors.networks.changestar import ONE_TO_MANY, ChangeStar, OneToMany
 from changen.detectors.networks.contrast import Contrast
 from changen.detectors.networks.network import (
@@ -69,6 +75,7 @@ changed = detector(images).change > 0  # images: (batch, 2 dates, 3, height, wid
 CONFIG_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
 DETECTOR_FORMAT = 2  # a folder of one member that holds its backbone keeps format 1
 BUNDLED_DETECTORS = Path(__file__).parents[2] / "models" / "detectors"
+BATCH_PIXELS = 2**21
 FETCHED = ("backbone.body.", "backbone.detail.body.")
 ARCHITECTURES: dict[str, type[ChangeNetwork]] = {
     "changestar": ChangeStar,
@@ -213,20 +220,41 @@ class TrainedDetector(Detector):
         self.device = pick_device(device)
         self.precision = pick_precision(precision, self.device)
         self.network = network.to(self.device).eval()
+        if self.device.type != "cpu":  # on which a batch only outgrows the caches
+            self.batch_pixels = BATCH_PIXELS
+        elif precision == "auto":
+            _fold_norms(network)
+            if isinstance(body := network.backbone.body, Dinov2) and has_int8():
+                to_int8(body, DTYPES[self.precision])
+
+    def predict(self, before: Image, after: Image) -> Prediction:
+        return self.predict_all([(before, after)])[0]
 
     @torch.inference_mode()
-    def predict(self, before: Image, after: Image) -> Prediction:
-        pair = torch.from_numpy(np.stack([before, after])[None]).to(self.device)
+    def predict_all(self, pairs: Sequence[tuple[Image, Image]]) -> list[Prediction]:
+        pixels = torch.from_numpy(np.array(pairs)).to(self.device)
         with computing_in(self.precision, self.device):
-            change, classes, _ = mean_over_views(self.network, pair, self.views)
+            change, classes, _ = mean_over_views(self.network, pixels, self.views)
+        # All is sent to the device before any is fetched, so that it is waited for once.
+        sent = [change.isfinite().all(), class_ids(change).byte(), change[:, 0].float().sigmoid()]
+        sent += [] if classes is None else [class_ids(classes).byte()]
+        is_finite, changes, probabilities, *ids = (one.cpu().numpy() for one in sent)
         require(
-            bool(change.isfinite().all()),
+            bool(is_finite),
             f"The detector {self.folder} yields NaN. Its weights are damaged, or it overflows in "
             "this precision.",
         )
-        found = Prediction(
-            class_ids(change)[0].byte().cpu().numpy(),
-            None if classes is None else class_ids(classes)[0].byte().cpu().numpy(),
-            change[0, 0].float().sigmoid().cpu().numpy(),
-        )
-        return only_sure_areas(found, self.sure_pixels) if self.sure_pixels else found
+        found = map(Prediction, changes, ids[0] if ids else repeat(None), probabilities)
+        return [
+            only_sure_areas(one, self.sure_pixels) if self.sure_pixels else one for one in found
+        ]
+
+
+def _fold_norms(network: nn.Module) -> None:
+    """Each batch norm into the convolution before it, where that order is certain."""
+    for parent in list(network.modules()):
+        if isinstance(parent, nn.Sequential | BasicBlock):
+            for (first, layer), (second, norm) in pairwise(list(parent.named_children())):
+                if type(layer) is nn.Conv2d and type(norm) is nn.BatchNorm2d:
+                    setattr(parent, first, fuse_conv_bn_eval(layer, norm))
+                    setattr(parent, second, nn.Identity())

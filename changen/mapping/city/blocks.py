@@ -46,7 +46,9 @@ class Blocks:
         total, undone = (sum(blocks[one].windows for one in some) for some in (own, lacking))
         with progress("window", total, total - undone, shown=bool(lacking)) as advance:
             for place in lacking:
-                records = chain([self._layout.matches(place)], self._measuring(place, advance))
+                frames = self._layout.frames(blocks[place])
+                measured = self._mapper.measure_all(self._dates, frames, advance)
+                records = chain([self._layout.matches(place)], measured)
                 with atomic_path(self._path(place)) as partial:
                     write_measured(partial, records)
 
@@ -75,11 +77,6 @@ class Blocks:
             return None
         with _reading(path) as records:
             return next(records)
-
-    def _measuring(self, place: Place, advance: Advance) -> Iterator[Measured]:
-        for frame in self._layout.frames(self._layout.blocks[place]):
-            yield self._mapper.measure(self._dates, frame)
-            advance(1)
 
     def _measured(self) -> Iterator[tuple[Frame, Measured]]:
         for place, block in self._layout.blocks.items():
