@@ -64,7 +64,7 @@ class _Linear:
         zero = int(1 - low / scale)
         whole = torch.from_numpy(cv2.convertScaleAbs(rows.numpy(), alpha=1 / scale, beta=zero))
         inputs = whole, scale, zero, self._packed, self._scales, self._zeros, self._bias
-        then = ("gelu", [], "none") if gelu else ("none", [], "")
+        then: Any = ("gelu", [], "none") if gelu else ("none", [], "")
         return torch.ops.onednn.qlinear_pointwise(*inputs, 1.0, 0, dtype, *then)
 
 
