@@ -16,6 +16,7 @@ import time
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -28,7 +29,7 @@ def serve() -> None:
     from changen.detectors import open_detector
 
     keep_freed_memory()
-    open_detector.TrainedDetector = cache(open_detector.TrainedDetector)
+    vars(open_detector)["TrainedDetector"] = cache(open_detector.TrainedDetector)
     for line in sys.stdin:
         before = Path(line.strip())
         after, label = (
@@ -56,10 +57,11 @@ def main() -> None:
             "baseline": older_code(options.baseline, Path(work)),
             "now": Path(__file__).parents[1],
         }
-        servers, rows = {}, {name: [] for name in codes}
+        servers: dict[str, Any] = {}
+        rows: dict[str, list[Any]] = {name: [] for name in codes}
         for name, code in codes.items():
             environment = os.environ | {"PYTHONPATH": str(code), "OMP_NUM_THREADS": "1"}
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             server = subprocess.Popen([sys.executable, __file__, "serve"], env=environment, **pipes)
             servers[name] = stack.enter_context(server)
         for path in (paths[0], *paths):  # the first turn loads and warms up
