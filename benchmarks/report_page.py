@@ -5,7 +5,6 @@ python benchmarks/report_page.py DATA/levir-cd-tuning [--out report.html]
 
 import argparse
 import shutil
-import statistics
 import tempfile
 import time
 from itertools import product
@@ -53,6 +52,12 @@ def joined(root: Path, names: list[str]) -> Any:
     return np.vstack([np.hstack(row) for row in rows])
 
 
+def clocks(browser: Any) -> Any:
+    """The time, and the browser's processor time, which a busy machine does not lengthen."""
+    processes = browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]
+    return np.array([time.perf_counter(), sum(one["cpuTime"] for one in processes)])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pairs", type=Path)
@@ -66,24 +71,24 @@ def main() -> None:
         with patch("changen.detectors.open_detector.TrainedDetector", Scatter):
             for report, side in ((large, SIDE), (small, WINDOW)):
                 dates = (date[:side, :side] for date in (before, after))
-                changen.detect(*dates, report=report, register="off", outlines="pixels")
+                changen.detect(*dates, report=report, register="off")
         with sync_playwright() as playwright:
             browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
             for report in (small, large):
                 seconds = []
                 for _ in range(OPENINGS):
                     with browser.new_page() as page:
-                        start = time.perf_counter()
+                        start = clocks(browser)
                         page.goto(report.absolute().as_uri())
                         page.wait_for_function(READY)
-                        seconds.append(time.perf_counter() - start)
+                        seconds.append(clocks(browser) - start)
                         count, sharp = page.evaluate(
                             "[changes.length, changes.filter(one => imagery.isSharp(one)).length]"
                         )
                 print(
                     f"{count:,} changes, {sharp:,} at full resolution: "
-                    f"{report.stat().st_size / 1e6:.2f} MB of {BUDGET / 1e6:g}, "
-                    f"open in {statistics.median(seconds):.2f} s"
+                    f"{report.stat().st_size / 1e6:.2f} MB of {BUDGET / 1e6:g},",
+                    "open in {:.2f} s, or {:.2f} core-seconds".format(*np.median(seconds, axis=0)),
                 )
 
 

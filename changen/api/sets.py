@@ -98,6 +98,7 @@ class InspectResult:
     warnings: dict[str, str]
     advice: str | None
     marked: dict[int, tuple[str, ...]]  # the reasons, by the sample's index
+    next_step: str  # what the marks mean, and what to do about them
 
     @property
     def ok(self) -> bool:
@@ -131,9 +132,12 @@ def inspect(settings: InspectSettings) -> InspectResult:
 
     from changen.inspection.page import inspection_page
     from changen.inspection.run import inspect_set
+    from changen.inspection.wording import next_step
 
     found = inspect_set(choice, settings)
     write_marks(marks, choice.manifest, choice.count, found.marked)
-    write_bytes(page, inspection_page(found).encode("utf-8", "backslashreplace"))
+    counts = choice.count, choice.available
+    step = next_step(found.marked, *counts, not found.faults, settings.folder, marks)
+    write_bytes(page, inspection_page(found, step).encode("utf-8", "backslashreplace"))
     said = found.faults, found.warnings, found.advice
-    return InspectResult(page, marks, found.figures, *said, found.marked)
+    return InspectResult(page, marks, found.figures, *said, found.marked, step)

@@ -114,7 +114,7 @@ def show_verdict(found: sets.VerifyResult, as_json: bool) -> None:
 
 
 def show_inspection(found: sets.InspectResult, as_json: bool) -> None:
-    from changen.inspection.figures import class_table, summary
+    from changen.inspection.wording import class_table, summary
 
     for kind, findings in (("Fault", found.faults), ("Warning", found.warnings)):
         for finding in findings.values():
@@ -124,9 +124,14 @@ def show_inspection(found: sets.InspectResult, as_json: bool) -> None:
     if as_json:
         print(json.dumps(found.as_dict()))
     else:
-        print_table(summary(found.figures, len(found.marked)), 26)
-        print_columns(class_table(found.figures))
+        lines = summary(found.figures, len(found.marked)).items()
+        print_columns([("figure", "value", "good"), *((name, *rest) for name, rest in lines)])
+        for columns in (slice(1, 3), slice(3, None)):  # in two, to fit a terminal
+            print()
+            print_columns((row[0], *row[columns]) for row in class_table(found.figures))
+        print()
         print(f"{'Fit' if found.ok else 'Unfit'} to train on: {found.page}")
+        say(found.next_step)
     if not found.ok:
         raise typer.Exit(FAULTY)
 

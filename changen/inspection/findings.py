@@ -1,9 +1,9 @@
 """What the judge's probabilities say of each sample's masks and objects, summed over a set."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import cv2
 import numpy as np
@@ -17,6 +17,12 @@ from changen.shards.sample import Sample
 LEAST_JUDGED = 64  # pixels; a smaller object is a few of the judge's cells
 FAINTEST = 6.0  # the difference of dates in one cast, of 255, below which change does not show
 MOST_DISPUTED, MOST_WRONG = 0.15, 0.3  # of a sample's ground, and of its judged change
+# A class's usual score is the judge's median for its real objects. Below the least, the judge knows
+# the class too little to mark a sample. An object is absent below a share of the usual score.
+LEAST_USUAL, ABSENT_SHARE = 0.5, 0.4
+GHOST_SHARE = 0.75  # of its earlier score, that a ghost keeps
+SAME_PATTERN = 0.65  # a correlation; what is painted anew has about 0.1, and seldom 0.45
+CLEAR_OUTLINE = 2.0  # the image's slope across an object's outline, over that along it
 DISPUTED, GHOST, ABSENT, FAINT = "mask disputed", "ghost", "created but absent", "change too faint"
 
 
@@ -34,8 +40,11 @@ class Verdict:
 class Findings:
     """Counts and sums, so that its memory does not grow with the samples."""
 
-    def __init__(self, classes: Sequence[str], has_contours: bool) -> None:
+    def __init__(
+        self, classes: Sequence[str], has_contours: bool, usual: Mapping[int, float]
+    ) -> None:
         self.classes, self.has_contours = classes, has_contours
+        self._usual = {value: score for value, score in usual.items() if score >= LEAST_USUAL}
         self.counts: Counter[str] = Counter()
         self.objects: dict[int, Counter[str]] = defaultdict(Counter)  # by class
         self.sides: dict[str, Counter[int]] = defaultdict(Counter)  # of objects, by their fate
@@ -48,7 +57,7 @@ class Findings:
         for date, (mask, found) in enumerate(zip(sample.masks, probabilities, strict=True)):
             self._add_fit(min(date, 1), cell_shares(mask, len(found), found.shape[-1]), found)
         size = sample.masks[0].shape[::-1]
-        full = [np.stack([cv2.resize(plane, size) for plane in one]) for one in probabilities]
+        full = [_enlarged(one, size) for one in probabilities]
         self.counts.update(
             samples=1, without_change=not any((c == 1).any() for c in sample.changes)
         )
@@ -84,7 +93,10 @@ class Findings:
             for value in np.flatnonzero(areas).tolist():
                 if self.classes[value] != BUILDING_CLASSES[0]:
                     self._judge_objects(value, before, after, earlier, later, faults)
-            labelled = before < len(earlier)
+            faults[ABSENT] &= ~_outlined(sample.images[step + 1], faults[ABSENT])
+            if self.classes[0] == BUILDING_CLASSES[0]:
+                _find_unpainted(sample.images[step : step + 2], before, after, change, faults)
+            labelled = np.isin(before, list(self._usual))
             own = np.take_along_axis(earlier, np.where(labelled, before, 0)[None], 0)[0]
             faults[DISPUTED] = labelled & (own < 0.2 / len(earlier)) & (step == 0)
         changed = max(1, np.count_nonzero(change == 1))
@@ -121,7 +133,11 @@ class Findings:
         later: Shares,
         faults: dict[str, Region],
     ) -> None:
-        """A ghost or a loss counts only for an object that the judge finds on the earlier date."""
+        """A ghost or a loss counts only for an object that the judge finds on the earlier date.
+
+        The counts take every verdict, as a set's figures allow for what the judge misses. A
+        sample's faults take only those of which it is sure.
+        """
 
         def shows(one: Instance, date: Shares) -> bool:
             return int(date[:, *one.box.slices][:, one.shape].mean(1).argmax()) == value
@@ -137,8 +153,69 @@ class Findings:
                         continue
                 stands = shows(one, later)
                 counts.update({fate: 1, f"{fate}_found": stands})
-                if fate != "kept" and stands == (fate == "removed"):
+                if fate == "kept" or value not in self._usual or stands != (fate == "removed"):
+                    continue
+                first, last = (_score(one, date[value]) for date in (earlier, later))
+                if (
+                    last > GHOST_SHARE * first
+                    if stands
+                    else last < ABSENT_SHARE * self._usual[value]
+                ):
                     faults[GHOST if stands else ABSENT][one.box.slices] |= one.shape
+
+
+def usual_scores(real: Iterable[tuple[Mask, Shares]]) -> dict[int, float]:
+    """By class, from real dates' masks and the judge's probabilities."""
+    scores = defaultdict(list)
+    for mask, found in real:
+        for value, plane in enumerate(_enlarged(found, mask.shape[::-1])):
+            objects = find_instances(mask, [value], LEAST_JUDGED)
+            scores[value] += [_score(one, plane) for one in objects]
+    return {value: float(np.median(some)) for value, some in scores.items() if some}
+
+
+def _outlined(image: Image, objects: Region) -> Region:
+    """Those whose outline plainly shows. The judge misses looks that no real object has."""
+
+    def slopes(planes: np.ndarray) -> np.ndarray:
+        return np.stack(
+            np.gradient(cv2.GaussianBlur(planes.astype(np.float32), (0, 0), 0.8), axis=(0, 1))
+        )
+
+    found, (down, right) = np.zeros_like(objects), slopes(image)
+    for one in find_instances(objects.view(np.uint8), [1], LEAST_JUDGED):
+        own = np.zeros_like(objects)
+        own[one.box.slices] = one.shape
+        y, x = slopes(own)[..., None]
+        if np.abs(down * y + right * x).sum() > CLEAR_OUTLINE * np.abs(down * x - right * y).sum():
+            found |= own
+    return found
+
+
+def _find_unpainted(
+    images: list[Image], before: Mask, after: Mask, change: Mask, faults: dict[str, Region]
+) -> None:
+    """An object has not come or gone if its ground keeps its pattern, whatever the judge sees."""
+    greys = (image.mean(2, dtype=np.float32) for image in images)
+    first, second = (
+        cv2.GaussianBlur(one, (0, 0), 1) - cv2.GaussianBlur(one, (0, 0), 4) for one in greys
+    )
+    moved = [np.roll(second, shift, (0, 1)) for shift in product((-1, 0, 1), repeat=2)]
+    for fault, empty in ((ABSENT, before), (GHOST, after)):
+        for one in find_instances(((change == 1) & (empty == 0)).view(np.uint8), [1], LEAST_JUDGED):
+            values = np.stack([date[one.box.slices][one.shape] for date in (first, *moved)])
+            values -= values.mean(1, keepdims=True)
+            values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-3
+            if (values[1:] @ values[0]).max() > SAME_PATTERN:
+                faults[fault][one.box.slices] |= one.shape
+
+
+def _enlarged(probabilities: Shares, size: Sequence[int]) -> Shares:
+    return np.stack([cv2.resize(plane, size) for plane in probabilities])
+
+
+def _score(one: Instance, plane: Shares) -> float:
+    return float(plane[one.box.slices][one.shape].mean())
 
 
 def _side(one: Instance) -> int:

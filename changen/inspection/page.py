@@ -1,6 +1,6 @@
 """An inspection as one HTML page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,16 @@ from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from changen.common.pages import css_colour, picture_uri, plot_uri, render
 from changen.common.palette import IGNORE_COLOUR, Colour, class_colour, colour_mask
-from changen.common.tiles import Image, Region
-from changen.inspection.figures import class_table, summary
+from changen.common.tiles import BUILDING_CLASSES, Image, Region
+from changen.inspection.choice import Choice
 from changen.inspection.findings import ABSENT, DISPUTED, FAINT, GHOST, Findings, Verdict
 from changen.inspection.run import Inspection
+from changen.inspection.wording import class_table, summary
 
-CHANGE = "change"
+CHANGE, CREATED, REMOVED = "other change", "created", "removed"
 OUTLINES: dict[str, Colour] = {
+    CREATED: (90, 255, 60),
+    REMOVED: (90, 140, 255),
     CHANGE: (255, 255, 255),
     DISPUTED: (255, 200, 0),
     GHOST: (255, 40, 200),
@@ -28,7 +31,7 @@ MASK_OPACITY, OUTLINED_SIDE = 130, 256
 PLOT_INCHES = (5.2, 2.8)
 
 
-def inspection_page(found: Inspection) -> str:
+def inspection_page(found: Inspection, next_step: str) -> str:
     choice, manifest = found.choice, found.choice.manifest
     classes = {name: class_colour(value, name) for value, name in enumerate(choice.classes)}
     method = manifest["model"]["name"] or manifest["settings"]["method"]
@@ -40,6 +43,8 @@ def inspection_page(found: Inspection) -> str:
         faults=list(found.faults.values()),
         warnings=list(found.warnings.values()),
         advice=found.advice,
+        next_step=next_step,
+        marked=len(found.marked),
         summary=summary(found.figures, len(found.marked)),
         table=class_table(found.figures),
         plots=_plots(found.findings),
@@ -47,7 +52,7 @@ def inspection_page(found: Inspection) -> str:
             {label: css_colour(colour) for label, colour in legend.items()}
             for legend in (OUTLINES, classes | {"ignored": IGNORE_COLOUR})
         ],
-        samples=[_sample(verdict, choice.classes) for verdict in found.worst],
+        samples=[_sample(verdict, choice) for verdict in found.worst],
     )
 
 
@@ -81,9 +86,14 @@ def _histogram(series: Mapping[str, Any], edges: Any, label: str, logarithmic: b
     return plot_uri(figure)
 
 
-def _sample(verdict: Verdict, classes: Sequence[str]) -> dict[str, Any]:
+def _sample(verdict: Verdict, choice: Choice) -> dict[str, Any]:
     sample, step = verdict.sample, verdict.step
-    change = {CHANGE: sample.changes[step] == 1}
+    classes, changed = choice.classes, sample.changes[step] == 1
+    has_objects = classes[0] == BUILDING_CLASSES[0] and not choice.has_contours
+    created, removed = (
+        changed & (mask == 0) & has_objects for mask in sample.masks[step : step + 2]
+    )
+    change = {CHANGE: changed & ~created & ~removed, CREATED: created, REMOVED: removed}
     later = {name: where for name, where in verdict.faults.items() if name != DISPUTED}
     outlined = change | {DISPUTED: verdict.faults[DISPUTED]}, change | later
     dates, last = [], sample.facts.get("real_date", 1)
@@ -93,15 +103,16 @@ def _sample(verdict: Verdict, classes: Sequence[str]) -> dict[str, Any]:
         opacity = np.full(coloured.shape[:2], MASK_OPACITY, np.uint8)
         dates.append(
             {
-                "name": f"Date {numbers[date - step]}",
+                "name": f"Date {numbers[date - step]}, "
+                + ("real" if date == 0 and choice.has_real_dates else "painted"),
                 "image": picture_uri(sample.images[date], "jpeg"),
                 "mask": picture_uri(np.dstack([coloured, opacity])),
                 "faults": picture_uri(_outlines(regions)),
             }
         )
     marks = f"Marked: {', '.join(verdict.reasons)}." if verdict.reasons else "Not marked."
-    place = f"Sample {sample.facts['index']:,}, dates {numbers[0]} and {numbers[1]}"
-    return {"dates": dates, "caption": f"{place}, from {sample.facts['source']}. {marks}"}
+    place = f"Sample {sample.facts['index']:,}"
+    return {"dates": dates, "caption": f"{marks} {place}, from {sample.facts['source']}."}
 
 
 def _outlines(regions: Mapping[str, Region]) -> Image:
@@ -110,6 +121,6 @@ def _outlines(regions: Mapping[str, Region]) -> Image:
     drawn = np.zeros((side, side, 4), np.uint8)
     for name, region in regions.items():
         inside = cv2.resize(region.view(np.uint8), (side, side), interpolation=cv2.INTER_NEAREST)
-        reach = 3 if name == CHANGE else 5
+        reach = 3 if name in (CHANGE, CREATED, REMOVED) else 5
         drawn[cv2.dilate(inside, np.ones((reach, reach), np.uint8)) > inside] = *OUTLINES[name], 255
     return drawn

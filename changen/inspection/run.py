@@ -13,7 +13,7 @@ from changen.common.progress import Advance, progress
 from changen.generator.catalog import tuning_advice
 from changen.inspection.choice import Choice
 from changen.inspection.figures import Distances, Figures, distances_of, figures_of, weigh
-from changen.inspection.findings import Findings, Verdict
+from changen.inspection.findings import Findings, Verdict, usual_scores
 from changen.inspection.judge import JUDGE_FOLDS, Eyes, Judge, Viewed, leak
 from changen.inspection.settings import InspectSettings
 from changen.shards.sample import Sample
@@ -39,12 +39,15 @@ def inspect_set(choice: Choice, settings: InspectSettings) -> Inspection:
     """The usual number of samples is held, to fit on. Any further ones only pass through."""
     reference = _open_reference(choice, settings)
     eyes, classes = Eyes(settings.device, settings.precision), len(choice.classes)
-    findings, marked = Findings(choice.classes, choice.has_contours), {}
+    marked = {}
     with progress("sample", choice.count + (reference.count if reference else 0)) as advance:
         samples = _viewed(choice, eyes, advance)
         held = _in_folds(list(islice(samples, choice.usual)))
         real = _in_folds(list(_viewed(reference, eyes, advance, dates=1))) if reference else held
         judge = Judge(real, classes, settings.seed, eyes.device)
+        firsts = ((one.sample.masks[0], judge(one)[0]) for one in real)
+        usual = {} if choice.has_contours else usual_scores(firsts)
+        findings = Findings(choice.classes, choice.has_contours, usual)
 
         def verdicts() -> Iterator[Verdict]:
             for one in chain(held, samples):
@@ -53,7 +56,9 @@ def inspect_set(choice: Choice, settings: InspectSettings) -> Inspection:
                     marked[one.sample.facts["index"]] = verdict.reasons
                 yield verdict
 
-        worst = heapq.nlargest(WORST_SHOWN, verdicts(), key=lambda verdict: verdict.severity)
+        worst = heapq.nlargest(
+            WORST_SHOWN, verdicts(), key=lambda one: (bool(one.reasons), one.severity)
+        )
         leaked = leak(held, classes, settings.seed, eyes.device)
     distances = _distances(held, real) if reference or choice.has_real_dates else None
     figures = figures_of(findings, distances, leaked)

@@ -30,9 +30,6 @@ from changen.generator.rsdit import PRESETS, RSDiT, grown
 from changen.segmenters.sam.checkpoints import find_checkpoint
 from changen.segmenters.sam.generator import MaskGenerator, load_sam
 from changen.segmenters.student.segmenter import StudentSegmenter
-from changen.training.detector.reviews import ReviewTask
-from changen.training.detector.run import settle
-from changen.training.detector.settings import DetectorSettings
 from changen.training.generator.settings import TrainSettings
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
@@ -236,22 +233,6 @@ def test_training_a_detector(waits, source, tmp_path, arch):
     assert waits(changen.train_detector, **settings, **SMALL) == []
 
 
-def test_learning_from_a_review(waits, tmp_path):
-    config = DetectorConfig(
-        arch="contrast", backbone="test_resnet", width=8, classes=("a", "b"), tile=64, overlap=8
-    )
-    save_detector(config, config.build(), tmp_path)
-    examples = [(np.zeros((2, 64, 64, 3), np.uint8), np.zeros((3, 64, 64), np.uint8))] * 16
-
-    def job(**settings):
-        given = DetectorSettings(data=tmp_path, out=tmp_path / "d", init=str(tmp_path), **settings)
-        loop = settle(given, config.classes)
-        task = ReviewTask(config, config.build(), examples, loop)
-        Loop(task, loop, start_accelerator(loop), tmp_path).run()
-
-    assert waits(job, False, recipe="review", mosaic=1) == []
-
-
 def test_cleaning_masks(waits, source, tmp_path):
     assert waits(changen.clean_masks, source=source, out=tmp_path / "c", size=64, **SMALL) == []
 
@@ -277,7 +258,7 @@ def test_no_training_task_is_left_out():
     sources = (path.read_text() for path in paths)
     tasks = {name for text in sources for name in re.findall(r"^class (\w+)Task\b", text, re.M)}
     of_generators = {"Generator", "Codec", "Distill"}
-    assert tasks == of_generators | {"Detector", "Review", "Fold", "Ordering", "Segmenter"}
+    assert tasks == of_generators | {"Detector", "Fold", "Ordering", "Segmenter"}
 
 
 @pytest.mark.parametrize("objective", ["flow", "noise"])

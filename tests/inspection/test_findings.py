@@ -1,5 +1,7 @@
 """The figures, from a judge whose answers are known."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from changen.events.step import change_between
 from changen.inspection.figures import Share, distances_of, figures_of, weigh
 from changen.inspection.findings import Findings
 from changen.inspection.judge import area_under_curve, cell_shares
+from changen.inspection.wording import next_step
 from changen.shards.sample import Sample
 
 
@@ -20,14 +23,15 @@ def row(*places):
     return mask
 
 
-def judged(before, after, seen_before, seen_after, times=1):
-    """The images show what the judge sees."""
-    images = [np.repeat(seen[..., None] * 100, 3, 2) for seen in (seen_before, seen_after)]
+def judged(before, after, seen_before, seen_after, times=1, usual=0.8, sureness=1, images=None):
+    """By default the images show what the judge sees."""
+    images = images or [np.dstack([seen * 100] * 3) for seen in (seen_before, seen_after)]
     sample = Sample(images, [before, after], [change_between(before, after)], {})
-    findings = Findings(BUILDING_CLASSES, has_contours=False)
+    findings = Findings(BUILDING_CLASSES, False, {1: usual})
+    later = sureness * cell_shares(seen_after, 2, 24)[1]
     for _ in range(times):
         verdict = findings.add(
-            sample, [cell_shares(one, 2, 24) for one in (seen_before, seen_after)]
+            sample, [cell_shares(seen_before, 2, 24), np.stack([1 - later, later])]
         )
     return verdict, figures_of(findings, None, None)
 
@@ -49,6 +53,35 @@ def test_a_later_date_that_was_not_painted_has_ghosts_and_lacks_its_new_objects(
     assert verdict.reasons == ("ghost", "created but absent", "change too faint")
     assert np.array_equal(verdict.faults["ghost"], row(0) == 1)
     assert {"absent", "ghosts", "faint"} <= weigh(figures)[0].keys()
+
+
+@pytest.mark.parametrize(
+    ("usual", "sureness", "contrast", "is_marked"),
+    [(0.8, 0.2, 0, True), (0.8, 0.45, 0, False), (0.3, 0.05, 0, False), (0.8, 0.2, 120, False)],
+)
+def test_a_mark_allows_for_what_the_judge_misses(usual, sureness, contrast, is_marked):
+    first, second = np.random.default_rng(0).integers(0, 120, (2, 96, 96, 3), np.uint8)
+    images = [first, second + contrast * row(1)[..., None]]
+    verdict, figures = judged(row(), row(1), row(), row(1), 1, usual, sureness, images)
+    assert figures.classes["building"].created_shown == Share(0, 1)
+    assert verdict.reasons == ("created but absent",) * is_marked
+
+
+def test_a_roof_that_keeps_its_pattern_is_a_ghost_though_the_judge_is_blind():
+    first, second = np.random.default_rng(0).integers(0, 120, (2, 96, 96, 3), np.uint8)
+    second[8:24, 4:20] = np.roll(first, 1, 0)[8:24, 4:20]
+    sample = Sample([first, second + 60], [row(0, 1), row()], [row(0, 1)], {})
+    blind = [cell_shares(row(), 2, 24)] * 2
+    verdict = Findings(BUILDING_CLASSES, False, {}).add(sample, blind)
+    assert np.array_equal(verdict.faults["ghost"], row(0) == 1)
+
+
+def test_the_next_step_names_the_marks_and_the_command():
+    said = next_step({3: ["ghost"]}, 8, 20, True, Path("my pairs"), Path("m.json"))
+    assert "--data 'my pairs' --leave-out m.json" in said
+    assert "1 sample (ghost 1)" in said
+    assert "--n 20" in said
+    assert "--leave-out" not in next_step({3: ["ghost"]}, 8, 8, False, Path(), Path())
 
 
 def test_an_object_that_the_judge_never_found_is_no_ghost_and_no_loss():

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from browser import needs_browser
+from browser import figures_by_row, needs_browser
 from builders import pair_folder, save, scene
 
 import changen as package
@@ -60,9 +60,8 @@ def test_a_set_with_other_images_masks_passes_verify_and_fails_here(changen, tmp
 
 
 @needs_browser
-@pytest.mark.parametrize("width", [1200, 360])
-def test_the_page_works_in_a_browser(open_page, sound, width):
-    with open_page(sound.page, width) as page:
+def test_the_page_works_in_a_browser(open_page, sound):
+    with open_page(sound.page, 390) as page:
         assert "Fit to train on" in page.inner_text(".verdict")
         assert NAME in page.inner_text(".samples figcaption")
         assert page.evaluate("[...document.images].every(one => one.naturalWidth > 0)")
@@ -71,6 +70,12 @@ def test_the_page_works_in_a_browser(open_page, sound, width):
         assert not page.locator(".masks").first.is_visible()
         page.click("text=Show the masks")
         assert page.locator(".masks").first.is_visible()
+        assert page.inner_text("#next-step") == sound.next_step
+        assert "real" in page.inner_text(".date span")
+        assert len(figures_by_row(page, "#classes")["building"]) == 6
+        page.set_viewport_size({"width": 680, "height": 900})  # A4 within its margins
+        page.emulate_media(media="print")
+        assert page.locator(".wide").evaluate("one => one.scrollWidth <= one.clientWidth")
 
 
 def test_a_large_set_is_sampled_from_all_its_shards(pairs):

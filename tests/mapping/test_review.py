@@ -4,16 +4,15 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
-import torch
 from builders import labelled_folder
 from gis import on_map, vector, write
 from reviews import save_review
-from towns import AFTER, BEFORE, NEW, RAZED, Cover, painted, two_files
+from towns import AFTER, BEFORE, KEPT, NEW, RAZED, REBUILT, Cover, Roofs, painted, two_files
 
 from changen.common.tiles import IGNORE
 from changen.detectors.networks.trained import read_config
 from changen.mapping.polygons.review import MOST_VERTICES, simplified
-from changen.training.detector.reviews import ReviewPairs, _held_loss
+from changen.training.detector import reviews
 from changen.training.detector.settings import DetectorSettings
 
 
@@ -75,20 +74,25 @@ def test_a_ragged_outline_is_simplified_but_keeps_its_ground():
     assert plain.area == pytest.approx(ragged.area, rel=0.01)
 
 
-def test_only_what_was_reviewed_has_a_label(review, tmp_path):
-    pairs = ReviewPairs([review], DetectorSettings(data=review, out=tmp_path, init="buildings"))
-    images, labels = pairs.draw(0, 256, np.random.default_rng(0))
-    unknown = np.full((*BEFORE.shape[:2], 3), IGNORE, np.uint8)
-    expected = painted(painted(unknown, (1, 0, 1), NEW), (0, IGNORE, IGNORE), RAZED)
+class Unsure(Roofs):
+    def predict(self, before, after):
+        found = super().predict(before, after)
+        return found._replace(probability=np.float32(0.6 * found.change))
+
+
+def test_verdicts_are_labels_and_other_ground_keeps_the_detectors_answers(
+    review, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(reviews, "TrainedDetector", lambda *_, **__: Unsure())
+    settings = DetectorSettings(data=review, out=tmp_path, init="buildings")
+    images, labels = reviews.ReviewPairs([review], settings).draw(0, 256, np.random.default_rng(0))
     assert np.array_equal(images, [BEFORE, AFTER])
-    assert np.array_equal(labels, expected.transpose(2, 0, 1))
-
-
-@pytest.mark.parametrize("channels", [1, 3])
-def test_without_a_label_nothing_is_learned(channels):
-    logits = torch.linspace(-2, 2, 4 * channels).view(1, channels, 1, 4).requires_grad_()
-    _held_loss(logits, logits.detach(), torch.tensor([[[IGNORE, 0, 1, IGNORE]]])).backward()
-    assert (logits.grad.abs().sum((0, 1, 2)) > 1e-6).tolist() == [False, True, True, False]
+    accepted, rejected, unreviewed, kept = (
+        labels[:, top:bottom, left:right].mean((1, 2))
+        for left, top, right, bottom in (NEW, RAZED, REBUILT, KEPT)
+    )
+    assert [*accepted, *rejected, *kept] == [1, 0, 1, 0, IGNORE, IGNORE, 0, 1, 1]
+    assert unreviewed == pytest.approx([0.6, 1, 1], abs=0.05)
 
 
 def test_a_detector_learns_from_a_folder_of_reviews(changen, train_detector, review, tmp_path):

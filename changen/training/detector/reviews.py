@@ -1,37 +1,47 @@
-"""Fine-tuning on reviews: accepted changes are change, rejected ones are not, and the rest has no
-label."""
+"""Fine-tuning on reviews: accepted changes are change, and rejected ones are not.
+
+Other ground has no label of the user's. But verdicts lie only where the detector found change, so
+left free elsewhere, it would learn to mark all. There it is held to what it answered in the whole
+window. Answers on the training crop itself, which has little context, teach it far less.
+"""
 
 import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 import shapely
-import torch
-import torch.nn.functional as F
 from rasterio import Affine
 from rasterio.features import rasterize
-from torch import Tensor, nn
 
 from changen.common.class_names import INTACT, is_graded
 from changen.common.errors import ChangenError, require
-from changen.common.tiles import IGNORE, Image, Mask, Window
-from changen.detectors.networks.trained import find_detector, load_network, read_config
+from changen.common.progress import progress
+from changen.common.tiles import IGNORE, Image, Mask, Region, Window
+from changen.detectors.networks.trained import TrainedDetector, find_detector, read_config
 from changen.detectors.windows import Mapper
 from changen.imagery.datasets.paired.splits import TRAIN, open_pairs
 from changen.imagery.dates.two_dates import TwoDates
-from changen.imagery.scene import OpenScenes
+from changen.imagery.scene import OpenScenes, resized_labels
 from changen.imagery.source import Metres
 from changen.mapping.polygons.kinds import BUILT, DEMOLISHED
 from changen.mapping.polygons.review import ACCEPTED, Review, Verdict, is_review
 from changen.mapping.scene.layout import Layout
 from changen.training.detector.settings import DetectorSettings
-from changen.training.detector.task import DetectorTask, mosaics
 
 CROP_SIDE = 128  # larger crops would mostly show ground without a verdict
+
+
+class Site(NamedTuple):
+    """A window of the detector's in which a verdict lies."""
+
+    review: int
+    window: Window
+    size: tuple[int, int]  # at the detector's scale
 
 
 def reviews_in(data: Path) -> list[Path]:
@@ -60,15 +70,11 @@ class ReviewPairs:
         for name in ("split", "leave_out", "bands", "pixel_size"):
             given = getattr(settings, name) is not None
             require(not given, f"--{name.replace('_', '-')} does not go with a review.")
-        start = read_config(find_detector(str(settings.init)))
-        self.classes, self._gsd, self.count = start.classes, start.gsd, len(paths)
-        self._verdicts = [
-            (number, at)
-            for number, review in enumerate(self._reviews)
-            for at in range(len(review.verdicts))
-        ]
-        require(bool(self._verdicts), f"{settings.data} holds no verdict.")
+        self._start, self._precision = find_detector(str(settings.init)), settings.precision
+        self._config = read_config(self._start)
+        self.classes, self.count = self._config.classes, len(paths)
         verdicts = [one for review in self._reviews for one in review.verdicts]
+        require(bool(verdicts), f"{settings.data} holds no verdict.")
         # The rarer verdict, which is mostly rejection, is shown more often than its share.
         accepted = np.array([one.verdict == ACCEPTED for one in verdicts], int)
         odds = np.bincount(accepted)[accepted] ** -0.5
@@ -76,51 +82,72 @@ class ReviewPairs:
         contents = [(one.scene.patches, one.verdicts) for one in self._reviews]
         self.fingerprint = hashlib.sha256(ascii(contents).encode()).hexdigest()
         self.content_fingerprint = self.fingerprint
-        self._indexes = [shapely.STRtree(review.shapes) for review in self._reviews]
         self._open = OpenScenes(self._open_dates, settings.cache_mb * 2**20)
-        for number in range(self.count):  # so that images which are lost stop the run now
-            self._open[number]
+        self._places = [place for number in range(self.count) for place in self._placed(number)]
 
     def draw(self, index: int, side: int, generator: np.random.Generator) -> tuple[Image, Mask]:
-        number, at = self._verdicts[generator.choice(len(self._odds), p=self._odds)]
-        review, dates = self._reviews[number], self._open[number]
-        factors = np.ones(2)
-        if self._gsd and dates.metres and not review.scene.gsd:
-            factors = np.divide(dates.metres, np.clip(dates.metres, *self._gsd))
-        whole = np.array([dates.width, dates.height])
-        sides = np.minimum(whole, np.ceil(side / factors)).astype(int)
-        seen = generator.choice(shapely.get_coordinates(review.shapes[at]))
-        corner = (seen - sides * generator.uniform(0.2, 0.8, 2)).clip(0, whole - sides)
-        window = Window(*corner.astype(int).tolist(), *sides.tolist())
-        before, after, no_data = dates.read(window)
-        labels = self._labels(number, window)
-        labels[:, no_data] = IGNORE
-        size = np.rint(sides * factors).clip(1).astype(int).tolist()
-        smoothing = cv2.INTER_AREA if factors.max() <= 1 else cv2.INTER_CUBIC
-        return (
-            np.stack([cv2.resize(date, size, interpolation=smoothing) for date in (before, after)]),
-            np.stack(
-                [cv2.resize(one, size, interpolation=cv2.INTER_NEAREST_EXACT) for one in labels]
-            ),
-        )
+        site, seen = self._places[generator.choice(len(self._odds), p=self._odds)]
+        answers, (images, no_data) = self._answers[site], self._read(site)
+        sides = np.minimum(site.size, side)
+        corner = (seen - sides * generator.uniform(0.2, 0.8, 2)).clip(0, site.size - sides)
+        crop = Window(*corner.astype(int).tolist(), *sides.tolist()).slices
+        labels = answers[:, *crop].copy()
+        # Drawn by its probability, so that on average a doubtful answer stays doubtful.
+        labels[0] = generator.integers(255, size=labels[0].shape) < labels[0]
+        labels[:, no_data[crop]] = IGNORE
+        return images[:, *crop], labels
 
     def pixel_sizes(self, stated: Metres | None) -> Metres | None:
-        return self._gsd
+        return self._config.gsd
 
     def close(self) -> None:
         self._open.clear()
 
-    def _labels(self, number: int, window: Window) -> Mask:
-        review, (x, y, width, height) = self._reviews[number], window
-        labels = np.full((3, height, width), IGNORE, np.uint8)
-        for at in sorted(self._indexes[number].query(shapely.box(x, y, x + width, y + height))):
-            inside = rasterize(
-                [review.shapes[at]], (height, width), 0, None, Affine.translation(x, y)
-            )
-            verdict = review.verdicts[at]
-            values = verdict.verdict == ACCEPTED, *self._classes_of(verdict)
-            labels[:, inside > 0] = np.array(values)[:, None]
-        return labels
+    def _placed(self, number: int) -> list[tuple[Site, np.ndarray]]:
+        """For each verdict, its site and a point in that."""
+        review, dates, gsd = self._reviews[number], self._open[number], self._config.gsd
+        factors, whole = np.ones(2), np.array([dates.width, dates.height])
+        if gsd and dates.metres and not review.scene.gsd:
+            factors = np.divide(dates.metres, np.clip(dates.metres, *gsd))
+        sides = np.minimum(whole, np.ceil(self._config.tile / factors)).astype(int)
+        width, height = np.rint(sides * factors).clip(1).astype(int).tolist()
+        points = shapely.get_coordinates(shapely.point_on_surface(review.shapes))
+        corners = (points // sides * sides).clip(0, whole - sides).astype(int)
+        return [
+            (Site(number, Window(*corner.tolist(), *sides.tolist()), (width, height)), at * factors)
+            for corner, at in zip(corners, points - corners, strict=True)
+        ]
+
+    def _read(self, site: Site) -> tuple[Image, Region]:
+        *dates, no_data = self._open[site.review].read(site.window)
+        smoothing = cv2.INTER_AREA if site.size[0] <= site.window.width else cv2.INTER_CUBIC
+        images = [cv2.resize(date, site.size, interpolation=smoothing) for date in dates]
+        return np.stack(images), resized_labels(no_data.view(np.uint8), site.size) > 0
+
+    @cached_property
+    def _answers(self) -> dict[Site, Mask]:
+        """The probability of change, in 255ths, and each date's classes, with the verdicts in."""
+        detector = TrainedDetector(self._start, precision=self._precision, sure_pixels=0)
+        sites, answers = sorted({site for site, _ in self._places}), {}
+        indexes = [shapely.STRtree(review.shapes) for review in self._reviews]
+        with progress("window", len(sites)) as advance:
+            for site in sites:
+                _, classes, probability = detector.predict(*self._read(site)[0])
+                assert probability is not None
+                answers[site] = planes = np.full((3, *probability.shape), IGNORE, np.uint8)
+                planes[0] = np.rint(255 * probability)
+                planes[1:] = IGNORE if classes is None else classes
+                review, (x, y, width, height) = self._reviews[site.review], site.window
+                grid = Affine(width / site.size[0], 0, x, 0, height / site.size[1], y)
+                for at in sorted(
+                    indexes[site.review].query(shapely.box(x, y, x + width, y + height))
+                ):
+                    inside = rasterize([review.shapes[at]], probability.shape, transform=grid) > 0
+                    verdict = review.verdicts[at]
+                    values = 255 * (verdict.verdict == ACCEPTED), *self._classes_of(verdict)
+                    planes[:, inside] = np.array(values)[:, None]
+                advance(1)
+        return answers
 
     def _classes_of(self, verdict: Verdict) -> tuple[int, int]:
         """On each date, as far as the verdict tells."""
@@ -137,36 +164,3 @@ class ReviewPairs:
         dates, scene = self._reviews[number].open_dates(), self._reviews[number].scene
         Layout(Mapper(scene.tile, scene.overlap, (0, 0)), dates, scene.block, scene.registers)
         return dates
-
-
-class ReviewTask(DetectorTask):
-    """Where there is no label, the detector is held to the answers that it began with.
-
-    Verdicts lie only where it found change. Left free elsewhere, it would learn to mark all.
-    """
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._start = load_network(find_detector(str(self.settings.init)))[1].eval()
-
-    def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
-        pairs, labels = mosaics(batch[0], batch[1], self.settings.mosaic)
-        torch.manual_seed(generator.initial_seed())
-        with torch.no_grad():
-            begun = self._start.to(pairs.device)(pairs)
-        found = model(pairs)
-        total = _held_loss(found.change, begun.change, labels[:, 0])
-        if found.classes is not None:
-            dates = (found.classes, begun.classes, labels[:, 1:])
-            total = total + _held_loss(*(one.flatten(0, 1) for one in dates))
-        return total
-
-
-def _held_loss(logits: Tensor, begun: Tensor, labels: Tensor) -> Tensor:
-    """Logits of (batch, channels, height, width). One channel stands for two classes."""
-    labels, channels = labels[:, None], logits.shape[1]
-    if channels == 1:
-        wanted = torch.where(labels == IGNORE, begun.sigmoid(), labels == 1)
-        return F.binary_cross_entropy_with_logits(logits, wanted)
-    ids = torch.arange(channels, device=labels.device)[:, None, None]
-    return F.cross_entropy(logits, torch.where(labels == IGNORE, begun.softmax(1), labels == ids))

@@ -38,7 +38,7 @@ from changen.training.detector.pair_sources import (
     open_training_pairs,
 )
 from changen.training.detector.recipes import RECIPES
-from changen.training.detector.reviews import ReviewPairs, ReviewTask, reviews_in
+from changen.training.detector.reviews import ReviewPairs, reviews_in
 from changen.training.detector.settings import DetectorSettings
 from changen.training.detector.task import DetectorTask
 from changen.training.loop import Loop
@@ -88,8 +88,7 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     if settings.pixel_size or not resumes:
         stated = (settings.pixel_size, settings.pixel_size) if settings.pixel_size else None
         config = replace(config, gsd=pairs.pixel_sizes(stated) or config.gsd)
-    kind = ReviewTask if isinstance(pairs, ReviewPairs) else DetectorTask
-    task = kind(config, network, examples, settings)
+    task = DetectorTask(config, network, examples, settings)
     pairs.close()
     accelerator.wait_for_everyone()
     if accelerator.is_main_process:
