@@ -22,6 +22,7 @@ MOST_DISPUTED, MOST_WRONG = 0.15, 0.3  # of a sample's ground, and of its judged
 LEAST_USUAL, ABSENT_SHARE = 0.5, 0.4
 GHOST_SHARE = 0.75  # of its earlier score, that a ghost keeps
 SAME_PATTERN = 0.65  # a correlation; what is painted anew has about 0.1, and seldom 0.45
+MOST_GAIN = 2.5  # by which another day strengthens or weakens a pattern
 CLEAR_OUTLINE = 2.0  # the image's slope across an object's outline, over that along it
 DISPUTED, GHOST, ABSENT, FAINT = "mask disputed", "ghost", "created but absent", "change too faint"
 
@@ -166,7 +167,7 @@ class Findings:
 
 def usual_scores(real: Iterable[tuple[Mask, Shares]]) -> dict[int, float]:
     """By class, from real dates' masks and the judge's probabilities."""
-    scores = defaultdict(list)
+    scores: dict[int, list[float]] = defaultdict(list)
     for mask, found in real:
         for value, plane in enumerate(_enlarged(found, mask.shape[::-1])):
             objects = find_instances(mask, [value], LEAST_JUDGED)
@@ -205,8 +206,11 @@ def _find_unpainted(
         for one in find_instances(((change == 1) & (empty == 0)).view(np.uint8), [1], LEAST_JUDGED):
             values = np.stack([date[one.box.slices][one.shape] for date in (first, *moved)])
             values -= values.mean(1, keepdims=True)
-            values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-3
-            if (values[1:] @ values[0]).max() > SAME_PATTERN:
+            strengths = np.linalg.norm(values, axis=1) + 1e-3
+            likeness = values[1:] @ values[0] / (strengths[1:] * strengths[0])
+            # A small object on smooth ground may be alike by chance, but not in strength too.
+            is_as_strong = np.abs(np.log(strengths[1:] / strengths[0])) < np.log(MOST_GAIN)
+            if ((likeness > SAME_PATTERN) & is_as_strong).any():
                 faults[fault][one.box.slices] |= one.shape
 
 
