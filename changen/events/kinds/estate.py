@@ -50,7 +50,11 @@ class Streets(NamedTuple):
 
 
 def plan_streets(
-    shape: tuple[int, ...], pixel: float, bearing: float, generator: np.random.Generator
+    shape: tuple[int, ...],
+    pixel: float,
+    bearing: float,
+    generator: np.random.Generator,
+    endless: bool = False,
 ) -> Streets:
     """The first street runs along `bearing`, in degrees, and out of the tile at one end or both."""
     uniform = generator.uniform
@@ -67,6 +71,7 @@ def plan_streets(
     in_rows = (row >= -1) & (row < 2 * generator.integers(1, MOST_STREETS + 1) - 1)
     first, last = generator.integers(2, MOST_COLUMNS // 2 + 1, 2)
     extent = in_rows & (column < last) & ((column >= -first) | (y < road + 1))
+    extent |= endless
 
     def each(low: float, high: float) -> Floats:
         return uniform(low, high, LOTS).astype(np.float32)[lots]
@@ -132,8 +137,8 @@ class Estate(Event):
         pixel, bearing = float(np.exp(generator.uniform(*np.log(PIXEL_SIZES)))), bearing_of(image)
         crowded = distance_to(~room) <= CLEARANCE
         plans = (plan_streets(room.shape, pixel, bearing, generator) for _ in range(PLANS))
-        plan = max(plans, key=lambda one: int(_free_lots(one, crowded).sum()))
-        lots = _free_lots(plan, crowded) & (generator.random(LOTS) < generator.choice(BUILT_SHARES))
+        plan = max(plans, key=lambda one: int(free_lots(one, crowded).sum()))
+        lots = free_lots(plan, crowded) & (generator.random(LOTS) < generator.choice(BUILT_SHARES))
         gone, removed = np.zeros_like(room), 0
         for one in find_instances(site.mask, [1], 1) if self._razes else ():
             if plan.extent[one.box.slices][one.shape].mean() > 0.5:
@@ -144,7 +149,7 @@ class Estate(Event):
             return Effect(site.mask, 0)
         built = lots[plan.lots] & plan.extent
         houses = built & (plan.heights > 0)
-        drawn, cover = _drawn(image, gone, plan, built, generator)
+        drawn, cover = draw_estate(image, gone, plan, built, generator)
         cover = np.maximum(cover, (3 - distance_to(gone) / CLEARANCE).clip(0, 1))
         cover *= (distance_to(~room & ~gone) / CLEARANCE - 0.3).clip(0, 1)
         cover[houses | gone] = 1
@@ -153,14 +158,14 @@ class Estate(Event):
         return Effect(mask, int(lots.sum()), guide, removed=removed)
 
 
-def _free_lots(plan: Streets, crowded: Region) -> Region:
+def free_lots(plan: Streets, crowded: Region) -> Region:
     """By their numbers. A house on the site of another would be no change of class."""
     roofs = plan.heights > 0
     shows = np.bincount(plan.lots[roofs], minlength=LOTS) >= MIN_OBJECT_PIXELS
     return shows & (np.bincount(plan.lots[roofs & crowded], minlength=LOTS) == 0)
 
 
-def _drawn(
+def draw_estate(
     image: Image, gone: Region, plan: Streets, built: Region, generator: np.random.Generator
 ) -> tuple[Image, Floats]:
     """In the scene's light and with its grain; and how much of each pixel the estate covers."""

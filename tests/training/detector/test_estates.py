@@ -45,7 +45,7 @@ def test_a_razed_date_loses_its_houses_and_one_that_is_built_over_is_not_scored(
 
 
 def test_drawn_roofs_lie_under_their_labels_and_some_stand_on_both_dates(monkeypatch):
-    monkeypatch.setattr(estates, "ROOF_TINTS", np.array([[0, 0, 2]] * 4))
+    monkeypatch.setattr("changen.events.kinds.estate.ROOF_TINTS", np.array([[0, 0, 2]] * 4))
     roofs, marked = [], []
     for seed in range(20):
         _, labels, drawn, relabelled = street(seed)
