@@ -25,6 +25,14 @@ from changen.inspection.figures import Features, distances_of
 from changen.shards.tar import read_shard
 
 SMALL: dict[str, Any] = {"n": 256, "size": 128}
+# So that the generator is judged, and not what is drawn over its work.
+PAINT_ALONE = {"another_day": 0, "repainting": 0, "either_date": False}
+HOUSES_ALONE = PAINT_ALONE | {
+    "estates": 0,
+    "doubt_labels": False,
+    "unchanged_share": 0,
+    "object_focus": 1,
+}
 # The generators learn from DINOv2's features, in which `inspect` measures, and not from this one's.
 STRANGER = "resnet50.a1_in1k"
 
@@ -36,23 +44,23 @@ class Case(NamedTuple):
 
 
 BUILDINGS: dict[str, dict[str, Any]] = {
-    "buildings": {"model": "buildings"},
-    "fast": {"model": "buildings", "fast": True},
-    "scale-2": {"model": "buildings", "condition_scale": 2},
+    "buildings": HOUSES_ALONE | {"model": "buildings"},
+    "fast": HOUSES_ALONE | {"model": "buildings", "fast": True},
+    "scale-2": HOUSES_ALONE | {"model": "buildings", "condition_scale": 2},
 }
-# It tells the network's work from that of the events, and has no effect on `layouts`.
-ANYWHERE = {"buildings-anywhere": {"model": "buildings", "suited_sites": False}}
 CASES = {
     "xbd": Case(
-        "buildings-xbd", {"n": 128, "redevelopment": 0, "creation_weight": 1}, BUILDINGS | ANYWHERE
+        "buildings-xbd",
+        {"n": 128, "redevelopment": 0, "creation_weight": 1},
+        BUILDINGS | {"default": {}},
     ),
     "layouts": Case("layouts", SMALL, BUILDINGS),
     "land-cover": Case(
         "landcover-research",
         SMALL | {"classes": "openearthmap"},
         {
-            "landcover-edits": {"model": "landcover", "events": ["edit"]},
-            "landcover": {"model": "landcover"},
+            "landcover-edits": PAINT_ALONE | {"model": "landcover", "events": ["edit"]},
+            "landcover": PAINT_ALONE | {"model": "landcover"},
         },
     ),
 }
@@ -67,7 +75,8 @@ def stranger() -> torch.nn.Module:
 def features(shards: Path, date: int) -> Features:
     found = []
     for sample in chain.from_iterable(map(read_shard, sorted(shards.glob("*.tar")))):
-        image = (sample.images[date] / 255 - IMAGENET_DEFAULT_MEAN) / IMAGENET_DEFAULT_STD
+        dates = sample.images[:: -1 if sample.is_reversed else 1]  # the real one first
+        image = (dates[date] / 255 - IMAGENET_DEFAULT_MEAN) / IMAGENET_DEFAULT_STD
         pixels = torch.from_numpy(image).float().permute(2, 0, 1)[None]
         found.append(stranger()(pixels.to(pick_device())))
     return torch.cat(found).cpu().numpy()
@@ -76,7 +85,7 @@ def features(shards: Path, date: int) -> Features:
 def rows_of(case: str, options: argparse.Namespace) -> dict[str, dict[str, Any]]:
     rows = CASES[case].rows
     if options.model:
-        name, own = options.model.name, {"model": str(options.model)}
+        name, own = options.model.name, HOUSES_ALONE | {"model": str(options.model)}
         rows = {name: own, f"{name}-fast": own | {"fast": True}}
     return {row: rows[row] for row in options.rows or rows if row in rows}
 
@@ -88,7 +97,9 @@ def judged(case: str, row: str, options: argparse.Namespace) -> dict[str, Any]:
         reference = None
         if source == "layouts":  # they have no real date
             reference, real = options.work / "real", options.data / "buildings-open"
-            changen.synthesize(source=real, method="inpaint", out=reference, **settings)
+            changen.synthesize(
+                source=real, method="inpaint", out=reference, **settings, **HOUSES_ALONE
+            )
         else:
             source = str(options.data / source)
         is_new, start = not shards.exists(), time.perf_counter()

@@ -69,9 +69,9 @@ def features(images: list[Image]) -> Features:
 
 
 def image_quality(shards: Path, synth: dict[str, Any]) -> dict[str, float]:
-    """The later dates against other real tiles, cut from the source in the same way."""
+    """The painted dates against other real tiles, cut from the source in the same way."""
     samples = chain.from_iterable(map(read_shard, sorted(shards.glob("*.tar"))))
-    later = [sample.images[1] for sample in islice(samples, COMPARED_IMAGES)]
+    later = [one.images[not one.is_reversed] for one in islice(samples, COMPARED_IMAGES)]
     reader = make_plan(SynthSettings(**synth)).tile_reader(REFERENCE_SEED, contours=False)
     tiles = (reader.tile(index) for index in range(len(later)))
     made, real = features(later), features([tile.image for tile in tiles if tile.image is not None])
