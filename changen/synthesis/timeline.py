@@ -112,13 +112,17 @@ class TimelineMaker:
         doubted: Region | bool = False
         if self._doubted and tile.image is not None:
             doubted = doubtful_objects(tile.image, tile.mask, self._doubted)
-        for donors in lent:
+        for step, donors in enumerate(lent):
             site = Site.at(self.classes, tile.mask, mask, tile.image, instances)
             if latest is not None:
                 for guide in outcomes[-1].guides if outcomes else ():
                     latest = guide.laid_over(latest)
                 site = replace(site, surfaces=Surfaces(latest), doubted=doubted)
-            outcomes.append(take_step(site, drawn, following, generator, donors))
+            # What takes the others' place happens once, or a series would be razed at every date.
+            then = [
+                one for one in following if not one.excludes_others or step == index % len(lent)
+            ]
+            outcomes.append(take_step(site, drawn, then, generator, donors))
             mask, instances = outcomes[-1].mask, outcomes[-1].instances
         offered = {one.source for donors in lent for one in chain(*donors.values())}
         if tile.source in self._place_of:  # so that no split parts the dates of one place

@@ -77,6 +77,13 @@ def test_repainting_puts_holes_on_unchanged_ground(synth, tmp_path, monkeypatch)
     assert (holes[8:] & ~changed).sum() > changed.sum()
 
 
+def test_a_series_gets_one_estate_at_most(synth, tmp_path, monkeypatch):
+    tried, build = [], estate.Estate.__call__
+    monkeypatch.setattr(estate.Estate, "__call__", lambda *given: tried.append(1) or build(*given))
+    flags = "--method", "inpaint", "--estates", 1, "--unchanged-share", 0, "--frames", 4
+    assert len(made(synth, tmp_path / "out", *flags)) == len(tried) == 6
+
+
 def test_an_estates_roofs_lie_under_its_labels(synth, tmp_path, monkeypatch):
     monkeypatch.setattr(estate, "ROOF_TINTS", np.array([[0, 0, 2]] * 4))
     image, mask = scene(0, 160, 160)
