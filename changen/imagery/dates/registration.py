@@ -16,7 +16,7 @@ from changen.common.tiles import Image, Region, Window
 from changen.imagery.dates.matching import LEAST_SIDE, Comparison, Match, compare
 
 NODES = 33  # along each side of the area, between which the offset is interpolated
-LEAST_CORRECTED = 4.0  # pixels; roofs lean by as much, and correcting less spares no false alarms
+LEAST_CORRECTED = 5.0  # pixels; roofs lean by as much, and correcting less spares no false alarms
 STIFFNESS = 0.02  # keeps a slope that few patches support near 0
 
 ReadDate = Callable[[Window], tuple[Image, Region]]
