@@ -31,7 +31,7 @@ def test_labels_are_exact_and_do_not_depend_on_the_shards(baseline, source, meth
 
 def test_pasted_objects_show_and_the_rest_is_untouched(baseline):
     for sample in baseline("copy-paste"):
-        inside = cv2.erode(sample["change.png"], np.ones((5, 5), np.uint8)) == 1
+        inside = cv2.erode(sample["change.png"], np.ones((5, 5), np.uint8), borderValue=0) == 1
         assert (sample["t2.png"][inside] > 150).all()
         far = cv2.dilate(sample["t2_mask.png"], np.ones((9, 9), np.uint8)) == 0
         assert np.array_equal(sample["t1.png"][far], sample["t2.png"][far])
