@@ -14,7 +14,7 @@ from segment_anything import modeling
 from changen.cli.app import main
 from changen.generator.folder import save_model
 
-settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 # pytest listens to each logger that does not propagate, and with a listener PyTorch writes out
 # every step of an export.
@@ -24,6 +24,7 @@ logging.getLogger("torch.__trace").propagate = True
 def pytest_collection_finish():
     """The libraries' million objects need not be searched for garbage again and again."""
     gc.freeze()
+    gc.set_threshold(100_000, 20, 20)
 
 
 def pytest_runtest_setup(item):

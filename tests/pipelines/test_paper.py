@@ -64,14 +64,15 @@ def out(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _known_maps(monkeypatch):
     """A tiny detector finds nothing, and scores 0. Here each marks the left of a scene."""
-    predict = TrainedDetector.predict
+    predict = TrainedDetector.predict_all
 
     def marking(*given):
         found = predict(*given)
-        found.change[:] = np.arange(found.change.shape[1]) < MARKED_COLUMNS
+        for one in found:
+            one.change[:] = np.arange(one.change.shape[1]) < MARKED_COLUMNS
         return found
 
-    monkeypatch.setattr(TrainedDetector, "predict", marking)
+    monkeypatch.setattr(TrainedDetector, "predict_all", marking)
 
 
 def known_scores(title, split):

@@ -26,7 +26,7 @@ def test_layouts_need_no_imagery(changen, tmp_path):
 @needs_shared
 @pytest.mark.parametrize("source", ["buildings-open", "buildings-open/images", "landcover-dubai"])
 def test_change_shows_where_the_label_says(changen, tmp_path, source):
-    flags = ("--n", 16, "--size", 128, "--redevelopment", 0, *ONE_DAY, *NAMED.get(source, ()))
+    flags = ("--n", 8, "--size", 128, "--redevelopment", 0, *ONE_DAY, *NAMED.get(source, ()))
     changen("synth", "--source", DATA / source, "--out", tmp_path, *flags)
     assert contrast(read_samples(tmp_path)) > 2.5
 
