@@ -195,10 +195,7 @@ def _traced(
                 output_names=names[1:],
                 dynamic_shapes=(axes,),
                 opset_version=OPSET,
-                custom_translation_table={
-                    torch.ops.aten.mul.Scalar: _times,
-                    torch.ops.aten.split.Tensor: _split,
-                },
+                custom_translation_table={torch.ops.aten.mul.Scalar: _times},
                 verbose=False,
             )
             assert exported is not None
@@ -217,14 +214,6 @@ def _traced(
 def _times(values: Any, factor: Any) -> Any:
     """The exporter's own cannot multiply by a number that depends on the size, as SAM does."""
     return opset18.Mul(values, opset18.CastLike(factor, values))
-
-
-def _split(values: Any, size: Any, dim: int = 0) -> Any:
-    """The exporter's own fails on a size that depends on the batch: that of each of two dates."""
-    is_fixed = isinstance(size, int)  # apart, as onnxscript takes an int that its types refuse
-    if is_fixed:
-        return opset18.SplitToSequence(values, size, axis=dim)
-    return opset18.Split(values, axis=dim, num_outputs=2)
 
 
 def _require_alike(model: onnx.ModelProto, module: nn.Module, examples: Sequence[Tensor]) -> None:

@@ -14,6 +14,7 @@ from changen.detectors.networks.network import (
     by_date,
     change_head,
     dice_loss,
+    halves,
     segmentation_loss,
 )
 
@@ -43,8 +44,8 @@ class ChangeStar(ChangeNetwork):
 
     def decode(self, maps: list[Tensor]) -> Logits:
         features = self._farseg(maps)
-        swapped = torch.cat(features.chunk(2)[::-1])
-        forward, backward = self.mixer(torch.cat([features, swapped], dim=1)).chunk(2)
+        swapped = torch.cat(halves(features)[::-1])
+        forward, backward = halves(self.mixer(torch.cat([features, swapped], dim=1)))
         classes = None if self.class_head is None else by_date(self.class_head(features))
         return Logits(self.change_head(forward + backward), classes)
 
@@ -108,7 +109,7 @@ class OneToMany(ChangeStar):
         self.grade_head = nn.Conv2d(width, len(GRADES), 1)
 
     def decode(self, maps: list[Tensor]) -> Logits:
-        before, after = self._farseg(maps).chunk(2)
+        before, after = halves(self._farseg(maps))
         building = self.building_head(before)
         grades = self.grade_head(self.mixer(torch.cat([before, after], dim=1)))
         # The best grade scores 0, so that it beats the background just where a building stands.

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from changen.detectors.encoders.backbone import Backbone
-from changen.detectors.networks.network import ChangeNetwork, Logits, by_date, change_head
+from changen.detectors.networks.network import ChangeNetwork, Logits, by_date, change_head, halves
 
 DROPOUT, LIKENESSES = 0.2, 3
 USUAL_LIKENESS, LIKENESS_GAIN = 0.5, 4
@@ -61,13 +61,13 @@ def likenesses(cells: Tensor) -> Tensor:
     cells = cells.float()
     views = cells, cells - cells.mean((2, 3), keepdim=True), F.avg_pool2d(cells, 3, 1, 1)
     cosines = [
-        F.cosine_similarity(first, second) for first, second in (one.chunk(2) for one in views)
+        F.cosine_similarity(first, second) for first, second in (halves(one) for one in views)
     ]
     return LIKENESS_GAIN * (torch.stack(cosines, 1) - USUAL_LIKENESS)
 
 
 def _either_way(features: Tensor) -> tuple[Tensor, Tensor]:
-    first, second = features.chunk(2)
+    first, second = halves(features)
     return (first - second).abs(), first + second
 
 

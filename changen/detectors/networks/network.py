@@ -83,12 +83,17 @@ def change_head(width: int) -> nn.Conv2d:
     return head
 
 
+def halves(maps: Tensor) -> tuple[Tensor, ...]:
+    """Of a batch. Unlike `chunk`, it can be exported for a batch of any size."""
+    return maps.unflatten(0, (2, -1)).unbind()
+
+
 def by_date(maps: Tensor) -> Tensor:
     return rearrange(maps, "(t b) c h w -> b t c h w", t=2)
 
 
 def dates_together(maps: Tensor) -> Tensor:
-    return torch.cat(maps.chunk(2), dim=1)
+    return torch.cat(halves(maps), dim=1)
 
 
 class Ensemble(ChangeNetwork):

@@ -15,6 +15,7 @@ from changen.detectors.networks.network import (
     class_loss,
     convolution,
     dates_together,
+    halves,
     segmentation_loss,
 )
 
@@ -93,7 +94,7 @@ class DifferenceDecoder(nn.Module):
 
     def forward(self, maps: list[Tensor]) -> Tensor:
         rows = [[dates_together(level)] for level in maps]
-        below = [torch.sub(*level.chunk(2)).abs() for level in maps[1:]]
+        below = [torch.sub(*halves(level)).abs() for level in maps[1:]]
         for nodes in self.columns:
             for level, node in enumerate(nodes):  # type: ignore[arg-type, var-annotated]
                 doubled = F.interpolate(below[level], scale_factor=2, mode="bilinear")

@@ -12,6 +12,7 @@ from changen.detectors.networks.network import (
     Residual,
     by_date,
     convolution,
+    halves,
 )
 
 SUBPIXELS = 2  # logits along a cell of stride 4, so that the gap between two houses can show
@@ -58,7 +59,7 @@ class Rise(nn.Module):
 
 
 def _in_either_order(dates: Tensor) -> Tensor:
-    first, second = dates.chunk(2)
+    first, second = halves(dates)
     return torch.cat([first + second, (first - second).abs()], dim=1)
 
 
