@@ -1,12 +1,14 @@
-# The bundled contour model: the trunk, tuned to the student's contours as its rate falls.
+# The bundled contour model: the trunk, tuned to the student's contours under a perceptual loss.
 preset: tiny
 segmenter: student
-batch_size: 24
-accumulation: 3
-learning_rate: 1.5e-3
+perceptual_weight: 1
+batch_size: 16
+accumulation: 2  # a CPU is quickest at micro-batches of 4 or 8 crops
+learning_rate: 1.0e-3
 warmup_steps: 10
 ema_decay: 0.98
-steps: 300
-cooldown_start: 30
-cooldown_steps: 270
+checkpoint_every: 100
+steps: 450
+cooldown_start: 100
+cooldown_steps: 350
 cache_mb: 64
