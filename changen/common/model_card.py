@@ -8,6 +8,8 @@ from pathlib import Path
 from textwrap import indent
 from typing import Any
 
+import yaml
+
 from changen.common.errors import ChangenError
 from changen.common.files.storage import read_json, write_bytes
 
@@ -21,7 +23,7 @@ CARD = """\
 library_name: {library}
 pipeline_tag: {task}
 tags: [{tags}]
----
+{credits}---
 
 {text}
 ## Facts
@@ -30,6 +32,8 @@ tags: [{tags}]
 
 ## Data, licence and limits
 
+{unknown}"""
+UNKNOWN_DATA = """\
 changen cannot tell where the training data came from. Before you share this model, say here what
 it has learned from, under which licence, and how it scored. Expect it to do worse on imagery of
 another region, sensor or pixel size.
@@ -41,7 +45,7 @@ def write_model_card(
 ) -> None:
     """A card that somebody wrote or edited is left as it is. `task` is one of the hub's."""
     path = folder / CARD_NAME
-    if path.exists() and not (path.is_file() and _is_unedited(path.read_bytes())):
+    if path.exists() and not (path.is_file() and is_unedited(path.read_bytes())):
         return
     record = training_record(folder)
     training = {name: record[name] for name in TOLD_SETTINGS if name in record} or None
@@ -49,8 +53,11 @@ def write_model_card(
     # As JSON in a code block, where a class name is only ever text.
     lines = (f"{name}: {json.dumps(value, ensure_ascii=False)}\n" for name, value in told.items())
     shown = indent("".join(lines), "    ").rstrip()
-    card = CARD.format(library=library, task=task, tags=", ".join(TAGS), text=text, facts=shown)
-    write_bytes(path, _signed(card.encode(errors="backslashreplace")))
+    # Those of the model that it started from, which go with it to the hub.
+    credits = yaml.safe_dump({"credits": record["credits"]}) if record.get("credits") else ""
+    front = {"library": library, "task": task, "tags": ", ".join(TAGS), "credits": credits}
+    card = CARD.format(**front, text=text, facts=shown, unknown=UNKNOWN_DATA)
+    write_bytes(path, signed(card.encode(errors="backslashreplace")))
 
 
 def training_record(folder: Path) -> dict[str, Any]:
@@ -60,10 +67,10 @@ def training_record(folder: Path) -> dict[str, Any]:
     return {}
 
 
-def _signed(card: bytes) -> bytes:
+def signed(card: bytes) -> bytes:
     return card + SIGNATURE % hashlib.sha256(card).hexdigest()[:12].encode()
 
 
-def _is_unedited(card: bytes) -> bool:
+def is_unedited(card: bytes) -> bool:
     card = card.replace(b"\r\n", b"\n")
-    return card == _signed(card.rpartition(b"\n<!--")[0])
+    return card == signed(card.rpartition(b"\n<!--")[0])

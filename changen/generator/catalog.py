@@ -4,15 +4,18 @@ import hashlib
 import json
 import shlex
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt
 
-from changen.common.errors import require
+from changen.common.credits import BUNDLED_CREDITS, model_credits
+from changen.common.errors import ChangenError, require
 from changen.common.files.hub import hub_copy, is_hub_id
 from changen.common.files.storage import checked, read_json, sha256_of
+from changen.common.model_card import CARD_NAME
 from changen.common.retired import refuse_retired_name
 
 BUNDLED = Path(__file__).parent.parent / "models"
@@ -130,6 +133,16 @@ class ModelEntry:
         if not suits_few_steps(self.index, given):
             return self
         return replace(self, index=self.index | few_step_index(self.index))
+
+    def credits(self) -> list[str]:
+        """For the cards of the sets that it paints, and of the models that start from it."""
+        if self.is_bundled:
+            return list(BUNDLED_CREDITS)
+        folder = self.folder
+        if folder != Path(self.name).expanduser() and not (folder / CARD_NAME).is_file():
+            with suppress(ChangenError):  # apart, as a cache without it must still work offline
+                folder = hub_copy(self.name, [CARD_NAME], "")
+        return model_credits(folder, self.index)
 
     def fingerprint(self) -> str:
         """Of the weights and what they mean, not of the library versions that saved them."""

@@ -4,13 +4,14 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
 from changen.common.errors import require
-from changen.common.files.ownership import require_own_record
+from changen.common.files.ownership import require_own_record, require_replaceable
 from changen.common.files.remote import is_file
 from changen.common.files.storage import (
     atomic_path,
@@ -22,8 +23,18 @@ from changen.common.files.storage import (
     sha256_of,
     write_json,
 )
+from changen.common.model_card import CARD_NAME
 from changen.common.tiles import IGNORE, Mask
 from changen.imagery.datasets.paired.second import SECOND, class_map
+from changen.shards.card import PICTURE_NAME, draw_picture, making_of, warn_of_kept_readme
+from changen.shards.export_card import (
+    Tally,
+    georeferencing,
+    is_own_table,
+    table_name,
+    table_row,
+    write_export_card,
+)
 from changen.shards.manifest import read_with_records
 from changen.shards.marks import read_marks
 from changen.shards.reading.scenes import Origin, Side, origin_of, sides_of
@@ -42,7 +53,7 @@ class Export:
     def __init__(self, settings: ExportSettings) -> None:
         folder = self.folder = settings.folder
         self.settings = settings
-        manifest = read_with_records(folder)
+        manifest = self._manifest = read_with_records(folder)
         self.entries: list[dict[str, Any]] = manifest["shards"]
         self.count: int = sum(entry["count"] for entry in self.entries)
         require(
@@ -82,11 +93,14 @@ class Export:
             refuse_other_settings(settings.out, stored, self._record)
             for split in set(self.splits) - stored.keys():
                 self._require_unused(split)
+            for split in self.splits:
+                require_replaceable(settings.out / table_name(split), is_own_table)
             self._record = stored | self._record
         else:
             require(
                 not holds_files(settings.out), f"{settings.out} is not empty. Choose another --out."
             )
+        self._record |= settings.terms
         self._sides = self._choose_sides(stored) if settings.val_share else {}
 
     def _choose_sides(self, stored: dict[str, Any]) -> dict[Origin, Side]:
@@ -114,22 +128,57 @@ class Export:
         write_json(out / RECORD_NAME, self._record)
         for folder in (*folders, "list"):
             (out / folder).mkdir(exist_ok=True)
-        names: dict[str, list[str]] = {split: [] for split in self.splits}
-        for sample in self._samples():
-            split, series = self._split_of(sample), len(sample.changes) > 1
-            for date, change in enumerate(sample.changes if split else ()):
-                name = f"{split}_{sample.facts['index']:09d}{f'_{date + 1:03d}' * series}.png"
-                names[split].append(name)
-                # Earlier releases wrote a pair with ignored ground as it was.
-                if IGNORE not in change and all((out / one / name).exists() for one in folders):
-                    continue
-                for folder, data in zip(folders, self._files(sample, date), strict=True):
-                    _write(out / folder / name, data)
-            advance(1)
-        for split, listed in names.items():
-            with atomic_path(out / "list" / f"{split}.txt") as partial:
-                partial.write_text("".join(f"{name}\n" for name in listed))
-        return {split: len(listed) for split, listed in names.items()}
+        classes = self._manifest["classes"] if self._manifest["condition"] != "contours" else ()
+        tallies = {split: Tally(classes) for split in self.splits}
+        with ExitStack() as files:
+
+            def opened(path: Path) -> TextIO:
+                return files.enter_context(files.enter_context(atomic_path(path)).open("w"))
+
+            lists = {split: opened(out / "list" / f"{split}.txt") for split in self.splits}
+            tables = {split: opened(out / table_name(split)) for split in self.splits}
+            for sample in self._samples():
+                if split := self._split_of(sample):
+                    tallies[split].add(sample)
+                    for name in self._write_pairs(sample, split):
+                        lists[split].write(f"{name}\n")
+                        tables[split].write(table_row(name, folders, sample.facts))
+                advance(1)
+        self._write_card(tallies)
+        return {split: tally.pairs for split, tally in tallies.items()}
+
+    def _write_pairs(self, sample: Sample, split: str) -> Iterator[str]:
+        """Yields the name of each step's pair."""
+        series, place = len(sample.changes) > 1, georeferencing(sample.facts)
+        for date, change in enumerate(sample.changes):
+            name = f"{split}_{sample.facts['index']:09d}{f'_{date + 1:03d}' * series}.png"
+            paths = [self.settings.out / one / name for one in FOLDERS[self.settings.layout]]
+            # Earlier releases wrote a pair with ignored ground as it was.
+            if IGNORE in change or not all(path.exists() for path in paths):
+                for path, data in zip(paths, self._files(sample, date), strict=True):
+                    _write(path, data)
+            for beside in (path.with_name(f"{name}.aux.xml") for path in paths if place):
+                if not beside.exists():  # a GIS may have added to it
+                    _write(beside, place)
+            yield name
+
+    def _write_card(self, tallies: dict[str, Tally]) -> None:
+        out, manifest = self.settings.out, self._manifest
+        of_set = {
+            "size": manifest["settings"]["size"],
+            "licences": [manifest["license"]] if manifest.get("license") else [],
+            "credits": manifest.get("credits", []),
+            "makers": [making_of(manifest)],
+        }
+        own = {split: tally.record() | of_set for split, tally in tallies.items()}
+        self._record["summaries"] = self._record.get("summaries", {}) | own
+        write_json(out / RECORD_NAME, self._record)
+        if not (out / PICTURE_NAME).exists():
+            samples = (one for path in self._paths() for one in read_shard(path))
+            draw_picture(out, filter(self._split_of, samples), manifest["classes"])
+        card = write_export_card(out, self._record, FOLDERS[self.settings.layout])
+        if self.settings.terms and card != CARD_NAME:
+            warn_of_kept_readme(out, card)
 
     def _split_of(self, sample: Sample) -> str:
         """Empty for a sample that is left out."""

@@ -17,9 +17,20 @@ from changen.shards.upgrade import upgrade
 
 RECORDS_NAME = ".records"
 MANIFEST_NAME = "manifest.json"
+TERMS_NAME = "terms.json"  # among the records
 SHARD_FORMAT = 1
 # Only for sets in which contours appear, as a reader of format 1 relies on their never doing so.
 FORMAT_WITH_NEW_CONTOURS = NEWEST_FORMAT = 2
+
+
+class _Counts(BaseModel, defer_build=True):
+    without_change: NonNegativeInt  # samples
+    transitions: dict[str, NonNegativeInt]  # changed pixels, as in "tree to building"
+
+
+class Terms(BaseModel, defer_build=True):
+    license: str | None = None
+    credits: tuple[str, ...] = ()
 
 
 class Entry(BaseModel, defer_build=True):
@@ -29,6 +40,7 @@ class Entry(BaseModel, defer_build=True):
     count: NonNegativeInt
     bytes: NonNegativeInt
     sha256: str
+    counts: _Counts | None = None
 
 
 class _Record(Entry):
@@ -36,12 +48,16 @@ class _Record(Entry):
 
 
 class Records:
-    """A small file for each finished shard, which needs no lock. They override the manifest."""
+    """A small file for each finished shard, which needs no lock. They override the manifest.
+
+    The licence and credits have one too, so that a process that lacks them cannot undo them.
+    """
 
     def __init__(self, folder: Path, manifest: dict[str, Any] | None = None) -> None:
         self.folder = folder / RECORDS_NAME
         self.entries: dict[str, dict[str, Any]] = {}
         self.skipped: dict[str, str] = {}
+        self.terms: dict[str, Any] = {}
         self._versions: dict[str, Any] = {}
         self.adopt(manifest or {})
 
@@ -54,6 +70,7 @@ class Records:
         self.skipped = {
             one["file"]: one["reason"] for one in manifest.get("skipped", ())
         } | self.skipped
+        self.terms = _fields_of(Terms, manifest) | self.terms
 
     def shards(self) -> list[dict[str, Any]]:
         return [self.entries[name] for name in sorted(self.entries)]
@@ -69,23 +86,37 @@ class Records:
             fetched = remote.read_many(self.folder, unknown)
         for name, content in zip(unknown, fetched, strict=True):
             record = read_json(self.folder / name, content)
+            if name == TERMS_NAME:
+                checked(Terms, record, self.folder / name)
+                self.terms = _fields_of(Terms, record)
+                continue
             require(
-                _Record.model_fields.keys() <= record.keys() and f"{record['name']}.json" == name,
+                _Record.model_fields.keys() - record.keys() <= {"counts"}
+                and f"{record['name']}.json" == name,
                 f"{self.folder / name} is damaged. Delete it, and run the command again.",
             )
             checked(_Record, record, self.folder / name)
-            self.entries[record["name"]] = {key: record[key] for key in Entry.model_fields}
+            self.entries[record["name"]] = _fields_of(Entry, record)
             self.skipped |= record["skipped"]
         self._versions = versions
         return bool(fresh)
 
     def add(self, entry: dict[str, Any], skipped: dict[str, str]) -> None:
-        if not remote.is_remote(self.folder):
-            self.folder.mkdir(exist_ok=True)
         unlisted = {name: why for name, why in skipped.items() if name not in self.skipped}
-        write_json(self.folder / f"{entry['name']}.json", entry | {"skipped": unlisted})
+        self._write(f"{entry['name']}.json", entry | {"skipped": unlisted})
         self.entries[entry["name"]] = entry
         self.skipped |= unlisted
+
+    def amend_terms(self, given: dict[str, Any]) -> None:
+        self.refresh()
+        if (terms := _fields_of(Terms, self.terms | given)) != self.terms:
+            self._write(TERMS_NAME, terms)
+            self.terms = terms
+
+    def _write(self, name: str, content: dict[str, Any]) -> None:
+        if not remote.is_remote(self.folder):
+            self.folder.mkdir(exist_ok=True)
+        write_json(self.folder / name, content)
 
     def _is_known(self, name: str, version: Any) -> bool:
         """S3 lists most objects' MD5, which shows if a record adds nothing to the manifest."""
@@ -103,7 +134,11 @@ class Records:
 
 
 def is_record(name: str) -> bool:
-    return bool(SHARD_NAME.fullmatch(name.removesuffix(".json")))
+    return name == TERMS_NAME or bool(SHARD_NAME.fullmatch(name.removesuffix(".json")))
+
+
+def _fields_of(kind: type[BaseModel], content: dict[str, Any]) -> dict[str, Any]:
+    return {key: content[key] for key in kind.model_fields if key in content}
 
 
 class _Settings(BaseModel, defer_build=True):
@@ -128,13 +163,14 @@ class _Skipped(BaseModel, defer_build=True):
     reason: str
 
 
-class _Manifest(BaseModel, defer_build=True):
+class _Manifest(Terms):
     """What every reader relies on."""
 
     format_version: int
     settings: _Settings
     recipe: _Recipe | None = None
     model: _Origin
+    generator_credits: tuple[str, ...] = ()
     source: _Origin
     condition: str
     classes: list[str]
@@ -172,7 +208,7 @@ def read_with_records(folder: Path) -> dict[str, Any]:
     content = read_manifest(folder)
     records = Records(folder, content)
     records.refresh()
-    return content | {"shards": records.shards()}
+    return content | records.terms | {"shards": records.shards()}
 
 
 def identity(description: dict[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,6 @@ Row = tuple[str, Sequence[Image | None]]
 
 
 def write_preview(folder: Path, out: Path, count: int) -> None:
-    """Pairs stand side by side. Each series has rows of its own, with its dates across."""
     manifest = read_manifest(folder)
     shards = [folder / name for name in names_in(folder) if SHARD_NAME.fullmatch(name)]
     samples = list(islice(chain.from_iterable(map(read_shard, shards)), count))
@@ -37,19 +36,23 @@ def write_preview(folder: Path, out: Path, count: int) -> None:
         out.suffix.lower() in (".png", ".jpg", ".jpeg", ".webp"),
         f"{out} must end in .png, .jpg or .webp.",
     )
-    rows: list[Row] = []
-    if len(samples[0].images) == 2:
-        for start in range(0, len(samples), PAIRS_ACROSS):
-            rows += _pair_rows(samples[start : start + PAIRS_ACROSS], manifest["classes"])
-    else:
-        for sample in samples:
-            rows += _series_rows(sample, manifest["classes"])
-    cell = min(MAX_CELL, len(samples[0].images[0]))
-    sheet = _draw(rows, cell)
+    sheet = contact_sheet(samples, manifest["classes"])
     require_replaceable(out, lambda path: is_signed(open_picture(path)))
     if not is_remote(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     write_picture(out, sheet)
+
+
+def contact_sheet(samples: list[Sample], classes: Sequence[str]) -> PIL.Image.Image:
+    """Pairs stand side by side. Each series has rows of its own, with its dates across."""
+    rows: list[Row] = []
+    if len(samples[0].images) == 2:
+        for start in range(0, len(samples), PAIRS_ACROSS):
+            rows += _pair_rows(samples[start : start + PAIRS_ACROSS], classes)
+    else:
+        for sample in samples:
+            rows += _series_rows(sample, classes)
+    return _draw(rows, min(MAX_CELL, len(samples[0].images[0])))
 
 
 def _pair_rows(samples: list[Sample], classes: Sequence[str]) -> list[Row]:

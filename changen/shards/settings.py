@@ -1,13 +1,15 @@
-"""Settings of the commands that read a finished set: `verify`, `preview` and `export`."""
+"""Settings of a set's card, and of `verify`, `preview` and `export`, which read finished sets."""
 
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from changen.common.errors import require
 from changen.common.files.remote import Folder
-from changen.common.settings import MACHINE, NEEDED, Settings, setting
+from changen.common.settings import MACHINE, NEEDED, NOTHING, Settings, setting
+
+CARD = "The card, README.md"
 
 
 def _folder() -> Any:
@@ -17,6 +19,36 @@ def _folder() -> Any:
 def leave_out_setting() -> Any:
     text = "The .json file of 'changen inspect'. The samples that it marks are left out."
     return setting(None, text, metavar="FILE", recorded=False)
+
+
+class PublishingSettings(Settings):
+    """No sample depends on these, so they may be given later. A run without them keeps them."""
+
+    license: str | None = setting(
+        None,
+        "The licence of the data, such as cc-by-4.0. The source's licence must allow it.",
+        CARD,
+        metavar="NAME",
+        recorded=False,
+    )
+    credit: list[str] | None = setting(
+        None,
+        "Who made the source's images or labels. Give it once for each credit.",
+        CARD,
+        recorded=False,
+    )
+
+    @field_validator("credit")
+    @classmethod
+    def _without_blanks(cls, credits: list[str] | None) -> list[str] | None:
+        require(all(one.strip() for one in credits or ()), "the value is missing.")
+        return credits and [one.strip() for one in credits if one.strip().lower() not in NOTHING]
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        """Those that were given, by their keys in a manifest."""
+        given = {"license": self.license, "credits": self.credit}
+        return {key: value for key, value in given.items() if value is not None}
 
 
 class VerifySettings(Settings):
@@ -34,7 +66,7 @@ class PreviewSettings(Settings):
     n: int = setting(8, "How many samples to show.", least=1, most=64)
 
 
-class ExportSettings(Settings):
+class ExportSettings(PublishingSettings):
     folder: Folder = _folder()
     out: Path = setting(NEEDED, "Where the folders of PNG files go.", metavar="DIR")
     layout: Literal["levir", "second"] = setting(

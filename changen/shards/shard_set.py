@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from changen.common.errors import require
+from changen.common.errors import ChangenError, require
 from changen.common.files.ownership import require_replaceable
 from changen.common.files.remote import is_dir, is_file, listing, names_in, reaching, upload
 from changen.common.files.storage import (
@@ -15,6 +15,14 @@ from changen.common.files.storage import (
     create_json,
     refuse_other_settings,
     write_json,
+)
+from changen.common.model_card import CARD_NAME
+from changen.shards.card import (
+    CARD_FILES,
+    PICTURE_NAME,
+    draw_picture,
+    warn_of_kept_readme,
+    write_set_card,
 )
 from changen.shards.manifest import (
     MANIFEST_NAME,
@@ -27,14 +35,13 @@ from changen.shards.manifest import (
     shard_indices,
 )
 from changen.shards.published import (
-    CARD_NAME,
     SIZES_NAME,
     reason_without_folders,
     without_folders,
-    write_card,
     write_sizes,
 )
-from changen.shards.tar import SHARD_NAME, describe_shard, is_own_shard, shard_name
+from changen.shards.settings import PublishingSettings
+from changen.shards.tar import SHARD_NAME, describe_shard, is_own_shard, read_shard, shard_name
 
 LITTER_SECONDS = 60  # no small file takes this long to write
 
@@ -43,9 +50,11 @@ class ShardSet:
     """Opening checks that the folder is empty or holds this very run, and writes nothing.
 
     Args:
-        description: The manifest's `settings`, `model`, `source`, `classes` and `segmenter`.
+        description: The manifest's `settings`, `model`, `source`, `classes` and `segmenter`,
+            and any `generator_credits`.
         defaults: The value of each setting that a manifest may leave out.
         root: The source's folder, which the manifest does not tell.
+        publishing: What the card says from now on.
     """
 
     def __init__(
@@ -54,8 +63,10 @@ class ShardSet:
         description: dict[str, Any],
         defaults: dict[str, Any],
         root: Path | None = None,
+        publishing: PublishingSettings | None = None,
     ) -> None:
         self.folder, self._defaults, self._root = folder, defaults, root
+        self._terms = publishing.terms if publishing else {}
         self.description = description = _published(description)
         self.settings = description["settings"]
         self.shard_count = shard_count(self.settings)
@@ -63,7 +74,7 @@ class ShardSet:
         require(not is_file(folder), f"{folder} is a file, not a folder. Choose another --out.")
         # Listed first, as another process may be starting. A checkout's shards/ has a README.
         names = names_in(folder)
-        ours = (CARD_NAME, SIZES_NAME) if is_dir(self.records.folder) else (CARD_NAME,)
+        ours = (*CARD_FILES, SIZES_NAME) if is_dir(self.records.folder) else (CARD_NAME,)
         others = [folder / name for name in names if name not in ours and name[0] != "."]
         if is_file(folder / MANIFEST_NAME):
             self._resume()
@@ -114,12 +125,19 @@ class ShardSet:
         ]
         if not is_file(self.folder / MANIFEST_NAME):
             self._clear_records(records)
-        first = create_json(self.folder / MANIFEST_NAME, self._manifest())
-        if not first:
+        if not create_json(self.folder / MANIFEST_NAME, self._manifest()):
             self._resume()
-        write_card(self.folder, self.description, first)
+        self.records.amend_terms(self._terms)
         self._remove_litter()
-        self.save()
+        if self.state(0) == "whole" and not is_file(self.folder / PICTURE_NAME):
+            with suppress(ChangenError):  # a damaged shard is about to be rebuilt
+                self._draw_picture(self.folder / shard_name(0))
+        card = self.save()
+        if self._terms and card != CARD_NAME:
+            warn_of_kept_readme(self.folder, card)
+
+    def _draw_picture(self, shard: Path) -> None:
+        draw_picture(self.folder, read_shard(shard), self.description["classes"])
 
     def _size_of(self, name: str) -> int | None:
         try:
@@ -142,8 +160,27 @@ class ShardSet:
                     if time.time() - litter.stat().st_mtime > LITTER_SECONDS:
                         litter.unlink()
 
-    def add(self, number: int, partial: Path, skipped: dict[str, str]) -> None:
-        """Gives a written shard its name and its record."""
+    def add(
+        self,
+        number: int,
+        partial: Path,
+        skipped: dict[str, str],
+        counts: dict[str, Any] | None = None,
+    ) -> None:
+        """Gives a written shard its name and its record.
+
+        `counts` has the samples `without_change`, and the changed pixels of its `transitions`.
+        """
+        counted = {"counts": counts} if counts else {}
+        if number == 0:
+            with suppress(ChangenError):  # another copy of this command has cleared it away
+                self._draw_picture(partial)
+        self._store(number, partial, skipped, counted)
+        self.save()
+
+    def _store(
+        self, number: int, partial: Path, skipped: dict[str, str], counted: dict[str, Any]
+    ) -> None:
         final, count = self.folder / shard_name(number), len(self.indices(number))
         try:
             entry, inode = describe_shard(partial, final.name, count)
@@ -153,15 +190,14 @@ class ShardSet:
             if partial.exists() or self.state(number) == "lacking":
                 raise
             return  # another copy of this command finished the shard, and cleared up
-        self._record(entry, skipped)
+        self._record(entry | counted, skipped)
         with suppress(FileNotFoundError):  # moved away already
             # Another copy may have replaced the file meanwhile, with pixels rounded otherwise.
             while final.stat().st_ino != inode:
                 entry, inode = describe_shard(final, final.name, count)
-                self._record(entry, skipped)
+                self._record(entry | counted, skipped)
         for litter in self.folder.glob(f".{final.name}.*{PARTIAL_SUFFIX}"):
             litter.unlink(missing_ok=True)
-        self.save()
 
     def _record(self, entry: dict[str, Any], skipped: dict[str, str]) -> None:
         self.records.add(entry, self._reasons(skipped))
@@ -169,14 +205,15 @@ class ShardSet:
     def _reasons(self, skipped: dict[str, str]) -> dict[str, str]:
         return {name: reason_without_folders(why, self._root) for name, why in skipped.items()}
 
-    def save(self) -> None:
-        """Whoever writes last looks once more, so a stale manifest never stands."""
+    def save(self) -> str | None:
+        """Whoever writes last looks once more, so nothing stale stands. Gives the card's name."""
         self.records.refresh()
         while True:
             write_sizes(self.folder, self.records.shards())
-            write_json(self.folder / MANIFEST_NAME, self._manifest())
+            write_json(self.folder / MANIFEST_NAME, manifest := self._manifest())
+            card = write_set_card(self.folder, manifest)
             if not self.records.refresh():
-                return
+                return card
 
     def _manifest(self) -> dict[str, Any]:
         skipped = self._reasons(self.records.skipped)
@@ -185,6 +222,7 @@ class ShardSet:
         return {
             "format_version": SHARD_FORMAT,
             **self.description | {"settings": settings},
+            **self.records.terms,
             "count": self.count,
             "complete": self.count == settings["n"],
             "shards": self.records.shards(),
@@ -226,19 +264,20 @@ class RemoteShardSet(ShardSet):
     def scratch(self) -> Path:
         return Path(tempfile.gettempdir())
 
-    def add(self, number: int, partial: Path, skipped: dict[str, str]) -> None:
+    def _store(
+        self, number: int, partial: Path, skipped: dict[str, str], counted: dict[str, Any]
+    ) -> None:
         final, count = self.folder / shard_name(number), len(self.indices(number))
         before = self.records.entries.get(final.name)
-        entry = describe_shard(partial, final.name, count)[0]
+        entry = describe_shard(partial, final.name, count)[0] | counted
         upload(partial, final)
         partial.unlink()
         self.records.refresh()
         if self.records.entries.get(final.name) not in (before, entry):
             # Another copy of this command made it too. Whose pixels stayed, only the store knows.
             with reaching(final):
-                entry = describe_shard(final, final.name, count)[0]
+                entry = describe_shard(final, final.name, count)[0] | counted
         self._record(entry, skipped)
-        self.save()
 
     @cached_property
     def _objects(self) -> dict[str, dict[str, Any]]:

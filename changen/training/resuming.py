@@ -32,7 +32,8 @@ CHECKPOINT_FORMAT = 1
 RECORD_NAME, RECORD_FORMAT = "training.json", 2
 
 INIT_WEIGHTS = "init_sha256"
-NOTES = ("recipe", "teacher", INIT_WEIGHTS)  # what they led to is compared, and not their names
+# What they led to is compared, and not their names.
+NOTES = ("recipe", "teacher", "credits", INIT_WEIGHTS)
 COOLDOWN = ("cooldown_start", "cooldown_steps")
 
 
@@ -159,6 +160,7 @@ class _Record(BaseModel, defer_build=True):
     bands: list[str] | None = None
     contours: dict[str, Any] | None = None
     crops_per_scene: PositiveInt | None = None
+    credits: list[str] = []
     teacher: dict[str, str] | None = None
     recipe: str | None = None
     backbone: str = ""

@@ -185,6 +185,7 @@ def open_crops(
     source = open_shared_source(
         settings, accelerator.num_processes, begun.get("source_fingerprint")
     )
+    credits = find_model(start).credits() if start and not begun else begun.get("credits", [])
     segments = None
     if source.legend is None:
         # A run that has begun holds its own copy of the model that it started from.
@@ -203,6 +204,7 @@ def open_crops(
         "class_names": source.legend.names if source.legend else CONTOUR_CLASSES,
         "source_contents": source.content_fingerprint(),
         "contours": segments.segmenter.record if segments else None,
+        "credits": credits,
     }
     return SourceCrops(settings, _crops(tiles, settings), segments, record)
 

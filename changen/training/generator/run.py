@@ -35,6 +35,7 @@ CROP_SETTINGS = (
     "class_field",
     "tile_pool",
 )
+UNNAMED = ("source_contents", "credits")  # they do not name a cache of latents
 
 
 def prepare_training(settings: TrainSettings) -> Loop:
@@ -76,7 +77,7 @@ def prepare_training(settings: TrainSettings) -> Loop:
     pipeline.vae.requires_grad_(False)
     examples.tiles.close()
     if settings.cached_crops:
-        identity = {key: value for key, value in data.items() if key != "source_contents"}
+        identity = {key: value for key, value in data.items() if key not in UNNAMED}
         # Settings that are left out do not name the cache, so it outlives releases that add one.
         identity |= settings.model_dump(include=set(CROP_SETTINGS), exclude_none=True)
         if settings.bands == FIRST_BANDS:  # it reads the same pixels as the default does
