@@ -59,8 +59,9 @@ def test_side_files_are_looked_for_only_where_there_are_some(source, monkeypatch
 
     def looks():
         found = source_at(source)
+        seen.clear()
         found.open_image(found.scenes[0])
-        return seen[-1] != "EMPTY_DIR"
+        return any(one != "EMPTY_DIR" for one in seen)
 
     monkeypatch.setattr(rasterio, "DatasetReader", noting)
 

@@ -10,7 +10,6 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 from rasterio import Affine
-from rasterio.enums import ColorInterp
 from rasterio.features import geometry_mask
 
 from changen.common.errors import require
@@ -143,7 +142,7 @@ def is_a_providers(path: Path) -> bool:
 def code_of(mask: Raster) -> Code:
     """Values whose meaning neither a name nor their pattern settles are refused."""
     stem, names = Path(mask.name).stem, [name or "" for name in mask.band_names]
-    bands = [band for band in range(mask.count) if band not in mask.bands([ColorInterp.alpha])]
+    bands = [band for band in range(mask.count) if band not in mask.bands(["alpha"])]
     if mask.count == 8 and (_has("udm2", stem) or _has("clear", names[0])):
         return UDM2
     # In a stack, only a band's own name tells.

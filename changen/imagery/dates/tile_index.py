@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 from numpy.typing import NDArray
-from rasterio.enums import ColorInterp
 
 from changen.common.tiles import Window
 from changen.imagery.rasters.alignment import TOLERANCE, Grid, clipped
@@ -29,7 +28,7 @@ class BandFiles(Raster):
         super().__init__(first, f"the stack of band files that begins with {first}")
         self._others = [Raster(path) for _, path in bands[1:]]
         self.count, self.band_names = len(bands), names
-        self.roles = (ColorInterp.undefined,) * self.count
+        self.roles = ("undefined",) * self.count
         self.nodata_by_band += tuple(other.nodata for other in self._others)
         self.held_bytes *= self.count
 

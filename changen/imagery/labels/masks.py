@@ -10,7 +10,6 @@ import numpy as np
 import PIL.Image
 from numpy.typing import NDArray
 from PIL.PngImagePlugin import PngInfo
-from rasterio.enums import ColorInterp
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import IGNORE, Mask, Window
@@ -202,7 +201,7 @@ class MaskFile:
         return is_blurred_binary(np.rint(np.nan_to_num(self._sample()[0]) * 255))
 
     def _opaque(self, bands: NDArray[Any]) -> Any:
-        alpha = self.raster.bands([ColorInterp.alpha])
+        alpha = self.raster.bands(["alpha"])
         return bands[alpha[0]] != 0 if alpha else True
 
 

@@ -5,15 +5,12 @@ from itertools import product
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from affine import Affine
 from numpy.typing import NDArray
-from rasterio import Affine
-from rasterio.enums import Resampling
-from rasterio.warp import reproject
-from rasterio.warp import transform as transform_points
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import IGNORE, Image, Mask, Region, Window
-from changen.imagery.rasters.georeferencing import apply, horizontal, subgrid
+from changen.imagery.rasters.georeferencing import apply, horizontal, subgrid, transform_points
 
 TOLERANCE = 0.25  # pixels, within which two grids are one
 MOST_SOURCE_SIDE = 2048
@@ -92,7 +89,7 @@ class Regridding:
         for part, target, source in self._parts(window):
             ids = read(source)
             bands = np.stack([ids, np.ones_like(ids)])
-            ids, reached = self._warped(bands, source, target, Resampling.nearest)
+            ids, reached = self._warped(bands, source, target, "nearest")
             mask[part.slices] = np.where(reached, ids, beyond)
         return mask
 
@@ -102,7 +99,7 @@ class Regridding:
             x, y = self._shift
             return read(window._replace(x=window.x + x, y=window.y + y))
         no_data, found = np.ones((window.height, window.width), bool), None
-        resampling = Resampling.average if self._scale > 1.5 else Resampling.bilinear
+        resampling = "average" if self._scale > 1.5 else "bilinear"
         for part, target, source in self._parts(window):
             values, absent = read(source)
             if found is None:
@@ -127,8 +124,10 @@ class Regridding:
                 yield part, target, source
 
     def _warped(
-        self, bands: NDArray[Any], source: Window, target: Window, resampling: Resampling
+        self, bands: NDArray[Any], source: Window, target: Window, resampling: str
     ) -> NDArray[Any]:
+        from rasterio.warp import Resampling, reproject
+
         warped = np.zeros((len(bands), target.height, target.width), bands.dtype)
         systems = self._own.systems_with(self._grid) or (ANY_CRS, ANY_CRS)
         reproject(
@@ -138,7 +137,7 @@ class Regridding:
             dst_transform=subgrid(self._grid.transform, target.x, target.y),
             src_crs=systems[0],
             dst_crs=systems[1],
-            resampling=resampling,
+            resampling=Resampling[resampling],
         )
         return warped
 

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from rasterio.enums import ColorInterp
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.files.typed_text import plain_name
 from changen.common.settings import FIRST_BANDS
 from changen.imagery.rasters.raster import Raster
 
-RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+RGB = ("red", "green", "blue")
 MOST_UNNAMED = 4  # red, green, blue and near-infrared
 NUMBERED = re.compile(r"(?:^|_)(sr_)?b(0?)(\d{1,2}a?)(?![a-z\d])")
 LANDSAT_4_TO_7 = {"1", "2", "3", "4", "5", "7"}
@@ -37,7 +36,7 @@ def colour_bands(raster: Raster, wanted: Sequence[str] | None = None) -> list[in
     found = _by_colour_word(names) or _by_sensor_number(names) or raster.bands(RGB)
     if len(found) == len(RGB):
         return found
-    colours = raster.count - len(raster.bands([ColorInterp.alpha]))
+    colours = raster.count - len(raster.bands(["alpha"]))
     if not wanted and (colours > MOST_UNNAMED or not raster.is_ordered):
         listed = f" ({', '.join(names)})" if any(names) else ""
         raise ChangenError(
@@ -50,11 +49,7 @@ def colour_bands(raster: Raster, wanted: Sequence[str] | None = None) -> list[in
 
 def bands_of_dates(dates: Sequence[Raster], wanted: Sequence[str] | None) -> list[list[int]]:
     """A date that is plain RGB keeps its colours if `wanted` fits only the other's stack."""
-    stacks = [
-        raster
-        for raster in dates
-        if raster.count > len(RGB) + len(raster.bands([ColorInterp.alpha]))
-    ]
+    stacks = [raster for raster in dates if raster.count > len(RGB) + len(raster.bands(["alpha"]))]
     found = []
     for raster in dates:
         try:

@@ -8,17 +8,16 @@ import warnings
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from rasterio import Affine
-from rasterio.crs import CRS
-from rasterio.errors import CRSError
-from rasterio.transform import RPCTransformer
-from rasterio.warp import transform as transform_points
+from affine import Affine
 
 from changen.common.errors import ChangenError
 from changen.common.files.typed_text import read_text
+
+if TYPE_CHECKING:
+    from rasterio.crs import CRS
 
 # Files beside an image that place it or mask it. GDAL reads world files and .msk by itself.
 SIDE_SUFFIXES = frozenset(
@@ -29,8 +28,11 @@ EARTH_RADIUS = 6_371_009.0
 MOST_ERROR = 1.0  # pixels
 
 
-def from_side_files(path: Path, crs: CRS | None, transform: Affine) -> tuple[CRS | None, Affine]:
+def from_side_files(path: Path, crs: "CRS | None", transform: Affine) -> tuple[Any, Affine]:
     """Fills in what the image and its world file lack, from NAME.prj or NAME.png.aux.xml."""
+    from rasterio.crs import CRS
+    from rasterio.errors import CRSError
+
     notes = _text_of(path.with_name(f"{path.name}.aux.xml")) if not crs else ""
     if transform.is_identity and (found := re.search(r"<GeoTransform>([^<]+)", notes)):
         with suppress(ValueError, TypeError):
@@ -41,6 +43,8 @@ def from_side_files(path: Path, crs: CRS | None, transform: Affine) -> tuple[CRS
     texts = [_text_of(path.with_suffix(suffix)) for suffix in (".prj", ".PRJ")]
     for text in filter(None, [*texts, html.unescape(stated[1]) if stated else ""]):
         with suppress(CRSError):
+            if named := re.fullmatch(r"EPSG:(\d{1,9})", text.strip()):
+                return CRS.from_epsg(int(named[1])), transform
             described = CRS.from_wkt(text.strip())
             code = described.to_epsg()  # ESRI's spelling of a system lacks its code
             return CRS.from_epsg(code) if code else described, transform
@@ -53,18 +57,18 @@ def _text_of(path: Path) -> str:
     return ""
 
 
-def is_on_earth(crs: CRS | None) -> bool:
+def is_on_earth(crs: "CRS | None") -> bool:
     return horizontal(crs) is not None
 
 
 @lru_cache(maxsize=64)
-def horizontal(crs: CRS | None) -> CRS | None:
+def horizontal(crs: "CRS | None") -> "CRS | None":
     """Without its heights. `None` for a local system, and for a GeoPackage's 'undefined' ones."""
     if not crs:
         return None
     described = crs.to_dict(projjson=True)
     if described.get("type") == "CompoundCRS":
-        return horizontal(CRS.from_user_input(json.dumps(described["components"][0])))
+        return horizontal(crs.from_user_input(json.dumps(described["components"][0])))
     undefined = re.match(r"(gcs_)?undefined", described.get("name", "").lower())
     return crs if (crs.is_projected or crs.is_geographic) and not undefined else None
 
@@ -88,6 +92,13 @@ def pixel_metres(
     return float(measured[0]), float(measured[1])
 
 
+def transform_points(own: Any, crs: Any, x: Any, y: Any) -> Any:
+    """From one coordinate system to another. Plain images never load GDAL for this."""
+    from rasterio.warp import transform
+
+    return transform(own, crs, x, y)
+
+
 def apply(transform: Affine, x: Any, y: Any) -> tuple[Any, Any]:
     a, b, c, d, e, f = transform[:6]
     return a * x + b * y + c, d * x + e * y + f
@@ -102,6 +113,8 @@ def subgrid(transform: Affine, x: float, y: float, across: float = 1, down: floa
 
 def fitted_grid(stated: dict[str, Any], width: int, height: int) -> tuple[Any, Affine] | None:
     """From a raster's `georeferencing`. `None` if no regular grid meets all its points."""
+    from rasterio.crs import CRS
+
     if "gcps" in stated:
         crs, points = stated["crs"], [(p.col, p.row, p.x, p.y) for p in stated["gcps"]]
     else:
@@ -118,6 +131,8 @@ def fitted_grid(stated: dict[str, Any], width: int, height: int) -> tuple[Any, A
 
 
 def _at_mean_height(rpcs: Any, width: int, height: int) -> Any:
+    from rasterio.transform import RPCTransformer
+
     columns, rows = (np.mgrid[:5, :5].reshape(2, -1).T / 4 * (width, height)).T
     try:
         with warnings.catch_warnings(action="ignore"), RPCTransformer(rpcs) as sensor:

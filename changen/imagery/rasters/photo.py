@@ -9,11 +9,7 @@ from typing import Any
 import cv2
 import numpy as np
 import PIL.Image
-import rasterio
 from numpy.typing import NDArray
-from rasterio.enums import ColorInterp
-from rasterio.errors import NotGeoreferencedWarning
-from rasterio.io import MemoryFile
 
 from changen.common.errors import UnreadableScene, require
 from changen.common.tiles import Image, Region, Window
@@ -44,7 +40,7 @@ class Photo:
     ) -> None:
         self.raster, self._of_two_dates = raster, of_two_dates
         self.bands = list(bands or colour_bands(raster))
-        self._alpha = [one for one in raster.bands([ColorInterp.alpha]) if one not in self.bands]
+        self._alpha = [one for one in raster.bands(["alpha"]) if one not in self.bands]
 
     @cached_property
     def conversion(self) -> Conversion:
@@ -153,6 +149,9 @@ def raster_of_array(image: Any, name: str) -> Raster:
 
     A pixel of which a NumPy mask hides any band is no-data.
     """
+    import rasterio
+    from rasterio.errors import NotGeoreferencedWarning
+
     if isinstance(image, PIL.Image.Image) and image.mode not in ("RGB", "L", "I", "I;16", "F"):
         image = image.convert("RGBA")
     if hasattr(image, "detach"):  # NumPy lacks bfloat16 and the 8-bit floats
@@ -169,7 +168,7 @@ def raster_of_array(image: Any, name: str) -> Raster:
         bands = bands.transpose(2, 0, 1)
     if bands.dtype in (np.float16, np.int64, np.uint64):  # which GDAL's GeoTIFFs may lack
         bands = bands.astype(np.float32)
-    memory, (count, height, width) = MemoryFile(), bands.shape
+    memory, (count, height, width) = rasterio.MemoryFile(), bands.shape
     with (
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
         rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),

@@ -4,22 +4,20 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
 from numpy.typing import NDArray
-from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
-from rasterio.io import MemoryFile
 
 from changen.common.errors import UnreadableScene
 from changen.common.tiles import Window
 from changen.imagery.rasters.georeferencing import fitted_grid, from_side_files, pixel_metres
 from changen.imagery.rasters.jpeg_parts import JpegParts, cut_parts
+from changen.imagery.rasters.plain_png import open_plain_png
 from changen.imagery.rasters.vrt import is_vrt, vrt_sources
 from changen.imagery.settings import RESCALE_LIMITS
 
@@ -89,18 +87,21 @@ class Raster:
         self._parts: JpegParts | None = None
         self._mask: NDArray[Any] | None = None
         self._pixels: NDArray[Any] | None = None
-        with self._reporting(), _OPENING, warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            file = self._file = rasterio.DatasetReader(
-                path if isinstance(path, str) else str(path.absolute()), driver=drivers
-            )
+        location, plain = path if isinstance(path, str) else str(path.absolute()), None
+        if isinstance(path, Path) and not side_files:
+            plain = open_plain_png(path, partial(_decoded_png, location, self.name, self._options))
+        self._is_plain = plain is not None
+        with self._reporting():
+            file: Any = plain or _opened(location, drivers)
+            self._file = file
             self.count: int = file.count
             self.dtype = np.dtype(file.dtypes[0])
             self.nodata: float | None = file.nodata
             self.nodata_by_band: tuple[float | None, ...] = file.nodatavals
-            self.roles: tuple[ColorInterp, ...] = file.colorinterp
+            self.roles = plain.roles if plain else tuple(one.name for one in file.colorinterp)
             self.band_names: tuple[str | None, ...] = file.descriptions
-            self.has_gaps = self._has_mask = file.mask_flag_enums[0] == [MaskFlags.per_dataset]
+            masked_by = [] if plain else [flag.name for flag in file.mask_flag_enums[0]]
+            self.has_gaps = self._has_mask = masked_by == ["per_dataset"]
             self.crs, self.transform = file.crs, file.transform
             if side_files and isinstance(path, Path):
                 self.crs, self.transform = from_side_files(path, self.crs, self.transform)
@@ -142,7 +143,7 @@ class Raster:
     def read(self, window: Window) -> NDArray[Any]:
         if self.windowed:
             with self._reporting():
-                return self._file.read(window=rasterio.windows.Window(*window))
+                return self._file.read(window=_ranges(window))
         if self._parts and self._parts.reach(window):
             with self._reporting():
                 return self._parts.read(window, _decoded_jpeg)
@@ -154,7 +155,7 @@ class Raster:
             return False
         if self.windowed:
             with self._reporting():
-                return self._file.read_masks(1, window=rasterio.windows.Window(*window)) < 128
+                return self._file.read_masks(1, window=_ranges(window)) < 128
         self._whole()
         assert self._mask is not None
         return self._mask[0][window.slices] < 128
@@ -177,7 +178,7 @@ class Raster:
             [self.masked(window)[::step, ::step].ravel() for window, step in self._surveyed()]
         )
 
-    def bands(self, roles: Sequence[ColorInterp]) -> list[int]:
+    def bands(self, roles: Sequence[str]) -> list[int]:
         return [self.roles.index(role) for role in roles if role in self.roles]
 
     def rescaling_to(self, gsd: float, stated: float | None = None) -> tuple[float, float]:
@@ -228,7 +229,7 @@ class Raster:
         return np.flip(bands, tuple(axis for axis in (1, 2) if self._flips[axis - 1]))
 
     def _read_palette(self) -> NDArray[np.uint8] | None:
-        if self.roles[0] != ColorInterp.palette:
+        if self.roles[0] != "palette":
             return None
         palette = np.zeros((2 ** (8 * self.dtype.itemsize), 4), np.uint8)
         for index, colour in self._file.colormap(1).items():
@@ -247,27 +248,47 @@ class Raster:
                 f"{MAX_DECODED_BYTES / 1e9} GB decoded. Convert it to a tiled GeoTIFF."
             )
 
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            with rasterio.Env(**self._options):
-                yield
-        except (RasterioError, UnicodeError) as error:
-            cause: BaseException = error
-            while cause.__cause__ is not None:
-                cause = cause.__cause__
-            detail = str(cause).split(" (this error")[0].rstrip(".")
-            raise UnreadableScene(
-                f"{self.name} is truncated, damaged or not an image: {detail}."
-            ) from error
+    def _reporting(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._is_plain else _in_gdal(self.name, self._options)
+
+
+@contextmanager
+def _in_gdal(name: str, options: dict[str, Any]) -> Iterator[None]:
+    import rasterio
+
+    try:
+        with rasterio.Env(**options):
+            yield
+    except (rasterio.errors.RasterioError, UnicodeError) as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        detail = str(cause).split(" (this error")[0].rstrip(".")
+        raise UnreadableScene(f"{name} is truncated, damaged or not an image: {detail}.") from error
+
+
+def _opened(location: str, drivers: list[str]) -> Any:
+    import rasterio
+
+    unplaced = rasterio.errors.NotGeoreferencedWarning
+    with _OPENING, warnings.catch_warnings(action="ignore", category=unplaced):
+        return rasterio.DatasetReader(location, driver=drivers)
+
+
+def _ranges(window: Window) -> tuple[tuple[int, int], ...]:
+    return tuple((part.start, part.stop) for part in window.slices)
+
+
+def _decoded_png(location: str, name: str, options: dict[str, Any]) -> NDArray[Any]:
+    with _in_gdal(name, options), _opened(location, ["PNG"]) as file:
+        return file.read()
 
 
 def _decoded_jpeg(content: bytes) -> NDArray[Any]:
-    with MemoryFile(content) as memory:
-        with _OPENING, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            file = rasterio.DatasetReader(memory.name, driver=["JPEG"])
-        with file:
-            return file.read()
+    from rasterio.io import MemoryFile
+
+    with MemoryFile(content) as memory, _opened(memory.name, ["JPEG"]) as file:
+        return file.read()
 
 
 def _georeferencing(file: Any, crs: Any, transform: Any) -> dict[str, Any]:

@@ -15,9 +15,10 @@ from changen.segmenters.open_segmenter import record_for_model
 from changen.training.generator.crops import open_crops
 from changen.training.generator.holes import HoledCrops
 from changen.training.generator.latent_cache import LatentCache
+from changen.training.generator.likeness import Likeness
 from changen.training.generator.new_model import new_model
 from changen.training.generator.settings import MASK_REUSE, TrainSettings
-from changen.training.generator.task import GeneratorTask, Likeness
+from changen.training.generator.task import GeneratorTask
 from changen.training.loop import Loop
 from changen.training.processes import start_accelerator
 from changen.training.resuming import CHECKPOINT_NAME, check_folder, record_run

@@ -4,7 +4,7 @@ from builders import small_pipeline
 from safetensors.torch import load_file
 
 from changen.generator.folder import save_model
-from changen.training.generator.task import Likeness
+from changen.training.generator.likeness import Likeness
 
 ENCODER = ("--backbone", "test_resnet", "--backbone-weights", "random")
 

@@ -10,17 +10,15 @@ from contextlib import suppress
 from typing import Any
 
 import shapely
-from rasterio.crs import CRS
-from rasterio.errors import CRSError
 from shapely.errors import GEOSException
 
 from changen.imagery.labels.polygons.class_field import OSM_KEYS, OSM_VALUE_KEYS
 from changen.imagery.labels.polygons.layers import (
-    DEGREES,
     JSON,
     PIXELS,
     Layer,
     columns_of,
+    degrees,
     layer_of,
     unused,
 )
@@ -106,15 +104,18 @@ def _as_spelled(value: Any) -> Any:
     return list(map(_as_spelled, value)) if isinstance(value, list) else value
 
 
-def _stated_crs(stated: dict[str, Any]) -> CRS | None:
+def _stated_crs(stated: dict[str, Any]) -> Any:
     about = stated.get("properties") or {}
     return named_crs(f"EPSG:{about['code']}" if "code" in about else about.get("name") or "")
 
 
-def named_crs(name: str) -> CRS | None:
+def named_crs(name: str) -> Any:
     """Only codes are read: GDAL would open a name that looks like a path or URL."""
+    from rasterio.crs import CRS
+    from rasterio.errors import CRSError
+
     if re.search(r"CRS:?84", name.upper()):
-        return DEGREES
+        return degrees()
     found = None if "[" in name else CODE.search(name.upper())
     if found and int(found[2]) > 0:
         return horizontal(CRS.from_authority(found[1], int(found[2])))
@@ -140,7 +141,7 @@ def overpass_layer(name: str, content: dict[str, Any], whole: bool = False) -> L
         geometries = [outlines.get(id(one)) or _point_or_line(one, known) for one in tagged]
         named = ({"osm_type": one["type"], "osm_id": one.get("id")} | one["tags"] for one in tagged)
         columns = columns_of(list(named))
-    return layer_of(name, geometries, columns, DEGREES, whole)
+    return layer_of(name, geometries, columns, degrees(), whole)
 
 
 def _has_place(element: dict[str, Any]) -> bool:

@@ -4,22 +4,30 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import shapely
-from rasterio.crs import CRS
 from shapely.errors import ShapelyError
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.files.typed_text import plain_name, read_text
 from changen.imagery.labels.polygons.shapes import MAX_LABEL_BYTES, Shapes
 
-PIXELS = "pixels"
-DEGREES = CRS.from_epsg(4326)
+if TYPE_CHECKING:
+    from rasterio.crs import CRS
+
+PIXELS, DEGREES = "pixels", "EPSG:4326"
 JSON = json.JSONDecoder(object_hook=lambda item: {key.lower(): one for key, one in item.items()})
+
+
+@cache
+def degrees() -> "CRS":
+    from rasterio.crs import CRS
+
+    return CRS.from_string(DEGREES)
 
 
 class Whole(NamedTuple):
@@ -30,7 +38,7 @@ class Whole(NamedTuple):
     owners: Any  # the feature of each of the layer's polygons
     fields: Mapping[str, Any] = {}  # Arrow's field for each column whose type the file declares
     wkb: Sequence[bytes | None] = ()  # with the curves and measures that `geometries` lack
-    stated_crs: CRS | None = None  # with its heights
+    stated_crs: "CRS | None" = None  # with its heights
     id_column: str | None = None  # which holds what GeoJSON has beside a feature's properties
 
 
@@ -39,12 +47,12 @@ class Layer:
     name: str
     polygons: Any
     columns: dict[str, Any]  # by plain name, a value or None for each polygon
-    crs: CRS | str | None  # `PIXELS`, or None where the file does not say
+    crs: "CRS | str | None"  # `PIXELS`, or None where the file does not say
     whole: Whole | None = None
 
     @property
     def is_on_earth(self) -> bool:
-        return isinstance(self.crs, CRS)
+        return not isinstance(self.crs, str | None)
 
     @cached_property
     def index(self) -> Any:
@@ -68,7 +76,7 @@ def layer_of(
     rows = owners.astype(int)
     kept = {plain_name(key): np.fromiter(one, object)[rows] for key, one in columns.items()}
     if len(polygons) and crs != PIXELS and (crs.is_geographic if crs else in_degrees(polygons)):
-        crs = crs or (DEGREES if _crossing(polygons).any() else None)
+        crs = crs or (degrees() if _crossing(polygons).any() else None)
         polygons = unwrapped(polygons)
     features = Whole(np.array(geometries, object), columns, rows, **stored) if whole else None
     return Layer(plain_name(name), polygons, kept, crs, features)

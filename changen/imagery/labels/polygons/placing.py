@@ -6,14 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-from rasterio.warp import transform, transform_bounds
 
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.files.typed_text import plain_name
-from changen.imagery.labels.polygons.layers import DEGREES, PIXELS, Layer, in_degrees, unwrapped
+from changen.imagery.labels.polygons.layers import (
+    DEGREES,
+    PIXELS,
+    Layer,
+    degrees,
+    in_degrees,
+    unwrapped,
+)
 from changen.imagery.labels.polygons.vector_files import read_layers
 from changen.imagery.rasters.alignment import Grid
-from changen.imagery.rasters.georeferencing import EARTH_RADIUS, apply, horizontal
+from changen.imagery.rasters.georeferencing import EARTH_RADIUS, apply, horizontal, transform_points
 from changen.imagery.rasters.raster import Raster
 
 LONGEST_EDGE = 5000  # metres
@@ -49,7 +55,7 @@ def off_image(layer: Layer, grid: Grid, polygons: Any) -> Any:
 
     def placed(points: Any) -> Any:
         x, y = apply(grid.transform, *points.T)
-        return np.transpose(transform(own, crs, x, y) if own and crs != own else (x, y))
+        return np.transpose(transform_points(own, crs, x, y) if own and crs != own else (x, y))
 
     polygons = shapely.transform(polygons, placed)
     return unwrapped(polygons) if crs and crs.is_geographic else polygons
@@ -59,10 +65,12 @@ def system_of(layer: Layer, image: Raster | Grid) -> Any:
     """GeoJSON is in degrees unless it says otherwise; larger numbers are the image's own."""
     if layer.is_on_earth or layer.crs == PIXELS or not (own := horizontal(image.crs)):
         return layer.crs if layer.is_on_earth else None
-    return DEGREES if in_degrees(shapely.box(*layer.bounds)) else own
+    return degrees() if in_degrees(shapely.box(*layer.bounds)) else own
 
 
 def _from_map(layer: Layer, image: Raster | Grid, frame: Any) -> Placed:
+    from rasterio.warp import transform_bounds
+
     own, extent, crs = horizontal(image.crs), shapely.box(*layer.bounds), system_of(layer, image)
     projected = bool(own and crs != own)
     xs, ys = apply(image.transform, *shapely.get_coordinates(frame).T)
@@ -81,7 +89,7 @@ def _from_map(layer: Layer, image: Raster | Grid, frame: Any) -> Placed:
         points, owners = shapely.get_coordinates(polygons, return_index=True)
         x, y = points[:, 0] - np.array(turns)[which[first]][owners], points[:, 1]
         if projected:
-            x, y = map(np.array, transform(crs, own, x, y))
+            x, y = map(np.array, transform_points(crs, own, x, y))
             if len(turns) > 1 and (west < -179 or east > 179):
                 x = _on_the_near_side(x, own, xs.mean())
         to_pixel = np.reshape(tuple(~image.transform), (3, 3))[:2]
@@ -108,7 +116,7 @@ def _on_the_near_side(x: Any, crs: Any, centre: float) -> Any:
     """A map of the whole world, such as Web Mercator, is cut along the 180th meridian."""
     if not (crs.is_geographic or crs.to_dict().get("proj") in ("merc", "webmerc", "eqc")):
         return x
-    (start, end), _ = transform(DEGREES, crs, [100, 101], [0, 0])
+    (start, end), _ = transform_points(DEGREES, crs, [100, 101], [0, 0])
     turn = 360 * abs(end - start)
     return x - turn * np.rint((x - centre) / turn)
 

@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import rasterio
 import shapely
-from rasterio.features import rasterize
-from rasterio.features import shapes as outlines
+from affine import Affine
 
 from changen.common.class_names import family
 from changen.common.errors import UnreadableScene, require
@@ -75,11 +73,13 @@ class ShapeMask:
         self._index = shapely.STRtree(shapes.polygons[order])
 
     def read(self, window: Window) -> Mask:
+        from rasterio.features import rasterize
+
         mask = np.zeros((window.height, window.width), np.uint8)
         box = shapely.box(window.x, window.y, window.x + window.width, window.y + window.height)
         if len(found := np.sort(self._index.query(box))):
             burned = zip(self._index.geometries[found], self._ids[found].tolist(), strict=True)
-            rasterize(burned, out=mask, transform=rasterio.Affine.translation(window.x, window.y))
+            rasterize(burned, out=mask, transform=Affine.translation(window.x, window.y))
         return mask
 
 
@@ -153,8 +153,10 @@ def polygon_of(points: Any) -> Any:
 
 
 def traced(region: Region, x: float = 0, y: float = 0) -> Any:
+    from rasterio.features import shapes as outlines
+
     marks = np.ascontiguousarray(region, np.uint8)
-    found = outlines(marks, marks > 0, transform=rasterio.Affine.translation(x, y))
+    found = outlines(marks, marks > 0, transform=Affine.translation(x, y))
     return shapely.MultiPolygon([shapely.geometry.shape(outline) for outline, _ in found])
 
 

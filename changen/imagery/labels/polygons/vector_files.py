@@ -16,7 +16,6 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import shapely
-from rasterio.crs import CRS
 
 from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.files.storage import link_or_copy
@@ -230,6 +229,7 @@ def _is_of_its_kind(path: Path) -> bool:
 
 def _read_with_gdal(path: Path, whole: bool) -> list[Layer]:
     import pyogrio
+    from rasterio.crs import CRS
 
     layers, options = [], OPEN_OPTIONS.get(path.suffix.lower(), {})
     quietly = warnings.catch_warnings(action="ignore")
