@@ -2,7 +2,7 @@
 
 python pipelines/pool_imagery.py trunk DATA runs runs/pool-trunk
 
-The third argument holds the cleaned set and the labeller, which the rebuild scripts make.
+The third argument holds the cleaned set and the model-labelled one, which the rebuild scripts make.
 `changen train` gives every scene of a source the same odds, so it would hardly see 11 large tiles
 beside 1,000 small ones. Running the command again resumes.
 """
@@ -40,7 +40,7 @@ class Part(NamedTuple):
     label_with: str | None = None
 
 
-CLEANED, LABELLER, NAIP = "buildings-clean", "labeller", "naip-revisits/B"
+CLEANED, LABELLED, NAIP = "buildings-clean", "labels/naip", "naip-revisits/B"
 PARTS = (
     Part(CLEANED, BUILDINGS, 40, 2.5),
     Part("landcover-open", BUILDINGS, 8, 2.5, "openearthmap"),
@@ -52,8 +52,8 @@ PARTS = (
     Part("buildings-open", CONTOURS, 4, 2.5),
     Part("landcover-open", CONTOURS, 3, 3.5),
 )
-# The houses of these labels run together, which the trunk is not to learn.
-TUNED_ON = {"landcover": [Part(NAIP, LAND_COVER, 11, 1.4, label_with=LABELLER)]}
+# The bundled trunk has not learned from these.
+TUNED_ON = {"landcover": [Part(LABELLED, LAND_COVER, 17, 1.4)]}
 # For each model, the conditions that it learns and its classes. `train` outlines its own contours.
 POOLS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "trunk": (
@@ -68,11 +68,10 @@ POOLS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 
 def open_part(part: Part, data: Path, prepared: Path, seed: int) -> TileReader:
     labels = {"segmenter": "student"} if part.condition == CONTOURS else {"classes": part.classes}
-    folder = (prepared if part.folder == CLEANED else data) / part.folder
+    folder = (prepared if part.folder in (CLEANED, LABELLED) else data) / part.folder
     source = open_source(SourceSettings(source=str(folder), **labels))
-    if name := part.label_with:
-        detector = Observer(str(prepared / name) if name == LABELLER else name, "auto", "auto")
-        source = ModelLabels(detector, None).given_to(source)
+    if part.label_with:
+        source = ModelLabels(Observer(part.label_with, "auto", "auto"), None).given_to(source)
     names = source.legend.names if source.legend else ()
     objects = [names.index("building")] if part.condition == BUILDINGS else []
     framing = Framing(objects, object_focus=0.5, zoom_out=part.zoom_out)

@@ -1,0 +1,1 @@
+"""The parts of label_land_cover.py and train_classes.py."""
