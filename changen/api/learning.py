@@ -1,6 +1,6 @@
 """Making models: generators, their codecs and students, detectors and orderers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ class TrainingResult:
     steps: int
     loss: float | None  # the mean of the last steps; None if the run had already finished
     is_main_process: bool
+    distances: dict[int, float] = field(default_factory=dict)  # a generator's, by step
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,10 @@ class RankingResult:
 def train_generator(settings: TrainSettings) -> TrainingResult:
     """Train an RS-DiT on single-date images. Run it again to resume."""
     from changen.training.generator.run import prepare_training
+    from changen.training.generator.trial import read_distances
 
     _claim(settings.out)
-    return _train(prepare_training(settings))
+    return replace(_train(prepare_training(settings)), distances=read_distances(settings.out))
 
 
 @job(CodecSettings)

@@ -1,7 +1,9 @@
 """Which device and precision to compute with."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -9,6 +11,11 @@ import torch
 from changen.common.errors import ChangenError, first_line
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+
+# PyTorch's switches hold for the whole process, and several threads may compute at once.
+_SWITCHING = threading.Lock()
+_exact_blocks: list[tuple[str, str]] = []  # for each, cuDNN's precisions from before the first
+_asks_for_tf32 = ContextVar("asks_for_tf32", default=False)
 
 
 def pick_device(name: str = "auto") -> torch.device:
@@ -32,13 +39,17 @@ def pick_precision(name: str, device: torch.device) -> str:
     return "bf16" if native else "fp32"
 
 
-def computing_in(precision: str, device: torch.device) -> AbstractContextManager[Any]:
+@contextmanager
+def computing_in(precision: str, device: torch.device) -> Iterator[None]:
     """Autocast to that precision. For fp32, any autocast of the caller's is switched off."""
-    if not torch.amp.is_autocast_available(device.type):
-        return nullcontext()
     dtype = DTYPES.get(precision, torch.float32)
     reduced = dtype != torch.float32
-    return torch.autocast(device.type, dtype if reduced else None, enabled=reduced)
+    with ExitStack() as modes:
+        if torch.amp.is_autocast_available(device.type):
+            modes.enter_context(torch.autocast(device.type, dtype if reduced else None, reduced))
+        if precision == "fp32":
+            modes.enter_context(exact_convolutions(device))
+        yield
 
 
 def autocasts_to_bf16(device: torch.device) -> bool:
@@ -50,11 +61,44 @@ def autocasts_to_bf16(device: torch.device) -> bool:
 
 
 @contextmanager
-def tf32_products() -> Iterator[None]:
-    """Not by `allow_tf32`, which raises an error once a caller has set `fp32_precision`."""
-    matmul = torch.backends.cuda.matmul
-    usual, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+def exact_convolutions(device: torch.device) -> Iterator[None]:
+    """Left to itself, cuDNN convolves fp32 as tf32. Within `tf32_products` it still may."""
+    if device.type != "cuda" or _asks_for_tf32.get():
+        yield
+        return
+    cudnn: Any = torch.backends.cudnn
+    with _SWITCHING:
+        usual = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+        _exact_blocks.append(_exact_blocks[0] if _exact_blocks else usual)
+        cudnn.allow_tf32 = False  # this sets the older switch too, which the compiler reads
+        cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
     try:
         yield
     finally:
-        matmul.fp32_precision = usual
+        with _SWITCHING:
+            usual = _exact_blocks.pop()
+            if not _exact_blocks:
+                cudnn.allow_tf32 = "tf32" in usual
+                cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = usual
+
+
+@contextmanager
+def tf32_products() -> Iterator[None]:
+    """By `allow_tf32`, which sets both of PyTorch's switches.
+
+    The compiler of torch 2.9 and 2.10 reads that older one, which is an error where they differ.
+    """
+    matmul = torch.backends.cuda.matmul
+    newer, older = matmul.fp32_precision, "highest"
+    with suppress(RuntimeError):  # the caller has set the newer one alone
+        older = torch.get_float32_matmul_precision()
+    if older == "highest" or newer != "tf32":
+        matmul.allow_tf32 = True
+    asking = _asks_for_tf32.set(True)
+    try:
+        yield
+    finally:
+        _asks_for_tf32.reset(asking)
+        if older == "highest":
+            matmul.allow_tf32 = False
+        matmul.fp32_precision = newer

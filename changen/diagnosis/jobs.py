@@ -41,7 +41,7 @@ from changen.shards.tar import read_shard
 from changen.training.resuming import CHECKPOINT_NAME
 
 SIDE, SCENES = 64, 8
-# Rounding stays well below these, and a wrong kernel far above. CUDA convolves fp32 as tf32.
+# Rounding stays well below these, and a wrong kernel far above.
 TOLERANCES = {"fp32": 0.01, "tf32": 0.01, "bf16": 0.05, "fp16": 0.05}
 GRADIENT_TOLERANCES = {"fp32": 0.1, "bf16": 0.3}
 GRADIENT_MEANS = ("/exp_avg", "/momentum_buffer")  # AdamW's and Muon's

@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from changen.common.frechet import Features, frechet_distance
 from changen.inspection.findings import Findings
 
 LEAST_FIT = 0.2  # masks of other images have about 0, and sound ones 0.5 or more
@@ -14,7 +14,6 @@ FEWEST_OBJECTS = 20  # for a share of them to decide anything
 UNFIT_SHARE, POOR_SHARE, HIGH_LEAK = 0.5, 0.2, 0.9
 # The mean difference of unchanged ground, of 255: the 10th and 90th percentile of 573 NAIP pairs.
 REAL_REVISITS, NEAR_COPY = (16, 32), 6
-Features = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -193,17 +192,6 @@ def _percentiles(counts: Counter[int]) -> list[int]:
     return [int(side) for side in found]
 
 
-def frechet_distance(first: Features, second: Features) -> float:
-    """Between Gaussians fitted to the sets. It is biased upward for small sets."""
-    first, second = first.astype(np.float64), second.astype(np.float64)
-    one, other = ((rows - rows.mean(0)) / np.sqrt(len(rows) - 1) for rows in (first, second))
-    # The trace of the root of the covariances' product, without an unstable matrix root.
-    one, other = _triangle(one), _triangle(other)
-    shared = np.linalg.norm(one @ other.T, "nuc")
-    offset = first.mean(0) - second.mean(0)
-    return float(offset @ offset + (one**2).sum() + (other**2).sum() - 2 * shared)
-
-
 def kernel_distance(first: Features, second: Features) -> float:
     """The unbiased squared MMD under the kernel (x . y / features + 1)^3."""
 
@@ -215,7 +203,3 @@ def kernel_distance(first: Features, second: Features) -> float:
         return (similarities.sum() - similarities.trace()) / (len(rows) * (len(rows) - 1))
 
     return float(within(first) + within(second) - 2 * kernel(first, second).mean())
-
-
-def _triangle(matrix: Features) -> Features:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 from torch import Tensor, nn
 
-from changen.common.devices import DTYPES, pick_device, pick_precision
+from changen.common.devices import computing_in, pick_device, pick_precision
 from changen.common.errors import require
 from changen.common.processes.threads import BUILDING
 from changen.common.randomness import derived_seed, stream
@@ -52,7 +52,7 @@ class Eyes:
         pixels = torch.from_numpy(np.stack(images)).to(self.device).permute(0, 3, 1, 2) / 255
         grid = max(2, round(pixels.shape[-1] / COARSE_CELL))
         meaning = self._meaning
-        with torch.autocast(self.device.type, DTYPES[self.precision], self.precision != "fp32"):
+        with computing_in(self.precision, self.device):
             fine = self._detail(_resized(pixels, grid * COARSE_CELL))[1:]
             normalised = (_resized(pixels, grid * PATCH) - meaning.mean) / meaning.deviation
             vectors, coarse = meaning.body.class_token_and_map(normalised)

@@ -52,7 +52,7 @@ def contact_sheet(samples: list[Sample], classes: Sequence[str]) -> PIL.Image.Im
     else:
         for sample in samples:
             rows += _series_rows(sample, classes)
-    return _draw(rows, min(MAX_CELL, len(samples[0].images[0])))
+    return labelled_rows(rows, min(MAX_CELL, len(samples[0].images[0])))
 
 
 def _pair_rows(samples: list[Sample], classes: Sequence[str]) -> list[Row]:
@@ -74,7 +74,7 @@ def _series_rows(sample: Sample, classes: Sequence[str]) -> list[Row]:
     ]
 
 
-def _draw(rows: list[Row], cell: int) -> PIL.Image.Image:
+def labelled_rows(rows: list[Row], cell: int) -> PIL.Image.Image:
     pitch, columns = cell + GAP, max(len(pictures) for _, pictures in rows)
     sheet = PIL.Image.new("RGB", (LABEL_WIDTH + columns * pitch, GAP + len(rows) * pitch), "white")
     pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(14)

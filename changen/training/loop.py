@@ -13,25 +13,29 @@ import PIL.Image
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
+from changen.common.devices import exact_convolutions
 from changen.common.errors import ChangenError
 from changen.common.files.event_log import EventLog
 from changen.common.files.storage import atomic_path
-from changen.common.processes.signals import Stopped, obey_only_the_parent, on_stop
+from changen.common.processes.signals import Stopped, on_stop
 from changen.common.progress import progress
 from changen.common.randomness import derived_seed
 from changen.common.tiles import Image
+from changen.training.batches import load_batches
 from changen.training.optimizers import MovingAverage, build_optimizer
 from changen.training.processes import StopRequest
 from changen.training.resuming import CHECKPOINT_NAME, TrainingState, remove_litter
 from changen.training.settings import LoopSettings
 
 NO_SHARED_MEMORY = re.compile(r"No space left|File too large|shared memory")
-PREVIEW_COUNT = 8
+PREVIEW_COUNT, PREVIEWS_NAME = 8, "previews"
 
 
 class Task(Protocol):
+    """It may also have `figures`, which each preview renews, and `previews_its_start`."""
+
     model: nn.Module
     examples: Dataset[Any]  # example i is a pure function of i, for any i
 
@@ -85,7 +89,11 @@ class Loop:
         batches, losses, clock = self.batches(), [], time.monotonic()
         stop = StopRequest(self.accelerator.num_processes, settings.timeout_minutes)
         shown, mean = progress("step", settings.steps, state.step, shown=main), None
-        with on_stop(stop.hear), closing(batches), shown as advance:
+        in_fp32 = self.accelerator.mixed_precision == "no"
+        exact = exact_convolutions(self.accelerator.device) if in_fp32 else nullcontext()
+        with on_stop(stop.hear), closing(batches), shown as advance, exact:
+            if logs and not state.step and getattr(self.task, "previews_its_start", False):
+                self._preview(logs)
             while state.step < settings.steps:
                 losses.append(self.take_step(batches))
                 state.step += 1
@@ -109,15 +117,20 @@ class Loop:
                     self.accelerator.wait_for_everyone()
                     raise Stopped(stopped_by, f"Step {state.step:,} is saved.")
                 if logs and self._due(settings.preview_every):
-                    with self.accelerator.autocast():
-                        grid = self.task.preview(state.average, state.step)
-                    logs.add_image("preview", grid, state.step)
+                    self._preview(logs)
                 advance(1, None if mean is None else f"loss {mean:.4f}")
         if main:
             # Also mends a run that was killed between its last checkpoint and the export.
             self.task.export(state.average, state.step)
         self.accelerator.wait_for_everyone()
         return mean
+
+    def _preview(self, logs: EventLog) -> None:
+        with self.accelerator.autocast():
+            grid = self.task.preview(self.state.average, self.state.step)
+        logs.add_image("preview", grid, self.state.step)
+        for name, value in getattr(self.task, "figures", {}).items():
+            logs.add_scalar(name, value, self.state.step)
 
     def _due(self, every: int) -> bool:
         return self.state.step % every == 0 or self.state.step == self.settings.steps
@@ -128,13 +141,9 @@ class Loop:
             self.settings, self.state.step, accelerator.process_index, accelerator.num_processes
         )
         # Left unprepared: it is already split by rank, and starts at any step for free.
-        loader = DataLoader(
-            self.task.examples,
-            batch_sampler=(list(batch) for batch in numbers),
-            num_workers=self.settings.workers_on(accelerator.device.type),
-            pin_memory=accelerator.device.type == "cuda",
-            worker_init_fn=obey_only_the_parent,
-        )
+        kind = accelerator.device.type
+        workers = self.settings.workers_on(kind)
+        loader = load_batches(self.task.examples, numbers, workers, pinned=kind == "cuda")
         try:
             for batch in loader:
                 yield [tensor.to(accelerator.device, non_blocking=True) for tensor in batch]
@@ -180,8 +189,11 @@ class Loop:
 
 
 def save_preview(rows: Iterable[Iterable[Image]], out: Path, step: int) -> Image:
-    grid = np.vstack([np.hstack(list(row)) for row in rows])
-    folder = out / "previews"
+    return save_grid(np.vstack([np.hstack(list(row)) for row in rows]), out, step)
+
+
+def save_grid(grid: Image, out: Path, step: int) -> Image:
+    folder = out / PREVIEWS_NAME
     folder.mkdir(exist_ok=True)
     with atomic_path(folder / f"{step:07d}.png") as partial:
         PIL.Image.fromarray(grid).save(partial, "PNG")

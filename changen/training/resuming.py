@@ -161,6 +161,7 @@ class _Record(BaseModel, defer_build=True):
     contours: dict[str, Any] | None = None
     crops_per_scene: PositiveInt | None = None
     credits: list[str] = []
+    hold_out: NonNegativeInt = 0
     teacher: dict[str, str] | None = None
     recipe: str | None = None
     backbone: str = ""
@@ -188,6 +189,8 @@ def read_record(out: Path) -> dict[str, Any]:
 
 def upgrade(record: dict[str, Any]) -> dict[str, Any]:
     """A record of any earlier release, with what its run did about the settings that it lacks."""
+    if "class_names" in record:
+        record = {"hold_out": 0} | record
     if "format_version" in record:
         return record
     record = record | {"format_version": RECORD_FORMAT}

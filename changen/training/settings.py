@@ -5,11 +5,13 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from changen.common.errors import require
+from changen.common.processes.threads import own_cores
 from changen.common.settings import MACHINE, Precision, Settings, precision_setting, setting
 from changen.imagery.settings import Bands, bands_setting
 
 OPTIMISER, SAVING = "Optimiser", "Logs and checkpoints"
 NETWORK, CROPS = "Network", "Training crops"
+MOST_WORKERS = 16
 TWO_ENCODERS = "dinov2-small+resnet18"
 
 
@@ -61,7 +63,8 @@ class LoopSettings(Settings):
     precision: Precision = precision_setting()
     workers: int | None = setting(
         None,
-        "Data processes for each rank. By default 4 beside a GPU, else none.",
+        f"Data processes for each rank. By default none, or beside a GPU one for each of its other "
+        f"cores, up to {MOST_WORKERS}.",
         MACHINE,
         least=0,
         recorded=False,
@@ -86,7 +89,9 @@ class LoopSettings(Settings):
         return self
 
     def workers_on(self, device_type: str) -> int:
-        return (0 if device_type == "cpu" else 4) if self.workers is None else self.workers
+        if self.workers is not None:
+            return self.workers
+        return 0 if device_type == "cpu" else min(max(1, own_cores() - 1), MOST_WORKERS)
 
     def learning_rate_at(self, step: int) -> float:
         """Linear warm-up, a plateau, then a linear fall to a hundredth."""

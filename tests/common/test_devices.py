@@ -280,6 +280,20 @@ def test_painting_waits_no_more_for_more_steps(objective, fast):
     assert waits[0] == waits[1] <= 4
 
 
+@pytest.mark.parametrize("preset", ["tiny", "B", "B-light"])
+def test_the_network_never_waits_unless_it_shares_tokens(preset):
+    parts = {"fills_holes": True, "reads_look": True, "shaded_classes": [1], "detail_width": 8}
+    sizes = PRESETS[preset] | {"depth": 1, "width": 128, "heads": 2, "learn_variance": False}
+    network = RSDiT(8, 2, latent_stride=4, **sizes, **parts).to(META)
+    model = small_pipeline().replace(transformer=network)
+    condition, latent = torch.ones(2, 2, 32, 32, device=META), torch.ones(2, 8, 8, 8, device=META)
+    with Strict() as mode, torch.no_grad():
+        look = model.look_of(latent, condition, latent, latent[:, :1] > 0)
+        guided = model.denoisers(condition, (8, 8), 2, shares=False, look=look)[1]
+        assert guided(latent, latent[:, 0, 0, 0]).shape == latent.shape
+    assert mode.waits == []
+
+
 @pytest.mark.parametrize("arch", ["changestar", "sam-cd", "sa-cdnet"])
 def test_detecting(tmp_path, arch):
     config = DetectorConfig(

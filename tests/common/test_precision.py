@@ -11,6 +11,7 @@ from diffusers import AutoencoderKL
 from torch import nn
 
 import changen
+from changen.common.devices import computing_in, tf32_products
 from changen.generator.codecs.codec import Codec, FrozenCodec
 from changen.generator.folder import save_model
 from changen.segmenters.sam.generator import sam_precision
@@ -67,6 +68,7 @@ def paper_model(tmp_path_factory, small_vae):
 def test_a_generator_its_teacher_and_its_vae(precisions, paper_model, source, tmp_path, job, own):
     start = {"init" if job == "train_generator" else "model": paper_model}
     getattr(changen, job)(source=source, out=tmp_path / "out", size=32, **start, **BRIEF, **own)
+    assert precisions.pop("changen.training.generator.trial", FP32) == FP32
     assert of(precisions, "diffusers") == of(precisions, "changen") == of(precisions, "") == BF16
 
 
@@ -121,3 +123,17 @@ def test_a_vae_in_bf16_draws_the_same_noise_and_shuns_fp16(small_vae):
         with torch.no_grad(), torch.autocast("cpu", dtype):
             found = FrozenCodec(vae).encode(pixels, torch.Generator().manual_seed(0))
         np.testing.assert_allclose(found, exact, atol=tolerance + 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*CUDA is not available", "ignore:.*TF32")
+def test_fp32_keeps_cudnn_from_tf32_until_its_last_block_ends():
+    cudnn, gpu = torch.backends.cudnn, torch.device("cuda")
+    first, second = computing_in("fp32", gpu), computing_in("fp32", gpu)
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)  # as two threads do
+    assert (cudnn.allow_tf32, cudnn.conv.fp32_precision) == (False, "ieee")
+    second.__exit__(None, None, None)
+    assert cudnn.allow_tf32
+    with tf32_products(), computing_in("fp32", gpu):  # as the compiler reads them
+        assert cudnn.allow_tf32
+        assert torch.backends.cuda.matmul.allow_tf32
+    assert torch.get_float32_matmul_precision() == "highest"

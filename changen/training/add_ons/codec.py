@@ -42,7 +42,7 @@ def prepare_training(settings: CodecSettings) -> Loop:
     teacher = begin_add_on(crops.settings, crops.record, accelerator)
     torch.manual_seed(settings.seed)
     task = CodecTask(teacher, crops.examples, crops.settings)
-    crops.examples.tiles.close()
+    crops.examples.close()
     return Loop(task, crops.settings, accelerator, settings.out)
 
 

@@ -1,6 +1,5 @@
 """The generator's training crops, and what a run records of them."""
 
-import copy
 from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ import numpy as np
 from accelerate import Accelerator
 from torch.utils.data import Dataset
 
-from changen.common.errors import UnreadableScene, require
+from changen.common.errors import ChangenError, UnreadableScene, require
 from changen.common.progress import counted
 from changen.common.randomness import evenly_spaced, shuffled_index, stream
 from changen.common.tiles import CONTOUR_CLASSES, Image, Mask, Tile, Window
@@ -22,12 +21,14 @@ from changen.imagery.source import Source
 from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.segmenters.open_segmenter import open_segments
-from changen.training.generator.settings import POOL_TILE, CropSettings
+from changen.training.batches import Grouping
+from changen.training.generator.held_out import split_source
+from changen.training.generator.settings import POOL_TILE, CropSettings, TrainSettings
 from changen.training.resuming import read_record
 
-PLAIN_REDRAWS = 3
-# A scene that is decoded once fills this many places in a batch, in every `LANES`th step. Each
-# of 1, 2 or 4 data workers then meets all of a scene's crops, as they take steps in turn.
+PLAIN_REDRAWS, POOL_TRIES = 3, 200
+# A scene that is decoded once fills this many places in a batch, in every `LANES`th step, so
+# that neighbouring steps show other scenes. The crops of stored runs depend on both.
 PLACES, LANES = 4, 4
 CROPS_OF_LARGE_SCENES, LARGE_PIXELS, SURVEYED_SCENES = 32, 2_000_000, 64
 
@@ -55,6 +56,10 @@ class Crops(Dataset[Crop]):
                 break
             tile = tiles.draw(int(generator.integers(len(tiles.source.scenes))), generator, side)
         return self._turned(tile, generator)
+
+    def close(self) -> None:
+        """Forgets open scenes, which must not cross into a worker process."""
+        self.tiles.close()
 
     def _side(self, generator: np.random.Generator) -> int:
         # A quarter of the crops stay at the source's own scale, which synthesis works at.
@@ -85,18 +90,27 @@ class GroupedCrops(Crops):
         self._places = max(n for n in range(1, PLACES + 1) if batch_size % n == 0 and n <= each)
         self._visits = -(-each // self._places)
         self._held: OrderedDict[int, list[Crop]] = OrderedDict()
+        self.grouping = Grouping(self._group_of, LANES * self._visits * batch_size)
 
     def __getitem__(self, index: int) -> Crop:
+        group, member = self._locate(index)
+        if group not in self._held:
+            while len(self._held) >= LANES * self._batch_size // self._places:
+                self._held.popitem(last=False)
+            self._held[group] = self._cut(group)
+        is_last = member == self._places * self._visits - 1
+        return (self._held.pop(group) if is_last else self._held[group])[member]
+
+    def _group_of(self, index: int) -> int:
+        return self._locate(index)[0]
+
+    def _locate(self, index: int) -> tuple[int, int]:
+        """A crop's group, and its place in that."""
         step, slot = divmod(index, self._batch_size)
         (round_number, lane), (column, place) = divmod(step, LANES), divmod(slot, self._places)
         span, visit = divmod(round_number, self._visits)
         columns = self._batch_size // self._places
-        group = (span * LANES + lane) * columns + column
-        if group not in self._held:
-            while len(self._held) >= LANES * columns:
-                self._held.popitem(last=False)
-            self._held[group] = self._cut(group)
-        return self._held[group][place * self._visits + visit]
+        return (span * LANES + lane) * columns + column, place * self._visits + visit
 
     def _cut(self, group: int) -> list[Crop]:
         """A block costs a segmenter's pass, so a place's crops all come from one or a few."""
@@ -119,19 +133,23 @@ class GroupedCrops(Crops):
 
 
 class PooledCrops(GroupedCrops):
-    """Keeps to the first `count` tiles of `pool`, so that no other block has to be segmented."""
+    """Keeps to the first `count` tiles of `pool`, so that no other block has to be segmented.
+
+    Of those it takes only the tiles whose scenes `tiles` has too, as others may be held out.
+    """
 
     def __init__(
         self, tiles: TileReader, pool: TileReader, count: int, each: int, batch_size: int
     ) -> None:
         super().__init__(tiles, 0, 1, each, batch_size)
         self._pool, self._count = pool, count
+        self._allowed = {scene.image for scene in tiles.source.scenes}
 
     def _cut(self, group: int) -> list[Crop]:
         seed, side = self.tiles.seed, self.tiles.size
         generator, crops = stream(seed, "pooled", group), []
         for place in range(group * self._places, (group + 1) * self._places):
-            [tile] = self._pool.tiles([shuffled_index(seed, place, self._count)])
+            tile = self._allowed_tile(shuffled_index(seed, place, self._count), generator)
             assert tile.image is not None
             rows, columns = (np.flatnonzero(~tile.no_data.all(axis)) for axis in (1, 0))
             for _ in range(self._visits):
@@ -140,6 +158,19 @@ class PooledCrops(GroupedCrops):
                 crop = replace(tile, image=tile.image[part], mask=tile.mask[part])
                 crops.append(self._turned(crop, generator))
         return crops
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _allowed_tile(self, index: int, generator: np.random.Generator) -> Tile:
+        pool = self._pool
+        for _ in range(POOL_TRIES):
+            if pool.source.scenes[pool.scene_number(index)].image in self._allowed:
+                [tile] = pool.tiles([index])
+                if tile.source in self._allowed:  # another scene stands in for an unreadable one
+                    return tile
+            index = int(generator.integers(self._count))
+        raise ChangenError("The tiles of --tile-pool are held out. Raise it, or lower --hold-out.")
 
 
 def _start(usable: np.ndarray, side: int, generator: np.random.Generator) -> int:
@@ -164,6 +195,7 @@ class SourceCrops(Generic[Chosen]):
     examples: Crops
     segments: SegmentCache | None
     record: dict[str, Any]
+    held_out: Source | None
 
     def describe(self) -> str:
         source = self.examples.tiles.source
@@ -193,9 +225,16 @@ def open_crops(
         inherited = find_model(start).segmenter if start else None
         device, contours = str(accelerator.device), begun.get("contours")
         segments = open_segments(settings, inherited, device, contours, settings.precision)
-    tiles = TileReader(
-        source, settings.size, settings.seed, settings.rescale, segments, settings.cache_mb * 2**20
-    )
+    learned, held_out = source, None
+    if isinstance(settings, TrainSettings):
+        wanted = begun.get("hold_out") if settings.hold_out is None else settings.hold_out
+        learned, held_out, places = split_source(source, wanted)
+        settings = settings.replace(hold_out=places)
+
+    def reader(of: Source, size: int) -> TileReader:
+        cache_bytes = settings.cache_mb * 2**20
+        return TileReader(of, size, settings.seed, settings.rescale, segments, cache_bytes)
+
     if settings.crops_per_scene is None:
         each = begun.get("crops_per_scene") or usual_crops_per_scene(source)
         settings = settings.replace(crops_per_scene=each)
@@ -206,10 +245,11 @@ def open_crops(
         "contours": segments.segmenter.record if segments else None,
         "credits": credits,
     }
-    return SourceCrops(settings, _crops(tiles, settings), segments, record)
+    examples = _crops(reader(learned, settings.size), reader(source, POOL_TILE), settings)
+    return SourceCrops(settings, examples, segments, record, held_out)
 
 
-def _crops(tiles: TileReader, settings: CropSettings) -> Crops:
+def _crops(tiles: TileReader, pool: TileReader, settings: CropSettings) -> Crops:
     zoom_out = 1 if tiles.outliner else settings.zoom_out  # contours are traced at one scale
     each = settings.crops_per_scene or 1
     if settings.tile_pool:
@@ -217,8 +257,6 @@ def _crops(tiles: TileReader, settings: CropSettings) -> Crops:
             tiles.outliner is not None,
             "--tile-pool saves segmenting, and this source has labels. Leave it out.",
         )
-        pool = copy.copy(tiles)  # they share their open scenes, and so close together
-        pool.size = POOL_TILE
         return PooledCrops(tiles, pool, settings.tile_pool, each, settings.batch_size)
     if each == 1:
         return Crops(tiles, settings.redraw_plain, zoom_out)

@@ -36,6 +36,7 @@ class HoledCrops(Dataset[tuple[Any, Mask, Region]]):
 
     def __init__(self, crops: Dataset[Any], seed: int, relit: bool, softened: bool = False) -> None:
         self.crops, self.seed, self.relit, self.softened = crops, seed, relit, softened
+        self.grouping = getattr(crops, "grouping", None)
 
     def __getitem__(self, index: int) -> tuple[Any, Mask, Region]:
         (image, mask), generator = self.crops[index], stream(self.seed, "hole", index)

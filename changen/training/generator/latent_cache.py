@@ -15,7 +15,7 @@ from accelerate import Accelerator
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from changen.common.files.storage import (
     await_files,
@@ -27,6 +27,7 @@ from changen.common.randomness import shuffled_index
 from changen.common.tiles import Mask
 from changen.generator.codecs.codec import Codec, to_pixels
 from changen.shards.sample import encode_png
+from changen.training.batches import load_batches
 
 log = logging.getLogger(__name__)
 
@@ -75,13 +76,8 @@ class LatentCache(Dataset[tuple[Tensor, Mask]]):
         if lacking:
             log.info("Encoding %d files of crops into %s.", len(lacking), self.folder)
             self.folder.mkdir(parents=True, exist_ok=True)
-        batches = iter(
-            DataLoader(
-                crops,
-                batch_sampler=(batch for number in lacking for batch in self._batches(number)),
-                num_workers=workers if lacking else 0,
-            )
-        )
+        wanted = (batch for number in lacking for batch in self._batches(number))
+        batches = load_batches(crops, wanted, workers)
         for number in lacking:
             moments, masks = [], []
             for _, (images, conditions) in zip(self._batches(number), batches, strict=False):

@@ -197,6 +197,15 @@ class TrainSettings(CropSettings):
         metavar="NAME",
     )
     backbone_weights: str = BackboneLoopSettings.redeclared("backbone_weights", "pretrained")
+    hold_out: int | None = setting(
+        None,
+        "The places, each with all its dates, that the model is tried on and does not learn from. "
+        "By default one in 20, up to 32, and none of fewer than 10.",
+        CROPS,
+        metavar="COUNT",
+        least=0,
+        common=True,
+    )
     cached_crops: int = setting(
         0, "Above 0, encode this many crops once, and train on them alone.", CROPS, least=0
     )

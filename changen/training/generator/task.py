@@ -5,9 +5,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.data import Dataset, default_collate
+from torch.utils.data import Dataset
 
-from changen.common.palette import colour_mask
 from changen.common.tiles import IGNORE, Image
 from changen.generator.codecs.codec import FrozenCodec, to_pixels
 from changen.generator.folder import save_model
@@ -16,7 +15,8 @@ from changen.generator.pipeline import ChangenPipeline
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, objective_of
 from changen.training.generator.holes import has_only_objects, shaded_classes, told_look
 from changen.training.generator.settings import TrainSettings
-from changen.training.loop import PREVIEW_COUNT, Task, save_preview
+from changen.training.generator.trial import Trial, note_distance
+from changen.training.loop import Task, save_grid
 
 
 class GeneratorTask(Task):
@@ -26,8 +26,11 @@ class GeneratorTask(Task):
         examples: Dataset[Any],
         settings: TrainSettings,
         likeness: nn.Module | None = None,
+        trial: Trial | None = None,  # the main process has one
     ) -> None:
-        self.likeness = likeness
+        self.likeness, self.trial = likeness, trial
+        self.figures: dict[str, float] = {}
+        self.previews_its_start = bool(settings.init)  # which shows what tuning gains
         self.pipeline, self.examples, self.settings = pipeline, examples, settings
         self.model: nn.Module = pipeline.transformer
         self.codec = FrozenCodec(pipeline.vae)
@@ -36,8 +39,6 @@ class GeneratorTask(Task):
         self._weighted_classes = []
         if pipeline.transformer.look_reader or has_only_objects(classes):
             self._weighted_classes = shaded_classes(classes, has_contours)
-        # Read now, in this process, so that a broken source is reported before the first step.
-        self._shown = default_collate([examples[index] for index in range(PREVIEW_COUNT)])
 
     def hidden_matrices(self) -> list[nn.Parameter]:
         network = self.pipeline.transformer
@@ -87,13 +88,12 @@ class GeneratorTask(Task):
         return loss + self.settings.perceptual_weight * unlike
 
     def preview(self, average: nn.Module, step: int) -> Image:
-        """Rows: real crops, their conditions, and images painted from those alone."""
-        images, masks = self._shown
-        pipeline = self._with(average, step)
-        generator = torch.Generator().manual_seed(self.settings.seed)
-        painted = pipeline.paint_batch(None, None, masks, generator).numpy()
-        coloured = [colour_mask(mask, pipeline.classes) for mask in masks.numpy()]
-        return save_preview([images.numpy(), coloured, painted], self.settings.out, step)
+        assert self.trial is not None
+        painted = self.trial.paint(self._with(average, step))
+        if (distance := self.trial.distance(painted)) is not None:
+            self.figures["distance"] = distance
+            note_distance(self.settings.out, step, distance)
+        return save_grid(self.trial.picture(painted), self.settings.out, step)
 
     def export(self, average: nn.Module, step: int) -> None:
         save_model(self._with(average, step), self.settings.out)

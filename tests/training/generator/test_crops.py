@@ -5,36 +5,47 @@ import pytest
 import torch
 from builders import labelled_folder, save, scene, source_at
 from safetensors.torch import load_file
+from torch.utils.data import default_collate
 
 from changen.imagery.source import Source
 from changen.imagery.tiling import TileReader
+from changen.training.batches import load_batches
 from changen.training.generator import crops
 from changen.training.generator.crops import GroupedCrops, PooledCrops
+from changen.training.generator.holes import HoledCrops
 from changen.training.generator.settings import TrainSettings
 from changen.training.loop import example_numbers
 
 
-@pytest.mark.parametrize(("ranks", "workers"), [(1, 1), (2, 4)])
+@pytest.mark.parametrize(("ranks", "workers", "first"), [(1, 0, 0), (2, 3, 0), (1, 7, 21)])
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
 def test_a_scene_is_decoded_once_for_32_crops_however_they_are_shared(
-    tmp_path, monkeypatch, ranks, workers
+    tmp_path, monkeypatch, ranks, workers, first
 ):
-    found, opened, open_image = source_at(labelled_folder(tmp_path, 16)), [], Source.open_image
+    found, open_image = source_at(labelled_folder(tmp_path / "source", 16)), Source.open_image
 
     def fresh():
-        return GroupedCrops(TileReader(found, 32, seed=0), 0.5, 1.5, each=32, batch_size=8)
+        grouped = GroupedCrops(TileReader(found, 32, seed=0), 0.5, 1.5, each=32, batch_size=8)
+        return HoledCrops(grouped, 0, relit=True)
+
+    def noting(source, scene):
+        with (tmp_path / "opened").open("a") as file:
+            file.write(f"{scene.image}\n")
+        return open_image(source, scene)
 
     alone = fresh()
-    expected = {index: alone[index] for index in reversed(range(64 * 8))}
-    assert len({image.tobytes() for image, _ in expected.values()}) == len(expected)
-    monkeypatch.setattr(
-        Source, "open_image", lambda *one: opened.append(one[1]) or open_image(*one)
-    )
+    expected = {index: alone[index] for index in range(64 * 8)}
+    assert len({image.tobytes() for image, *_ in expected.values()}) == len(expected)
+    monkeypatch.setattr(Source, "open_image", noting)
     settings = TrainSettings(source="s", out="o", steps=64, batch_size=8)
     for rank in range(ranks):
-        loaders = [fresh() for _ in range(workers)]
-        for number, batch in enumerate(example_numbers(settings, 0, rank, ranks)):
-            for index in batch:
-                assert np.array_equal(loaders[number % workers][index][0], expected[index][0])
+        numbers = list(example_numbers(settings, first, rank, ranks))
+        for own, batch in zip(numbers, load_batches(fresh(), numbers, workers), strict=True):
+            for wanted, part in zip(
+                default_collate([expected[n] for n in own]), batch, strict=True
+            ):
+                assert torch.equal(wanted, part)
+    opened = (tmp_path / "opened").read_text().split()
     assert len(opened) == len(set(opened)) == 16
 
 

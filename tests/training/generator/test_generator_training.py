@@ -58,11 +58,13 @@ def test_stopping_inside_the_second_epoch_changes_nothing(train, tmp_path, keys)
 
 
 def test_a_short_run_learns_and_its_average_paints_roofs(train, tmp_path):
-    train("m", 150, batch_size=8, warmup_steps=5, learning_rate=0.006, zoom_out=1)
+    train("m", 150, batch_size=8, warmup_steps=5, learning_rate=0.006, zoom_out=1, preview_every=25)
     logs = EventAccumulator(str(tmp_path / "m/logs")).Reload()
     losses = [event.value for event in logs.Scalars("loss")]
     assert losses[-1] < 0.7 * losses[0]
     assert logs.Tags()["images"] == ["preview"]
+    early, *_, late = (event.value for event in logs.Scalars("distance"))
+    assert late < 0.8 * early
     assert (tmp_path / "m/previews/0000150.png").is_file()
     mask = scene(7)[1]  # larger than the crops
     image = np.array(
