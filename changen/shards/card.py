@@ -107,9 +107,11 @@ class Card:
 def write_set_card(folder: Path, manifest: dict[str, Any]) -> str | None:
     """From the manifest alone, so that no shard is read again."""
     settings, count, shards = manifest["settings"], manifest["count"], manifest["shards"]
+    size = sum(one["bytes"] for one in shards)
+    told = f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
     summary = (
         f"Samples: {count:,}, each with {settings['frames']} dates of {settings['size']} px. "
-        f"Shards: {len(shards):,}, with {sum(one['bytes'] for one in shards) / 1e6:,.1f} MB."
+        f"Shards: {len(shards):,}, with {told}."
     )
     if not manifest["complete"]:
         summary += f" The set is unfinished, and will have {settings['n']:,} samples."

@@ -190,3 +190,14 @@ def test_a_users_model_is_credited_by_its_card_and_index(model, tmp_path):
     assert model_credits(tmp_path, {"credits": ["A lab"]}) == own
     (tmp_path / "training.json").write_text(json.dumps({"init": "buildings"}))
     assert model_credits(tmp_path, {}) == [*own[1:], *BUNDLED_CREDITS]
+
+
+def test_synth_renews_the_card_of_a_finished_set_and_no_shard(synth, tmp_path):
+    synth(out := tmp_path / "out")
+    shard = (out / "000000.tar").stat().st_ino
+    synth(out, "--license", "CC0", "--credit", "One, two", "--credit", "Three")
+    synth(out)
+    assert (out / "000000.tar").stat().st_ino == shard
+    assert card_of(out).data.license == "cc0-1.0"
+    assert "- One, two\n- Three\n" in card_of(out).text
+    assert "| background to building |" in card_of(out).text
