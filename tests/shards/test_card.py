@@ -13,6 +13,7 @@ from huggingface_hub import DatasetCard
 from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
+from webdataset import TarWriter
 
 from changen import export
 from changen.common.credits import BUNDLED_CREDITS, model_credits
@@ -20,10 +21,9 @@ from changen.generator.catalog import BUNDLED, bundled_names, find_model
 from changen.imagery.datasets.paired.splits import open_pairs
 from changen.shards.card import plain
 from changen.shards.licences import licence_keys
-from changen.shards.sample import Sample
+from changen.shards.sample import Sample, to_members
 from changen.shards.settings import PublishingSettings
 from changen.shards.shard_set import ShardSet
-from changen.shards.writer import writing
 
 CLASSES, TRANSFORM = ["tree", "building", "water"], [0.5, 0.0, 500000.0, 0.0, -0.5, 4100000.0]
 DESCRIPTION = {
@@ -54,11 +54,18 @@ def sample(index):
     return Sample(images, [before, after], [after], facts)
 
 
+def add(shards, number, counts=None):
+    with (partial := shards.folder / ".partial").open("wb") as file, TarWriter(file) as tar:
+        for index in shards.indices(number):
+            tar.write({"__key__": f"{index:09d}"} | to_members(sample(index), "png"))
+    shards.add(number, partial, {}, counts)
+
+
 @pytest.fixture
 def made(tmp_path):
     shards = opened(tmp_path / "set", license="CC BY 4.0", credit=["NAIP (USDA)"])
-    with writing(shards, dict) as write:
-        write([sample(index) for index in range(6)])
+    for number in range(3):
+        add(shards, number)
     return shards.folder
 
 
@@ -66,15 +73,14 @@ def card_of(folder):
     return DatasetCard.load(folder / "README.md")
 
 
-def test_processes_share_one_card_and_none_undoes_the_licence(made, tmp_path):
+def test_processes_share_one_card_and_none_undoes_the_licence(tmp_path):
     out = tmp_path / "out"
     early = opened(out)
     late = opened(out, license="odbl", credit="OpenStreetMap")
     for number, shards in enumerate((late, early, early)):
         assert "unfinished" in card_of(out).text
-        partial = shutil.copy(made / f"00000{number}.tar", out / ".partial")
         counts = {"without_change": number, "transitions": {"tree to water": 10, "a|b": number}}
-        shards.add(number, partial, {}, counts if number else None)
+        add(shards, number, counts if number else None)
     card = card_of(out)
     assert (card.data.license, card.data.size_categories) == ("odbl", ["n<1K"])
     for line in ("- OpenStreetMap", "- A county's survey", "| tree to water | 20 | 87.0% |"):
@@ -109,8 +115,7 @@ def test_an_edited_card_and_an_own_picture_stay(made, caplog):
     edited = (made / "README.md").read_text().replace("Synthetic change data", "Our pairs")
     (made / "README.md").write_text(edited)
     (made / "card.jpg").write_bytes(b"mine")
-    with writing(opened(made, license="mit"), dict) as write:
-        write([sample(0), sample(1)])
+    add(opened(made, license="mit"), 0)
     assert (made / "README.md").read_text() == edited
     assert (made / "card.jpg").read_bytes() == b"mine"
     assert DatasetCard.load(made / "README.new.md").data.license == "mit"
