@@ -10,6 +10,8 @@ IGNORE = 255
 BUILDING_CLASSES = ("background", "building")
 CHANGE_CLASSES = ("unchanged", "changed")
 CONTOUR_CLASSES = ("interior", "contour")
+USUAL_METRES = 0.5  # for pixels whose size is not known
+UNPLACED = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 
 Image = NDArray[np.uint8]  # (height, width, 3), RGB
 Mask = NDArray[np.uint8]  # (height, width): class ids or a 0/1 contour map, and IGNORE
@@ -41,3 +43,6 @@ class Tile:
     instances: Instances | None = None  # the objects whose contours `mask` holds
     revisit: Image | None = None  # another real date, for which `mask` holds too
     revisit_source: str = ""
+    metres: float = USUAL_METRES  # the side of a pixel
+    crs: str = ""
+    transform: tuple[float, ...] = UNPLACED  # from its own pixels to the map, in rasterio's order

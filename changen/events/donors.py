@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.tiles import Image, Region, Tile
+from changen.common.tiles import USUAL_METRES, Image, Region, Tile
 
 # These err toward land: a lawn that is taken for water would lose its new houses.
 CALM, DEEP_RIPPLES, DEEP = 1.6, 4.0, 40  # in grey levels
@@ -20,8 +20,8 @@ Read = TypeVar("Read")
 class Surfaces:
     """Each map is worked out when it is first asked for."""
 
-    def __init__(self, image: Image) -> None:
-        self.image = image
+    def __init__(self, image: Image, metres: float = USUAL_METRES) -> None:
+        self.image, self.metres = image, metres
 
     @property
     def colour(self) -> NDArray[np.float32]:
@@ -72,7 +72,7 @@ class Donor(Tile):
     @cached_property
     def surfaces(self) -> Surfaces:
         assert self.image is not None
-        return Surfaces(self.image)
+        return Surfaces(self.image, self.metres)
 
     def layout(self, read: Callable[["Donor"], Read]) -> Read:
         """As the run's one parcel event reads it."""

@@ -1,10 +1,12 @@
 """Strokes that drawn streets and days share. Covers are from 0 to 1, and lengths in pixels."""
 
+from functools import cache
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.tiles import Region
+from changen.common.tiles import Mask, Region
 
 Floats = NDArray[np.float32]
 
@@ -15,6 +17,20 @@ def lay(canvas: Floats, colour: NDArray[np.floating], cover: Floats) -> None:
 
 def softened(region: Region, blur: float) -> Floats:
     return cv2.GaussianBlur(region.astype(np.float32), (0, 0), blur)
+
+
+@cache
+def _disc(reach: float) -> Mask:
+    steps = np.arange(-int(reach), int(reach) + 1)
+    return (np.hypot(steps, steps[:, None]) <= reach).view(np.uint8)
+
+
+def disc(reach: float) -> Mask:
+    return _disc(round(2 * reach) / 2)
+
+
+def grown(region: Region, reach: float) -> Region:
+    return cv2.dilate(region.view(np.uint8), disc(reach)).view(bool)
 
 
 def mottle(shape: tuple[int, ...], side: float, generator: np.random.Generator) -> Floats:

@@ -27,6 +27,7 @@ class Site:
     donors: Sequence[Donor] = ()  # other tiles of the source, for an event that asks for some
     surfaces: Surfaces | None = None  # internal: of `image`, with earlier steps' guides laid over
     doubted: Region | bool = False  # internal: objects that the image does not bear out
+    wanted: Region | None = None  # internal: from the kind of a row to that of a column, by --mix
 
     @classmethod
     def at(
@@ -69,6 +70,8 @@ class Effect:
     changed: Region | None = None  # for contours alone, whose masks do not tell it
     instances: Instances | None = None  # for contours, the objects afterwards
     removed: int = 0  # internal: objects that had to make way
+    kinds: Mask | None = None  # internal: for contours, the rough kinds of ground afterwards
+    named: Mapping[tuple[str, str], int] | None = None  # internal: their changed pixels, by those
 
 
 class Event:
@@ -98,6 +101,7 @@ class Event:
     adds_contours = False  # which shard format 1 rules out
     undone_by: str = ""  # the event that it looks like when the dates are swapped
     excludes_others = False  # with a `share`, it runs first, and alone if it finds room
+    needs_room = False  # a tile in which it finds none is passed over for another
     renews_ground = True  # a guide of its own makes a guidance ratio below 1 needless
 
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:

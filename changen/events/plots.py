@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.regions import MIN_OBJECT_PIXELS
-from changen.common.tiles import Image, Instances, Mask, Region, Window
+from changen.common.tiles import Image, Mask, Region, Window
 
 MARGIN = 12  # around a plot, so that an object at its edge can be taken in whole
 CROOKEDNESS, TURN = 0.07, 6  # of a corner, in the shorter side; and of a bearing, in degrees
 STRIP_SHARE, STRIP_WIDTHS = 0.15, (8, 28)  # for roads and canals
 EVERY, NEIGHBOURHOOD = 3, 17  # in pixels: how far apart edges vote, and how far a vote carries
-RIM = np.ones((3, 3), np.uint8)
+
 
 
 class Plot(NamedTuple):
@@ -81,29 +81,3 @@ def random_pixel(region: Region, generator: np.random.Generator) -> tuple[int, i
     return row, int(np.flatnonzero(region[row])[number - ends[row]])
 
 
-def within_borders(shape: Region, borders: Region) -> Region:
-    """Its largest part between roads or shores, unless little would be left."""
-    count, ids, stats, _ = cv2.connectedComponentsWithStats(
-        (shape & ~borders).view(np.uint8), connectivity=4
-    )
-    areas = stats[1:, cv2.CC_STAT_AREA]
-    if count == 1 or 3 * areas.max() < shape.sum():
-        return shape
-    return np.isin(ids, 1 + np.flatnonzero(areas == areas.max()))
-
-
-def cut_objects(shape: Region, objects: Instances, areas: np.ndarray) -> tuple[Region, Region]:
-    """Of the objects that its edge cuts, those that lie mostly inside, and the others.
-
-    `areas` has each object's whole area, of which `objects` may show only a part.
-    """
-    inside = np.bincount(objects[shape], minlength=len(areas))
-    shown = np.bincount(objects.ravel(), minlength=len(areas))
-    cut = (inside > 0) & (inside < areas)
-    cut[0] = False
-    mostly = (2 * inside >= areas) & (shown == areas)
-    return (cut & mostly)[objects], (cut & ~mostly)[objects]
-
-
-def with_rim(region: Region, pixels: int = 1) -> Region:
-    return cv2.dilate(region.view(np.uint8), RIM, iterations=pixels) > 0

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Generic, Protocol, TypeVar
 
 import cv2
@@ -13,12 +13,14 @@ from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError
 from changen.common.files.storage import read_json
-from changen.common.tiles import IGNORE, Mask, Tile, Window
+from changen.common.regions import contours_of
+from changen.common.tiles import IGNORE, UNPLACED, USUAL_METRES, Mask, Tile, Window
 from changen.imagery.labels.legend import BUILDINGS
 from changen.imagery.labels.masks import MaskFile
 from changen.imagery.labels.polygons.shapes import ShapeMask
 from changen.imagery.rasters.alignment import AlignedLabels, grids_of
 from changen.imagery.rasters.bands import colour_bands
+from changen.imagery.rasters.georeferencing import pixel_metres
 from changen.imagery.rasters.photo import Photo
 from changen.imagery.rasters.raster import RASTER_SUFFIXES, Raster
 from changen.imagery.source import Scene, Source
@@ -53,7 +55,8 @@ class OpenScene:
         self.raster.expect(list(map(self._native, windows)))
 
     def read(self, window: Window) -> Tile:
-        return resized(self.read_unscaled(self._native(window)), window.width, window.height)
+        tile = resized(self.read_unscaled(self._native(window)), window.width, window.height)
+        return replace(tile, metres=self.metres)
 
     def read_unscaled(self, native: Window) -> Tile:
         """This window alone is in the file's own pixels."""
@@ -61,7 +64,27 @@ class OpenScene:
         mask = self._labels.read(native) if self._labels else np.zeros(no_data.shape, np.uint8)
         mask[no_data] = IGNORE
         conversion = self.photo.conversion.description
-        return Tile(self.scene.image, native, image, mask, no_data, conversion)
+        tile = Tile(self.scene.image, native, image, mask, no_data, conversion)
+        if self._placing is None:
+            return tile
+        crs, (a, b, c, d, e, f) = self._placing
+        x, y = native[:2]
+        return replace(tile, crs=crs, transform=(a, b, a * x + b * y + c, d, e, d * x + e * y + f))
+
+    @cached_property
+    def metres(self) -> float:
+        """The side of a rescaled pixel. Where nothing tells it, it is taken to be the usual."""
+        raster, stated = self.raster, self.source.reading.gsd
+        sides = self._placing and pixel_metres(raster.crs, raster.transform, raster.width, raster.height)
+        own = None if stated else float(np.mean(sides)) if sides else self._noted_gsd()
+        return stated or (own / self._factors[0] if own else USUAL_METRES)
+
+    @cached_property
+    def _placing(self) -> tuple[str, tuple[float, ...]] | None:
+        raster = self.raster
+        if not raster.georeferencing or raster.transform.is_identity:
+            return None
+        return raster.crs.to_string() if raster.crs else "", tuple(map(float, raster.transform[:6]))
 
     def _native(self, window: Window) -> Window:
         across, down = self._factors
@@ -106,7 +129,15 @@ def resized(tile: Tile, width: int, height: int | None = None) -> Tile:
     smoothing = cv2.INTER_AREA if width * size[1] < tile.mask.size else cv2.INTER_CUBIC
     mask, no_data = (resized_labels(layer, size) for layer in (tile.mask, tile.no_data))
     image = cv2.resize(tile.image, size, interpolation=smoothing)
-    return replace(tile, image=image, mask=mask, no_data=no_data > 0)
+    down, across = np.divide(tile.mask.shape, size[::-1]).tolist()
+    tile = replace(tile, image=image, mask=mask, no_data=no_data > 0, metres=tile.metres * across)
+    if tile.transform != UNPLACED:
+        tile = replace(tile, transform=tuple(np.multiply(tile.transform, (across, down, 1) * 2).tolist()))
+    if tile.instances is None:
+        return tile
+    # Contours are traced again, as their thin lines would break.
+    instances = cv2.resize(tile.instances, size, interpolation=cv2.INTER_NEAREST_EXACT)
+    return replace(tile, mask=np.where(no_data, IGNORE, contours_of(instances)), instances=instances)
 
 
 class Holding(Protocol):

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from changen.common.class_names import family, is_graded
+from changen.common.class_names import family, is_graded, painted_family
 from changen.common.errors import ChangenError, require
-from changen.common.tiles import BUILDING_CLASSES, IGNORE
+from changen.common.tiles import IGNORE
 from changen.events.roles import is_land_cover
 from changen.generator.catalog import ModelEntry, bundled_names, find_model, tuning_advice
 from changen.imagery.labels.legend import Legend
@@ -15,19 +15,6 @@ from changen.synthesis.settings import SynthSettings
 
 log = logging.getLogger(__name__)
 
-# For classes that a model lacks, and that have no family.
-PAINTED_LIKE = {
-    **dict.fromkeys((BUILDING_CLASSES[0], "impervious_surface", "impervious_surfaces"), "land"),
-    **dict.fromkeys(("urban", "urban_land"), "building"),
-    "car": "road",
-    # FLAIR's
-    **dict.fromkeys(("pervious_surface", "plowed_land", "clear_cut", "snow"), "land"),
-    **dict.fromkeys(("coniferous", "deciduous", "brushwood", "vineyard"), "vegetation"),
-    **dict.fromkeys(("herbaceous_vegetation", "mixed", "ligneous"), "vegetation"),
-    "swimming_pool": "water",
-    "greenhouse": "building",
-    "other": "unlabelled",
-}
 # Within a family, the class of the bundled land-cover model that looks most like it.
 CLOSEST = {
     **dict.fromkeys(("forest", "woodland", "coniferous", "deciduous", "mixed", "ligneous"), "tree"),
@@ -118,8 +105,7 @@ def _counterpart(label: str, classes: Sequence[str]) -> int | None:
     if label in classes:
         return classes.index(label)
     families = [family(name) for name in classes]
-    like = PAINTED_LIKE.get(label, label)
-    wanted = family(label) if family(label) in families else family(like.removesuffix("_land"))
+    wanted = family(label) if family(label) in families else painted_family(label)
     if wanted in families:
         return families.index(wanted)
     return IGNORE if wanted == "unlabelled" else None

@@ -134,7 +134,7 @@ def _check_event_settings(
     settings: SynthSettings, settled: dict[str, Any], classes: tuple[str, ...], contours: bool
 ) -> None:
     least, most = settled["smallest_parcel"], settled["largest_parcel"]
-    require(least <= most, f"--smallest-parcel is {least}, more than --largest-parcel, {most}.")
+    require(not (least and most) or least <= most, f"--smallest-parcel is {least}, more than --largest-parcel, {most}.")
     require(not (contours and settings.ground), "--ground needs a source with labels.")
     Placement(classes, settled["ground"])
 

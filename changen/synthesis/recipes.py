@@ -19,7 +19,15 @@ OBJECTS = DAYS | {
     "shadow_reach": 12,
     "suited_donors": True,
 }
-PARCELS = DAYS | {"events": ("parcel",), "guidance_ratio": 1.0, "suited_donors": True}
+PARCELS = DAYS | {
+    "events": ("parcel",),
+    "guidance_ratio": 1.0,
+    "suited_donors": True,
+    "zoom_out": 4.0,
+    "changed_share": 0.1,
+    "smallest_parcel": None,  # they are sized in metres
+    "largest_parcel": None,
+}
 BUILDINGS: dict[str, Any] = {
     "zoom_out": 2.5,
     "ground": ("dry",),
@@ -33,7 +41,7 @@ BUILDINGS: dict[str, Any] = {
 RECIPES: dict[str, dict[str, Any]] = {
     "buildings": OBJECTS | BUILDINGS,
     "objects": OBJECTS,
-    "land-cover": PARCELS | {"zoom_out": 4.0, "ground": ("dry",)},
+    "land-cover": PARCELS | {"ground": ("dry",)},
     "any-change": PARCELS | {"salience": 4.0, "either_date": True},
     "damage": PAPER | {"events": ("damage",), "guidance_ratio": 1.0, "object_focus": 1.0},
     "paper": PAPER,

@@ -117,7 +117,7 @@ class TimelineMaker:
             if latest is not None:
                 for guide in outcomes[-1].guides if outcomes else ():
                     latest = guide.laid_over(latest)
-                site = replace(site, surfaces=Surfaces(latest), doubted=doubted)
+                site = replace(site, surfaces=Surfaces(latest, tile.metres), doubted=doubted)
             # What takes the others' place happens once, or a series would be razed at every date.
             then = [
                 one for one in following if not one.excludes_others or step == index % len(lent)
