@@ -1,4 +1,4 @@
-"""For scale.py: a process that runs `synth` without the model, in any version of changen."""
+"""A process that times `synth` in any version of changen, with its model or with a stand-in."""
 
 import json
 import os
@@ -7,8 +7,6 @@ import sys
 import time
 from pathlib import Path
 from typing import Any
-
-READERS_A_CORE = 2
 
 
 class Feeder(subprocess.Popen[str]):
@@ -21,51 +19,52 @@ class Feeder(subprocess.Popen[str]):
             text=True,
         )
 
-    def begin(self, settings: dict[str, Any]) -> None:
-        print(json.dumps(settings, default=str), file=self.stdin, flush=True)
+    def begin(self, settings: dict[str, Any], has_model: bool = False) -> None:
+        print(json.dumps([settings, has_model], default=str), file=self.stdin, flush=True)
+
+    def times(self) -> dict[str, float]:
+        """The seconds `passed`, and the CPU's in its `own` process and in `all`."""
+        assert self.stdout is not None
+        return json.loads(self.stdout.readline())
 
     def seconds(self) -> float:
-        assert self.stdout is not None
-        return float(self.stdout.readline())
+        return self.times()["passed"]
 
 
-class NoModel:
-    """Not the package's own stand-in, which older versions lack."""
-
-    batch_size, usual_readers = 4, 1
-
-    def __init__(self, plan: Any) -> None:
-        pass
-
-    def noise(self, seed: int) -> None:
-        pass
-
-    def paint(self, guides: Any, *_: Any) -> Any:
-        return guides[:, ::-1].copy()
+def _clocks() -> dict[str, float]:
+    own, others = time.process_time(), sum(os.times()[2:4])
+    return {"passed": time.perf_counter(), "own": own, "all": own + others}
 
 
 def serve(cores: list[int]) -> None:
     """Times each job from its first read to its last shard on disk."""
     os.sched_setaffinity(0, cores)
-    import changen.shards.writer  # noqa: F401 (it brings PyTorch, which is not to be timed)
+    import webdataset  # noqa: F401 (older versions import it late, which is not to be timed)
+
+    import changen
     from changen.common.processes.allocator import keep_freed_memory
+    from changen.generator.engine import Engine
     from changen.synthesis import run
-    from changen.synthesis.plan import Plan
-    from changen.synthesis.planning import make_plan
-    from changen.synthesis.settings import SynthSettings
 
     keep_freed_memory()  # as the command does
-    Plan.open_maker = lambda self: NoModel(self)  # type: ignore[method-assign]
-    vars(sys.modules[run.Simulation.__module__])["open_painter"] = NoModel  # in older versions
-    print(0, flush=True)  # it is ready
+    paint, synthesise, spent = Engine.paint, run.synthesise, {}
+
+    def timed(maker: Any, *rest: Any) -> None:
+        maker.reader.close()  # or the scene that it tried would come for free
+        start = _clocks()
+        synthesise(maker, *rest)
+        spent.update({name: one - start[name] for name, one in _clocks().items()})
+
+    def stand_in(_: Any, guides: Any, *rest: Any, **sampling: Any) -> Any:
+        return guides[:, ::-1].copy()
+
+    vars(run)["synthesise"] = timed
+    print(json.dumps(_clocks()), flush=True)  # it is ready
     for line in sys.stdin:
-        workers = READERS_A_CORE * len(cores)
-        plan = make_plan(SynthSettings(**json.loads(line), device="cpu", workers=workers))
-        shards, method = plan.open_shards(), run.open_method(plan)
-        vars(method)["reader"].close()  # or the scene that it tried would come for free
-        start = time.perf_counter()
-        run.synthesise(method, shards, run.shards_to_make(plan, shards), lambda _: None)
-        print(time.perf_counter() - start, flush=True)
+        settings, has_model = json.loads(line)
+        Engine.paint = paint if has_model else stand_in  # type: ignore[method-assign,assignment]
+        changen.synthesize(**{"device": "cpu", "workers": len(cores)} | settings)
+        print(json.dumps(spent), flush=True)
 
 
 if __name__ == "__main__":

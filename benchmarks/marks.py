@@ -14,7 +14,7 @@ import numpy as np
 
 from changen.common.regions import find_instances
 from changen.common.tiles import Region
-from changen.events.another_day import in_the_cast_of
+from changen.events.another_sensor import in_the_cast_of
 from changen.inspection.choice import Choice
 from changen.inspection.findings import LEAST_JUDGED
 from changen.inspection.run import inspect_set

@@ -31,5 +31,7 @@ from .shards.reading.data_module import ShardDataModule as ShardDataModule
 from .shards.reading.loader import ChangeSample as ChangeSample
 from .shards.reading.loader import load_shards as load_shards
 from .shards.reading.loader import torchgeo_batch as torchgeo_batch
+from .synthesis.painters.painter import Canvas as Canvas
+from .synthesis.painters.painter import Painter as Painter
 
 __version__: str

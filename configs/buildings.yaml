@@ -12,4 +12,5 @@ zoom_out: 1
 steps: 4100
 cooldown_start: 2000
 cooldown_steps: 2100
+hold_out: 0  # the pool has many tiles of each scene, so none would be unseen
 cache_mb: 64

@@ -10,7 +10,7 @@ from pathlib import Path
 from changen.generator.catalog import BUNDLED
 from changen.generator.folder import load_model, save_model
 
-# By default these paint only small holes, which look the same in half the passes.
+# By default these only repaint sketches, which needs no classifier-free guidance.
 SAMPLING = {name: {"steps": 5, "condition_scale": 1.0} for name in ("landcover", "contours")}
 # At a scale of 2, the roofs of these are overexposed.
 SAMPLING |= {name: {"steps": 5, "condition_scale": 1.5} for name in ("buildings", "trunk")}
@@ -23,9 +23,9 @@ def main() -> None:
     parser.add_argument("--into", type=Path, default=BUNDLED, help="the package's models/")
     arguments = parser.parse_args()
     pipeline = load_model(arguments.trained)
-    pipeline = pipeline.replace(
-        defaults=pipeline.config["defaults"] | SAMPLING.get(arguments.name, {})
-    )
+    fast = {"fast": True} if pipeline.fast_transformer else {}
+    defaults = pipeline.config["defaults"] | SAMPLING.get(arguments.name, {}) | fast
+    pipeline = pipeline.replace(defaults=defaults)
     for network in filter(None, (pipeline.transformer, pipeline.fast_transformer)):
         network.half()
     save_model(pipeline, arguments.into / arguments.name)

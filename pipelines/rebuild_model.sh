@@ -5,7 +5,7 @@
 #
 # DATA holds the sets named in the model's card. Running the command again resumes. The model is
 # tuned on a pool of SCENES tiles, from the model that TRUNK names, by default pipelines/trunk.
-# `buildings` then gets its few-step network. CLEAN_FLAGS and DISTILL_FLAGS add to those commands.
+# It then gets its few-step network. CLEAN_FLAGS and DISTILL_FLAGS add to those commands.
 set -euo pipefail
 
 usage="usage: $0 buildings|contours|landcover DATA [flags of changen train]"
@@ -15,15 +15,16 @@ shift 2
 project=$(cd "$(dirname "$0")/.." && pwd)
 runs=${RUNS:-$project/runs}
 source=$runs/pool-$name trained=$runs/$name trunk=${TRUNK:-$project/pipelines/trunk} scenes=2000
+fast=parcels-fast
 
 set -f
 case $name in
   buildings)
-    scenes=6000
+    scenes=6000 fast=buildings-fast
     RUNS=$runs "$project/pipelines/label_buildings.sh" "$data"
     ;;
   landcover) RUNS=$runs "$project/pipelines/label_naip.sh" "$data" ;;
-  contours) ;;
+  contours) scenes=1500 ;;
   *) echo "$usage" >&2; exit 2 ;;
 esac
 
@@ -31,10 +32,7 @@ python "$project/pipelines/pool_imagery.py" "$name" "$data" "$runs" "$source" \
   --scenes "${SCENES:-$scenes}"
 python -m changen train --config "$project/configs/$name.yaml" --init "$trunk" \
   --source "$source" --out "$trained" "$@"
-if [ "$name" = buildings ]; then
-  python -m changen distill --config "$project/configs/$name-fast.yaml" --model "$trained" \
-    --source "$source" --out "$trained-fast" ${DISTILL_FLAGS:-}
-  trained=$trained-fast
-fi
-python "$project/pipelines/bundle_model.py" "$trained" "$name" \
+python -m changen distill --config "$project/configs/$fast.yaml" --model "$trained" \
+  --source "$source" --out "$trained-fast" ${DISTILL_FLAGS:-}
+python "$project/pipelines/bundle_model.py" "$trained-fast" "$name" \
   --into "${MODELS:-$project/changen/models}"

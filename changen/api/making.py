@@ -62,8 +62,9 @@ def clean_masks(settings: CleaningSettings) -> CleaningResult:
 def synthesize(settings: SynthSettings) -> SynthesisResult:
     """Make change pairs or series, and write them as WebDataset shards. Run it again to resume."""
     from changen.synthesis.estimate import forecast, require_space
+    from changen.synthesis.makers import open_maker
     from changen.synthesis.planning import make_plan
-    from changen.synthesis.run import open_method, shards_to_make, synthesise
+    from changen.synthesis.run import shards_to_make, synthesise
 
     plan = make_plan(settings)
     shards = plan.open_shards()
@@ -77,9 +78,10 @@ def synthesize(settings: SynthSettings) -> SynthesisResult:
             require_space(plan, max(lacking, 0 if settings.rebuild else shards.unrecorded))
         own = sum(len(shards.indices(number)) for number in settings.share.of(shards.shard_count))
         with on_stop(stop_now):
-            method = open_method(plan)
+            maker = open_maker(plan)
+            maker.check()
             with progress("sample", own, own - lacking) as advance:
-                synthesise(method, shards, numbers, advance)
+                synthesise(maker, shards, numbers, advance)
     else:
         shards.begin()  # a lower --n may have completed the set
     records = shards.records

@@ -1,5 +1,7 @@
 """The `changen` command."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -102,6 +104,9 @@ def _parser() -> Any:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # or the libraries' million objects are searched again and again
+        gc.set_threshold(100_000, 20, 20)
+        atexit.register(gc.freeze)
     show_logs()
     keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):

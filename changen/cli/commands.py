@@ -109,6 +109,8 @@ def show_verdict(found: sets.VerifyResult, as_json: bool) -> None:
             print(f"changed share:   {statistics['changed_share']:.2%}")
             for name, share in statistics["transitions"].items():
                 print(f"transition:      {name}, {share:.2%} of the change")
+            for name, one in statistics.get("mix", {}).items():
+                print(f"mix:             {name}, {one['asked']:.1%} asked, {one['made']:.1%} made")
     if not found.ok:
         raise typer.Exit(FAULTY)
 

@@ -32,7 +32,7 @@ def signature(kind: type[Settings], with_json: bool) -> inspect.Signature:
         if declared.positional:
             argument = typer.Argument(metavar=declared.metavar, help=text, show_default=False)
             infos[name] = str | None, argument
-        else:
+        elif declared.has_flag:
             infos[name] = _option([flag(name), *declared.aliases], declared, value_type, text)
     if with_json:
         infos["as_json"] = _option(["--json"], AS_JSON, bool, AS_JSON.help)
@@ -63,7 +63,7 @@ def _option(
 ) -> tuple[Any, Any]:
     details: dict[str, Any] = {"help": text, "rich_help_panel": declared.group}
     if value_type is bool:
-        if declared.default_from == "recipe":  # a recipe may have switched it on
+        if declared.default_from:  # a recipe or a model may have switched it on
             names = [f"{name}/--no-{name.removeprefix('--')}" for name in names]
         return bool | None, typer.Option(*names, show_default=False, **details)
     choices = "|".join(get_args(value_type)) if get_origin(value_type) is Literal else None

@@ -47,6 +47,13 @@ def find_instances(mask: Mask, values: Iterable[int], min_pixels: int) -> list[I
     return sorted(found, key=lambda one: (one.value, one.box, one.shape.tobytes()))
 
 
+def among(mask: Mask, wanted: Iterable[int]) -> Region:
+    """`np.isin`, many times as fast."""
+    table = np.zeros(256, np.uint8)
+    table[list(wanted)] = 1
+    return cv2.LUT(mask, table).view(bool)
+
+
 def distance_to(region: Region) -> NDArray[np.float32]:
     """Of each pixel; very large if the region is empty."""
     return cv2.distanceTransform((~region).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)

@@ -57,6 +57,7 @@ class Declaration:
     recorded: bool = True  # results depend on it, so a run resumes only with the same value
     default_from: str = ""  # what decides its value if it is left out: the recipe or the model
     common: bool = False  # `--help` lists it, like those of a first run; others need `--help-all`
+    has_flag: bool = True  # or else it takes an object, and so is for Python alone
     positional: bool = False
     aliases: tuple[str, ...] = ()  # other flags for it, which are also keys and keywords
 
@@ -233,6 +234,8 @@ def as_typed(value: Any) -> str:
         return "on" if value else "off"
     if isinstance(value, list | tuple):
         return ",".join(map(str, value))
+    if isinstance(value, dict):
+        return ",".join(f"{key}={as_typed(one)}" for key, one in value.items())
     return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 

@@ -10,6 +10,7 @@ IGNORE = 255
 BUILDING_CLASSES = ("background", "building")
 CHANGE_CLASSES = ("unchanged", "changed")
 CONTOUR_CLASSES = ("interior", "contour")
+ROUGH_KINDS = ("vegetation", "land", "building", "water", "road")  # they stand in for labels
 USUAL_METRES = 0.5  # for pixels whose size is not known
 UNPLACED = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 

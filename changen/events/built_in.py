@@ -1,19 +1,11 @@
 """The events that changen has, the checks of a user's own, and a run's choice among them."""
 
-import hashlib
-import inspect
-import json
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import fields, is_dataclass
-from os import PathLike, fspath
-from types import CodeType
 from typing import Any
 
-import numpy as np
-
 from changen.common.class_names import is_graded
-from changen.common.errors import ChangenError, require, require_choice
+from changen.common.errors import require, require_choice
 from changen.events.event import Event, Setup
 from changen.events.kinds.attributes import Damage, Edit
 from changen.events.kinds.creation import Create
@@ -41,7 +33,7 @@ BY_SHARE: dict[str, type[Event]] = {kind.name: kind for kind in (Redevelop, Esta
 Chosen = Sequence[str | Event]
 # Of a sample's JSON.
 TAKEN_KEYS = {"index", "source", "scenes", "window", "conversion", "changed_share"}
-TAKEN_KEYS |= {"days", "revisit", "real_date"}
+TAKEN_KEYS |= {"days", "revisit", "real_date", "transitions", "crs", "transform"}
 
 
 def default_events(classes: Sequence[str], contours: bool = False) -> tuple[str, ...]:
@@ -110,56 +102,3 @@ def require_well_formed(events: Sequence[Any], built_in: Collection[str], contou
         )
         wants, has = (("class masks", "contours")[one] for one in (event.on_contours, contours))
         require(wants == has, f"The event '{name}' works on {wants}, and the source has {has}.")
-
-
-def record_of(event: Event) -> dict[str, Any]:
-    """Its attributes, and a digest of the methods of its class. What those call is not covered."""
-    own = [kind for kind in type(event).__mro__ if kind not in (Event, object)]
-    declared = {key: one for kind in reversed(own) for key, one in vars(kind).items()}
-    digest = hashlib.sha256()
-    for name, member in sorted(declared.items()):
-        if inspect.isfunction(member) and (name in ("__call__", "__init__") or name[:2] != "__"):
-            digest.update(_text_of(member).encode())
-    names = {*declared, *getattr(event, "__dict__", ())}
-    values = {name: getattr(event, name) for name in sorted(names) if not name.startswith("_")}
-    kept = {name: one for name, one in values.items() if not inspect.ismethod(one)}
-    try:
-        return json.loads(json.dumps(kept | {"code": digest.hexdigest()[:16]}, default=_plain))
-    except (TypeError, ValueError) as error:
-        raise ChangenError(
-            f"The event '{event.name}' cannot be recorded: {error}. Its attributes must be plain "
-            "values or arrays. Those that start with _ are left out."
-        ) from error
-
-
-def _text_of(function: Any) -> str:
-    try:
-        return inspect.getsource(function)
-    except OSError:  # typed at a prompt, or made by a dataclass
-        return _text_of_code(function.__code__) if function.__name__ != "__init__" else ""
-
-
-def _text_of_code(code: CodeType) -> str:
-    constants = [
-        _text_of_code(one) if isinstance(one, CodeType) else repr(_ordered(one))
-        for one in code.co_consts
-    ]
-    return repr((code.co_code, code.co_names, constants))
-
-
-def _ordered(value: Any) -> Any:
-    return sorted(value, key=repr) if isinstance(value, set | frozenset) else value
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return f"{value.shape} {value.dtype} {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, set | frozenset):
-        return _ordered(value)
-    if isinstance(value, PathLike):
-        return fspath(value)
-    if is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in fields(value)}
-    raise TypeError(f"it holds a {type(value).__name__}")

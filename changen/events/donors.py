@@ -75,10 +75,11 @@ class Donor(Tile):
         return Surfaces(self.image, self.metres)
 
     def layout(self, read: Callable[["Donor"], Read]) -> Read:
-        """As the run's one parcel event reads it."""
-        if "_layout" not in vars(self):
-            vars(self)["_layout"] = read(self)
-        return vars(self)["_layout"]
+        """As an event reads it."""
+        known = vars(self).setdefault("_read", {})
+        if read not in known:
+            known[read] = read(self)
+        return known[read]
 
 
 def best_suited(pool: Sequence[Donor], scene: Surfaces, share: float) -> list[Donor]:

@@ -6,13 +6,13 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from changen.common.tiles import Mask, Region
+from changen.common.tiles import Image, Mask, Region
 
 Floats = NDArray[np.float32]
 
 
 def lay(canvas: Floats, colour: NDArray[np.floating], cover: Floats) -> None:
-    canvas += (colour.astype(np.float32) - canvas) * cover[..., None]
+    canvas += (colour.astype(np.float32, copy=False) - canvas) * cv2.merge([cover] * 3)
 
 
 def softened(region: Region, blur: float) -> Floats:
@@ -31,6 +31,15 @@ def disc(reach: float) -> Mask:
 
 def grown(region: Region, reach: float) -> Region:
     return cv2.dilate(region.view(np.uint8), disc(reach)).view(bool)
+
+
+def halved(layer: np.ndarray) -> np.ndarray:
+    size = -(-layer.shape[1] // 2), -(-layer.shape[0] // 2)
+    return cv2.resize(layer, size, interpolation=cv2.INTER_AREA)
+
+
+def scaled(image: Image, gains: Floats) -> Image:
+    return cv2.multiply(image, cv2.merge([gains] * 3), dtype=cv2.CV_8U)
 
 
 def mottle(shape: tuple[int, ...], side: float, generator: np.random.Generator) -> Floats:

@@ -105,7 +105,7 @@ class Event:
     renews_ground = True  # a guide of its own makes a guidance ratio below 1 needless
 
     def __call__(self, site: Site, generator: np.random.Generator) -> Effect:
-        """It may be called from several threads, and must draw from `generator` alone."""
+        """Several threads or processes may call it. It must draw from `generator` alone."""
         raise NotImplementedError
 
 

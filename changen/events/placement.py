@@ -6,6 +6,7 @@ import numpy as np
 
 from changen.common.class_names import family
 from changen.common.errors import require, suggest
+from changen.common.regions import among
 from changen.common.tiles import Mask, Region
 from changen.events.donors import Surfaces
 from changen.events.event import Setup
@@ -54,7 +55,7 @@ class Placement:
         found = np.zeros(mask.shape, bool)
         for ground in self._grounds[value]:
             values = self._values(ground)
-            fits = np.isin(mask, values or self._open)
+            fits = among(mask, values or self._open)
             if surfaces and ground != ANY:
                 fits &= ~surfaces.cloud
                 if not values:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from changen.common.regions import MIN_OBJECT_PIXELS
 from changen.common.tiles import Image, Mask, Region, Window
@@ -13,7 +13,6 @@ MARGIN = 12  # around a plot, so that an object at its edge can be taken in whol
 CROOKEDNESS, TURN = 0.07, 6  # of a corner, in the shorter side; and of a bearing, in degrees
 STRIP_SHARE, STRIP_WIDTHS = 0.15, (8, 28)  # for roads and canals
 EVERY, NEIGHBOURHOOD = 3, 17  # in pixels: how far apart edges vote, and how far a vote carries
-
 
 
 class Plot(NamedTuple):
@@ -50,18 +49,21 @@ def laid_at(shape: Region, corner: tuple[int, int], blocked: Mask) -> Plot | Non
     y, x = max(0, top), max(0, left)
     visible = shape[y - top : height - top, x - left : width - left]
     box = Window(x, y, visible.shape[1], visible.shape[0])
-    fits = not blocked[box.slices][visible].any() and visible.sum() >= MIN_OBJECT_PIXELS
+    fits = (
+        not np.logical_and(blocked[box.slices], visible).any()
+        and np.count_nonzero(visible) >= MIN_OBJECT_PIXELS
+    )
     return Plot(box, visible) if fits else None
 
 
 def draw_plot(
-    free: Region, sides: tuple[int, int], bearing: float, generator: np.random.Generator
+    free: Region, sides: ArrayLike, bearing: float, generator: np.random.Generator
 ) -> Plot:
     """Around a pixel of `free`, which must have one. `sides` are the least and the most."""
-    y, x = random_pixel(free, generator)
-    lengths = np.exp(generator.uniform(np.log(sides[0]), np.log(sides[1]), 2))
+    (y, x), (least, most) = random_pixel(free, generator), np.asarray(sides)
+    lengths = np.exp(generator.uniform(np.log(least), np.log(most), 2))
     if generator.random() < STRIP_SHARE:
-        lengths = np.array([sides[1], np.clip(generator.uniform(*STRIP_WIDTHS), *sides)])
+        lengths = np.array([most, np.clip(generator.uniform(*STRIP_WIDTHS), least, most)])
     turn = bearing + generator.normal(0, TURN) + 90 * generator.integers(2)
     corners = cv2.boxPoints(((x, y), lengths.tolist(), turn))
     corners = np.rint(corners + generator.normal(0, CROOKEDNESS * lengths.min(), (4, 2)))
@@ -79,5 +81,3 @@ def random_pixel(region: Region, generator: np.random.Generator) -> tuple[int, i
     number = int(generator.integers(ends[-1]))
     row = int(np.searchsorted(ends, number, side="right"))
     return row, int(np.flatnonzero(region[row])[number - ends[row]])
-
-

@@ -24,6 +24,8 @@ class Outcome:
     guides: tuple[Guide, ...] = ()  # to lay over the earlier date, in this order
     unguided: Region | None = None  # what is painted from nothing, if that is not just the change
     instances: Instances | None = None
+    kinds: Mask | None = None  # for contours, as an `Effect` has them
+    named: Mapping[tuple[str, str], int] = field(default_factory=dict)
 
 
 def change_between(before: Mask, after: Mask) -> Mask:
@@ -88,6 +90,8 @@ class _Step:
         self.site, self.lent, self.unguided = site, lent, np.zeros_like(site.changed)
         self.counts: Counter[str] = Counter()
         self.guides: list[Guide] = []
+        self.kinds: Mask | None = None
+        self.named: Counter[tuple[str, str]] = Counter()
 
     def run(self, event: Event, generator: np.random.Generator) -> None:
         site = replace(self.site, donors=self.lent.get(event.name, self.site.donors))
@@ -103,6 +107,9 @@ class _Step:
         self.counts[event.counter or event.name] += int(effect.count)
         if effect.removed:
             self.counts["removed"] += effect.removed
+        if effect.kinds is not None:
+            self.kinds = effect.kinds
+            self.named.update(effect.named)
         instances = site.instances if effect.instances is None else effect.instances
         self.site = replace(site, so_far=after, changed=site.changed | changed, instances=instances)
 
@@ -110,7 +117,14 @@ class _Step:
         site = self.site
         change = np.where(site.before == IGNORE, IGNORE, site.changed).astype(np.uint8)
         return Outcome(
-            site.so_far, change, self.counts, tuple(self.guides), self.unguided, site.instances
+            site.so_far,
+            change,
+            self.counts,
+            tuple(self.guides),
+            self.unguided,
+            site.instances,
+            self.kinds,
+            self.named,
         )
 
 

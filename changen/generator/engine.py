@@ -67,14 +67,16 @@ class Engine:
         **sampling: Any,
     ) -> Batch:
         """In smaller parts from the moment that the device's memory runs out."""
-        ratios, parts = sampling.pop("guidance_ratio", None), []
-        done = 0
+        ratios, sketched = (sampling.pop(name, None) for name in ("guidance_ratio", "sketched"))
+        parts, done = [], 0
         while done < len(masks):
             part = slice(done, done + (self.most_images or len(masks)))
             generators = noise and noise[part]
             states = [generator.get_state() for generator in generators or ()]
             before, changed = (None if one is None else one[part] for one in (images, change))
             ratio = ratios[part] if isinstance(ratios, list) else ratios
+            if sketched is not None:
+                sampling["sketched"] = self._staged(sketched[part])
             try:
                 parts.append(
                     self._run(

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from diffusers.utils import logging as diffusers_logging
@@ -16,7 +17,7 @@ from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk, library_
 from changen.common.files.weights import read_state_dict
 from changen.common.model_card import write_model_card
 from changen.common.processes.threads import BUILDING
-from changen.generator.catalog import INDEX_NAME, find_model
+from changen.generator.catalog import ALL_PARTS, INDEX_NAME, ModelEntry, find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.rsdit import PRESETS, RSDiT
@@ -72,14 +73,32 @@ def _write_card(pipeline: ChangenPipeline, folder: Path) -> None:
 
 def load_model(name: str | Path = "buildings") -> ChangenPipeline:
     """A bundled model by name, a model folder, or a hub id; in float32, on the CPU."""
-    entry = find_model(name)
+    return _loaded(find_model(name))
+
+
+def load_for_painting(entry: ModelEntry) -> ChangenPipeline:
+    """With only the network that paints, which is the few-step one if `entry` is `for_fast`."""
+    is_few = bool(entry.distillation and entry.index["fast_student"])
+    pipeline = _loaded(entry, "fast_transformer" if is_few else "transformer")
+    return pipeline.replace(
+        **{key: entry.index[key] for key in ("student", "defaults")}, fast_student=None
+    )
+
+
+def _loaded(entry: ModelEntry, only_network: str | None = None) -> ChangenPipeline:
+    # Saving memory would put other threads' layers on the meta device meanwhile.
+    options: dict[str, Any] = {"dtype": torch.float32, "low_cpu_mem_usage": False}
+    folders = {part: entry.folder / part for part in ALL_PARTS}
     try:
-        with BUILDING, _quietly():
-            # Saving memory would put other threads' layers on the meta device meanwhile.
-            pipeline = ChangenPipeline.from_pretrained(
-                str(entry.folder), dtype=torch.float32, low_cpu_mem_usage=False
-            )
-        _require_all_tensors(pipeline, entry.folder)
+        with BUILDING, quietly():
+            if only_network:
+                folders["transformer"] = entry.folder / only_network
+                network = RSDiT.from_pretrained(
+                    folders["transformer"], use_safetensors=True, disable_mmap=True, **options
+                )
+                options |= {"transformer": network, "fast_transformer": None}
+            pipeline = ChangenPipeline.from_pretrained(str(entry.folder), **options)
+        _require_all_tensors(pipeline, folders)
     except ChangenError as error:
         raise ChangenError(f"{entry.name}: {error}") from error
     except DAMAGE as error:
@@ -107,13 +126,13 @@ def save_model(pipeline: ChangenPipeline, folder: Path) -> None:
     _write_card(pipeline, folder)
 
 
-def _require_all_tensors(pipeline: ChangenPipeline, folder: Path) -> None:
+def _require_all_tensors(pipeline: ChangenPipeline, folders: dict[str, Path]) -> None:
     """diffusers leaves what a file lacks as it found it in memory."""
     for part, module in pipeline.components.items():
         if not isinstance(module, torch.nn.Module):
             continue
         stored, needed = set(), module.state_dict().keys()
-        for path in (folder / part).glob("*.safetensors"):
+        for path in folders[part].glob("*.safetensors"):
             with safe_open(path, "pt") as file:
                 stored.update(file.keys())
         lacking = sorted(needed - stored)
@@ -134,7 +153,7 @@ def _forget_origins(pipeline: ChangenPipeline) -> None:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """diffusers would draw a bar for three small files, and log errors that it then raises."""
     bars, level = diffusers_logging.is_progress_bar_enabled(), diffusers_logging.get_verbosity()
     diffusers_logging.disable_progress_bar()

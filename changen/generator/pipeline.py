@@ -1,5 +1,6 @@
 """The diffusers pipeline that paints the later date."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from changen.generator.network.equal_parts import shared_context
 from changen.generator.network.look import Look
 from changen.generator.rsdit import RSDiT
 from changen.generator.sampling.objectives import TRAIN_TIMESTEPS, Denoiser, objective_of
-from changen.generator.sampling.sampler import FewStepSampler, guidance_for, sample
+from changen.generator.sampling.sampler import FewStepSampler, Sketch, guidance_for, sample
 
 MODEL_FORMAT = 3  # a network is saved in the first format that had all its parts
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
@@ -210,11 +211,16 @@ class ChangenPipeline(DiffusionPipeline):
         masks: Tensor,
         generator: Generators,
         fast: bool = False,
+        sketched: Tensor | None = None,
         **given: Any,
     ) -> Tensor:
-        """Internal. Batches of 8-bit images in and out; here 255 in a mask is always ignore."""
+        """Internal. Batches of 8-bit images in and out; here 255 in a mask is always ignore.
+
+        What is `sketched` is painted anew from its own pixels, with `donor_noise` added.
+        """
         if fast and self.fast_transformer is not None and suits_few_steps(self.config, given):
-            return self.few_step().paint_batch(images, changed, masks, generator, fast, **given)
+            few = self.few_step()
+            return few.paint_batch(images, changed, masks, generator, fast, sketched, **given)
         student, defaults = self.config["student"], self.defaults
         if fast and not student:
             defaults |= {"steps": fast_steps(defaults["steps"])}
@@ -235,23 +241,32 @@ class ChangenPipeline(DiffusionPipeline):
         condition = pad(self.encode_condition(masks.to(device, non_blocking=True)))
         size = tuple(side // codec.stride for side in condition.shape[-2:])
         noise = randn_tensor((count, codec.channels, *size), generator, device, torch.float32)
-        before = change = None
+
+        def cells(pixels: Tensor) -> Tensor:
+            return self.changed_cells(pad(pixels.to(device, non_blocking=True)[:, None].float()))
+
+        before = change = unseen = sketch = None
         if images is not None and changed is not None:
             before = codec.encode(pad(to_pixels(images.to(device, non_blocking=True))))
-            change = self.changed_cells(pad(changed.to(device, non_blocking=True)[:, None].float()))
+            change = unseen = cells(changed)
+            if sketched is not None and sketched.any():
+                sketch = Sketch(cells(sketched), settings["donor_noise"])
+                unseen = change | sketch.cells
+        loose = sketch, changed is not None and changed.is_cpu and not changed.any()
         objective, steps = objective_of(self.scheduler), settings["steps"]
         scale = 1 if student else settings["condition_scale"]
-        look = self.look_of(noise, condition, before, change)
-        denoise, with_cfg = self.denoisers(condition, size, scale, look=look)
+        look = self.look_of(noise, condition, before, unseen)
+        shares = self.transformer.reuses_on(device)
+        denoise, with_cfg = self.denoisers(condition, size, scale, shares, look)
         fills_holes = self.transformer.fills_holes
         if student:
             schedule = objective.schedule(student["teacher_steps"])
-            guidance = guidance_for(schedule, before, change, ratios)
+            guidance = guidance_for(schedule, before, change, ratios, *loose)
             latent = FewStepSampler(schedule, steps, device, fills_holes).sample(
                 denoise, noise, guidance
             )
         else:
-            manner = with_cfg, fast, fills_holes
+            manner = with_cfg, fast, fills_holes, *loose
             latent = sample(denoise, objective, noise, steps, before, change, ratios, *manner)
         pixels = codec.decode(latent)[..., :height, :width]
         if not pixels.isfinite().all():
@@ -294,11 +309,14 @@ class ChangenPipeline(DiffusionPipeline):
         network, dtype = self.transformer, self.transformer.dtype
 
         def under(maps: Tensor) -> Denoiser:
-            embedding = network.embed_condition(maps.to(dtype), size)
-            embedding = embedding.expand(len(condition), -1, -1, -1)
-            shared = shared_context(embedding) if shares else None
-            given = embedding, shared, network.cues(look, maps, size)
-            return lambda x, time: network.denoise(x.to(dtype), time, *given).float()
+            @cache  # a batch in which nothing changes never asks
+            def given() -> tuple[Any, ...]:
+                embedding = network.embed_condition(maps.to(dtype), size)
+                embedding = embedding.expand(len(condition), -1, -1, -1)
+                shared = shared_context(embedding) if shares else None
+                return embedding, shared, network.cues(look, maps, size)
+
+            return lambda x, time: network.denoise(x.to(dtype), time, *given()).float()
 
         conditioned = under(condition)
         if scale == 1:

@@ -75,7 +75,9 @@ class OpenScene:
     def metres(self) -> float:
         """The side of a rescaled pixel. Where nothing tells it, it is taken to be the usual."""
         raster, stated = self.raster, self.source.reading.gsd
-        sides = self._placing and pixel_metres(raster.crs, raster.transform, raster.width, raster.height)
+        sides = self._placing and pixel_metres(
+            raster.crs, raster.transform, raster.width, raster.height
+        )
         own = None if stated else float(np.mean(sides)) if sides else self._noted_gsd()
         return stated or (own / self._factors[0] if own else USUAL_METRES)
 
@@ -132,12 +134,16 @@ def resized(tile: Tile, width: int, height: int | None = None) -> Tile:
     down, across = np.divide(tile.mask.shape, size[::-1]).tolist()
     tile = replace(tile, image=image, mask=mask, no_data=no_data > 0, metres=tile.metres * across)
     if tile.transform != UNPLACED:
-        tile = replace(tile, transform=tuple(np.multiply(tile.transform, (across, down, 1) * 2).tolist()))
+        tile = replace(
+            tile, transform=tuple(np.multiply(tile.transform, (across, down, 1) * 2).tolist())
+        )
     if tile.instances is None:
         return tile
     # Contours are traced again, as their thin lines would break.
     instances = cv2.resize(tile.instances, size, interpolation=cv2.INTER_NEAREST_EXACT)
-    return replace(tile, mask=np.where(no_data, IGNORE, contours_of(instances)), instances=instances)
+    return replace(
+        tile, mask=np.where(no_data, IGNORE, contours_of(instances)), instances=instances
+    )
 
 
 class Holding(Protocol):

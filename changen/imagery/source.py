@@ -62,13 +62,19 @@ class Source:
         return self.labeller is not None or self.scenes[0].labels is not None
 
     @cached_property
+    def told_of(self) -> set[str]:
+        """The unreadable images that a reader has warned of, so that no other does."""
+        return set()
+
+    @cached_property
     def place_of(self) -> dict[str, str]:
         """For each of a place's other dates, the image that the place is known by."""
         return {one: own for own, others in self.revisits.items() for one in others}
 
     @property
     def _other_images(self) -> list[str]:
-        return sorted(self.place_of.keys() - {scene.image for scene in self.scenes})
+        scenes = {scene.image for scene in self.scenes} if self.revisits else set()
+        return sorted(self.place_of.keys() - scenes)
 
     def open_image(self, scene: Scene) -> Raster:
         path = self.root / scene.image
@@ -145,7 +151,8 @@ class SkipList:
             yield
         except UnreadableScene as error:
             name = self.source.scenes[number].image
-            if name not in self.reasons:
+            if name not in self.source.told_of:
+                self.source.told_of.add(name)
                 log.warning("Skipped: %s", error)
             self.reasons[name] = str(error)
             enough = len(self._tried) >= ENOUGH_TO_JUDGE

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError, UnreadableScene
 from changen.common.randomness import shuffled_index, stream
+from changen.common.regions import among
 from changen.common.tiles import IGNORE, Image, Instances, Mask, Tile, Window
 from changen.imagery.scene import OpenScene, OpenScenes, resized, resized_labels
 from changen.imagery.source import SkipList, Source
@@ -120,12 +121,12 @@ class TileReader:
         Of a large JPEG only their parts are decoded, and their blocks are outlined in batches.
         """
         foreseen = self._foreseen(indices, self.scene_number if scene is None else lambda _: scene)
-        if self.outliner is None or self.framing != PLAIN_FRAMING:
+        if self.outliner is None:
             yield from (self.framed(*one) for one in foreseen)
             return
-        cuts = (self._draw(*one, self.size) for one in foreseen)
+        cuts = (self._draw(*one, self.size, self._zoom(one[1])) for one in foreseen)
         while batch := list(islice(cuts, self.outliner.batch_size)):
-            yield from self._finished(batch)
+            yield from (resized(tile, self.size) for tile in self._finished(batch))
 
     def framed(self, number: int, generator: np.random.Generator) -> Tile:
         tile, *others = self._candidates(
@@ -158,12 +159,19 @@ class TileReader:
     def _open_scene(self, number: int) -> OpenScene:
         return OpenScene(self.source, self.source.scenes[number], self.rescale)
 
+    def _zoom(self, generator: np.random.Generator) -> float:
+        zoom_out = self.framing.zoom_out
+        if self.outliner and zoom_out > 1:
+            # Within a block, and by a draw apart, so that the same blocks are outlined at any zoom.
+            zoom_out = max(1, min(zoom_out, self.outliner.block / self.size))
+            generator = generator.spawn(1)[0]
+        return zoom_out ** generator.random() if zoom_out > 1 else 1
+
     def _candidates(
         self, generator: np.random.Generator, draw: Callable[[float], Drawn]
     ) -> list[Drawn]:
         """What a tile is chosen from. `draw` takes the zoom."""
-        objects, focus, zoom_out = self.framing
-        zoom = zoom_out ** generator.random() if zoom_out > 1 else 1
+        (objects, focus, _), zoom = self.framing, self._zoom(generator)
         found = [draw(zoom)]
         if objects and generator.random() < focus:
             found += [draw(zoom) for _ in range(FOCUS_TRIES)]
@@ -263,7 +271,7 @@ def _side(scene: OpenScene, size: int, zoom: float) -> int:
 
 def _outline_length(mask: Mask, objects: Sequence[int], side: int) -> int:
     """Unlike their area, it is greater for a street of houses than for the middle of one hall."""
-    inside = np.isin(resized_labels(mask, (side, side)), objects)
+    inside = among(resized_labels(mask, (side, side)), objects)
     return sum(int(np.count_nonzero(np.diff(inside, axis=axis))) for axis in range(2))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from changen.common.regions import Instance, find_instances
 from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region
-from changen.events.another_day import in_the_cast_of
+from changen.events.another_sensor import in_the_cast_of
 from changen.inspection.judge import Shares, cell_shares
 from changen.shards.sample import Sample
 

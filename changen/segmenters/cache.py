@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,7 @@ class SegmentCache:
         self.made = self.found = 0  # blocks that were computed, and read from the cache
         self._last: WeakKeyDictionary[OpenScene, tuple[Window, Block]] = WeakKeyDictionary()
 
-    @property
+    @cached_property
     def batch_size(self) -> int:
         return self.segmenter.batch_size
 

@@ -14,6 +14,7 @@ Network = TypeVar("Network")
 class Segmenter(Protocol):
     block: int  # the side of the squares that it is given
     record: dict[str, Any]  # all that its output depends on
+    network_method: str = "many"  # the one that may use a device; empty if none does
 
     @property
     def batch_size(self) -> int:

@@ -3,6 +3,8 @@
 import io
 import json
 import struct
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +37,13 @@ class Sample:
         """Whether it is stored with its real date last."""
         return bool(self.facts.get("real_date", 1) > 1)
 
+    @property
+    def transitions(self) -> dict[tuple[str, str], int]:
+        """Its pixels by their names before and after. Empty in a set from before they were told."""
+        return {
+            (one["from"], one["to"]): one["pixels"] for one in self.facts.get("transitions", ())
+        }
+
     def backwards(self) -> "Sample":
         return Sample(self.images[::-1], self.masks[::-1], self.changes[::-1], self.facts)
 
@@ -42,6 +51,15 @@ class Sample:
 def change_field(date: int) -> str:
     """The member that holds the change into `date`, counted from 1."""
     return "change" if date == 2 else f"change{date}"
+
+
+def count_transitions(
+    before: Mask, after: Mask, classes: Sequence[str]
+) -> Counter[tuple[str, str]]:
+    """The pixels that go from each class to each, itself included."""
+    count = len(classes)
+    pairs = cv2.calcHist([before, after], [0, 1], None, [count, count], [0, count, 0, count])
+    return Counter({(classes[a], classes[b]): int(pairs[a, b]) for a, b in np.argwhere(pairs)})
 
 
 def encode_image(image: Image, image_format: str) -> bytes:

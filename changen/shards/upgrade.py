@@ -25,6 +25,8 @@ SWITCHED_OFF: dict[str, Any] = {
     "repainting": 0.0,
     "doubt_labels": False,
     "estates": 0.0,
+    "donor_noise": 0.0,
+    "mix": None,
     # These have no effect without the event `parcel`.
     "changed_share": 0.2,
     "smallest_parcel": 24,

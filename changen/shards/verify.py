@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +14,15 @@ import numpy as np
 from changen.common.errors import ChangenError, require
 from changen.common.files.remote import Unreachable, names_in, size_of
 from changen.common.files.storage import sha256_of
-from changen.common.tiles import IGNORE
+from changen.common.mix import Mix
+from changen.common.tiles import IGNORE, ROUGH_KINDS
 from changen.shards.manifest import (
     FORMAT_WITH_NEW_CONTOURS,
     read_with_records,
     shard_count,
     shard_indices,
 )
-from changen.shards.sample import Sample, change_field, from_members
+from changen.shards.sample import Sample, change_field, count_transitions, from_members
 from changen.shards.tar import DAMAGE, shard_name, stored_samples
 
 MISSING, NOT_MADE = "is missing", "has not been made"
@@ -33,10 +36,27 @@ class Report:
     strays: list[str] = field(default_factory=list)  # tars that are no part of the set
     counts: Counter[str] = field(default_factory=Counter)
     transitions: Counter[str] = field(default_factory=Counter)  # changed pixels
+    shown: Counter[str] = field(default_factory=Counter)  # samples, by their entry of --mix
+
+    @cached_property
+    def mix(self) -> Mix | None:
+        shares, has_contours = (
+            self.manifest["settings"]["mix"],
+            self.manifest["condition"] == "contours",
+        )
+        return (
+            Mix(shares, ROUGH_KINDS if has_contours else self.manifest["classes"])
+            if shares
+            else None
+        )
 
     def statistics(self) -> dict[str, Any]:
         """Of the shards without a fault."""
         changed = self.counts["changed"]
+        mix = {
+            key: {"asked": share, "made": self.shown[key] / max(1, self.counts["samples"])}
+            for key, share in (self.mix.shares.items() if self.mix else ())
+        }
         return {
             "samples": self.counts["samples"],
             "without_change": self.counts["without_change"],
@@ -44,6 +64,7 @@ class Report:
             "transitions": {
                 name: pixels / changed for name, pixels in self.transitions.most_common()
             },
+            **({"mix": mix} if mix else {}),
         }
 
 
@@ -74,6 +95,7 @@ def verify_set(
             report.faults |= found.faults
             report.counts += found.counts
             report.transitions += found.transitions
+            report.shown += found.shown
             advance(1)
     present = {name for name in names_in(folder) if name.endswith(".tar") and name[0] != "."}
     report.strays = sorted(present - set(map(shard_name, numbers)))
@@ -137,18 +159,27 @@ def _sample_fault(key: str, sample: Sample, manifest: dict[str, Any]) -> str | N
             truth = before != after
         if not np.array_equal(change, np.where(ignored, IGNORE, truth)):
             return "a change label that does not follow from its masks"
+    told = sample.transitions
+    if told and manifest["condition"] != "contours" and told != _transitions(sample, manifest):
+        return "transitions in its json that do not follow from its masks"
     return None
 
 
+def _transitions(sample: Sample, manifest: dict[str, Any]) -> dict[tuple[str, str], int]:
+    """By its masks, and by its json where those are contours."""
+    if manifest["condition"] == "contours":
+        return sample.transitions
+    steps = (count_transitions(*masks, manifest["classes"]) for masks in pairwise(sample.masks))
+    return sum(steps, Counter())
+
+
 def _count(sample: Sample, report: Report) -> None:
-    names, changed = report.manifest["classes"], 0
-    for before, after, change in zip(sample.masks, sample.masks[1:], sample.changes, strict=False):
-        where = change == 1
-        changed += int(np.count_nonzero(where))
-        report.counts["labelled"] += int(np.count_nonzero(change != IGNORE))
-        if report.manifest["condition"] != "contours":
-            pairs = np.bincount(before[where].astype(int) * len(names) + after[where])
-            for pair in np.flatnonzero(pairs).tolist():
-                old, new = divmod(pair, len(names))
-                report.transitions[f"{names[old]} to {names[new]}"] += int(pairs[pair])
-    report.counts.update(samples=1, changed=changed, without_change=int(not changed))
+    changed = sum(int(np.count_nonzero(one == 1)) for one in sample.changes)
+    labelled = sum(int(np.count_nonzero(one != IGNORE)) for one in sample.changes)
+    report.counts.update(
+        samples=1, changed=changed, labelled=labelled, without_change=int(not changed)
+    )
+    transitions = _transitions(sample, report.manifest)
+    report.transitions.update({f"{a} to {b}": one for (a, b), one in transitions.items() if a != b})
+    if report.mix:
+        report.shown[report.mix.shown_by(transitions)] += 1

@@ -1,91 +1,86 @@
-"""A stream of samples into shards. Encoding, writing and storing go on beside the caller."""
+"""Samples into shards. A shard may be written in pieces, by several processes, and then joined."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
-from functools import partial
+import shutil
+import tarfile
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
-
-from webdataset import TarWriter
+from typing import BinaryIO
 
 from changen.common.files.storage import naming, partial_path
-from changen.common.processes.threads import behind, own_cores
 from changen.shards.sample import Sample, to_members
 from changen.shards.shard_set import ShardSet
 from changen.shards.tar import OWNER, shard_name
 
-MOST_ENCODERS, BATCHES_WAITING = 8, 8
-SHARDS_ON_DISK = 2  # one is written while the one before is stored
-
-Encoded = tuple[int, Future[dict[str, bytes]]]  # a sample's index and members
+READ_ONLY = 0o444
 
 
-@contextmanager
-def writing(
-    shards: ShardSet, skipped: Callable[[], dict[str, str]]
-) -> Iterator[Callable[[Iterable[Sample]], None]]:
-    """Yields a function that takes each shard's samples in order, a batch at a time.
+@dataclass
+class Piece:
+    """Consecutive samples of one shard, as a tar without its end."""
 
-    The same samples give the same bytes. A shard that is not whole in the end is discarded.
-    """
-    kind = shards.settings["image_format"]
-    with (
-        closing(_Tars(shards, skipped)) as tars,
-        behind(tars.store, SHARDS_ON_DISK - 1) as store,
-        ThreadPoolExecutor(min(own_cores(), MOST_ENCODERS)) as encoders,
-        behind(partial(tars.append, store), BATCHES_WAITING) as append,
-    ):
-        yield lambda samples: append(
-            [(one.facts["index"], encoders.submit(to_members, one, kind)) for one in samples]
-        )
-
-
-class _Draft(NamedTuple):
-    number: int
+    shard: int
+    indices: range
     path: Path
-    file: BinaryIO
-    tar: Any
+    without_change: int = 0
+    transitions: Counter[str] = field(default_factory=Counter)  # changed pixels
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def write(self, samples: Iterable[Sample], image_format: str, file: BinaryIO) -> None:
+        """The same samples give the same bytes."""
+        for sample in samples:
+            for name, content in sorted(to_members(sample, image_format).items()):
+                header = tarfile.TarInfo(f"{sample.facts['index']:09d}.{name}")
+                header.size, header.mode = len(content), READ_ONLY
+                header.uname = header.gname = OWNER
+                file.writelines([header.tobuf(), content, bytes(-len(content) % tarfile.BLOCKSIZE)])
+            self.without_change += not sample.facts["changed_share"]
+            for (before, after), pixels in sample.transitions.items():
+                if before != after:
+                    self.transitions[f"{before} to {after}"] += pixels
 
 
-class _Tars:
-    def __init__(self, shards: ShardSet, skipped: Callable[[], dict[str, str]]) -> None:
-        self.shards, self.skipped = shards, skipped
-        self._drafts: dict[int, _Draft] = {}  # begun, and not yet stored
-        self._next = 0
+def pieces_of(shards: ShardSet, number: int, length: int) -> list[Piece]:
+    """Of up to `length` samples, and cut at multiples of it, so that batches stay whole."""
+    indices = shards.indices(number)
+    inner = range(indices.start // length * length + length, indices.stop, length)
+    cuts = [indices.start, *(inner if length < len(indices) else ()), indices.stop]
+    path = shards.scratch / shard_name(number)
+    return [Piece(number, range(*ends), partial_path(path)) for ends in pairwise(cuts)]
 
-    def append(self, store: Callable[[_Draft], None], batch: Iterable[Encoded]) -> None:
-        for index, members in batch:
-            number = index // self.shards.settings["shard_size"]
-            indices = self.shards.indices(number)
-            with naming(self.shards.scratch):
-                if index == indices.start:
-                    self._drafts[number], self._next = self._begin(number), index
-                assert index == self._next
-                self._next += 1
-                self._drafts[number].tar.write({"__key__": f"{index:09d}"} | members.result())
-            if self._next == indices.stop:
-                store(self._drafts[number])
 
-    def store(self, draft: _Draft) -> None:
-        with naming(self.shards.scratch):
-            draft.tar.close()
-            draft.file.flush()
-            os.fsync(draft.file.fileno())
-            draft.file.close()
-            self.shards.add(draft.number, draft.path, self.skipped())
-        del self._drafts[draft.number]
+def store(shards: ShardSet, pieces: Sequence[Piece]) -> None:
+    """Joins all the pieces of a shard, and adds it to the set."""
+    first, *others = pieces
+    with naming(shards.scratch):
+        try:
+            _join(first.path, [one.path for one in others])
+        except FileNotFoundError:
+            shards.records.refresh()
+            if shards.state(first.shard) == "lacking":
+                raise
+            return  # another copy of this command finished the shard, and cleared up
+        counts = {
+            "without_change": sum(one.without_change for one in pieces),
+            "transitions": dict(
+                sorted(sum((one.transitions for one in pieces), Counter()).items())
+            ),
+        }
+        skipped = {name: why for one in pieces for name, why in one.skipped.items()}
+        shards.add(first.shard, first.path, skipped, counts)
 
-    def close(self) -> None:
-        for draft in self._drafts.values():
-            for layer in (draft.tar, draft.file):
-                with suppress(OSError):  # a full disk fails the flush too
-                    layer.close()
-            draft.path.unlink(missing_ok=True)
 
-    def _begin(self, number: int) -> _Draft:
-        path = partial_path(self.shards.scratch / shard_name(number))
-        # An open file, as webdataset runs a name that starts with 'pipe:' as a command.
-        file = path.open("wb")
-        return _Draft(number, path, file, TarWriter(file, OWNER, OWNER, encoder=False, mtime=0))
+def _join(first: Path, others: Sequence[Path]) -> None:
+    with first.open("r+b") as file:
+        file.seek(0, os.SEEK_END)
+        for path in others:
+            with path.open("rb") as piece:
+                shutil.copyfileobj(piece, file, 2**20)
+            path.unlink()
+        file.write(bytes(2 * tarfile.BLOCKSIZE))
+        file.write(bytes(-file.tell() % tarfile.RECORDSIZE))
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,7 +1,8 @@
 """Samples made without a generator, to measure diffusion against."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -13,8 +14,9 @@ from changen.common.regions import MIN_OBJECT_PIXELS, find_instances
 from changen.common.tiles import IGNORE, Image, Mask, Tile
 from changen.events.roles import object_classes
 from changen.events.step import Outcome, change_between, pseudo_dates
-from changen.shards.sample import Sample
 from changen.synthesis.donors import DonorReader
+from changen.synthesis.makers import Batches
+from changen.synthesis.painters.painter import Painter, StandIn
 from changen.synthesis.plan import Plan
 from changen.synthesis.tile_order import tiles_in_order
 from changen.synthesis.timeline import Timeline
@@ -31,8 +33,7 @@ class Baseline:
     def __init__(self, plan: Plan) -> None:
         self.settings, self.objects = plan.settings, object_classes(plan.classes)
         self.reader = plan.tile_reader(plan.settings.seed)
-        self.reader.tile(0)  # a source that cannot be read leaves no folder behind
-        self._names_donors = plan.groups_donors
+        self.plan, self.painter = plan, StandIn()
         self.others = [
             DonorReader(
                 self.reader, plan.donor_groups, derived_seed(self.reader.seed, "date", date)
@@ -42,20 +43,23 @@ class Baseline:
 
     @property
     def skipped(self) -> dict[str, str]:
-        return self.reader.skipped.copy()
+        return self.reader.skipped
 
-    def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
-        for indices in shards:
-            dates = (tiles_in_order(one, indices, scratch) for one in [self.reader, *self.others])
-            for index, tile, *ahead in zip(indices, *dates, strict=True):
-                pairs = zip(self.others, ahead, strict=True)
-                donors = [reader.beside(tile, index, donor) for reader, donor in pairs]
-                images, timeline = self.compose(index, [tile, *donors])
-                yield [
-                    (timeline if self._names_donors else replace(timeline, donors=None)).sample(
-                        images
-                    )
-                ]
+    def check(self) -> None:
+        self.reader.tile(0)
+
+    def batches(self, indices: range, scratch: Path, painter: Painter) -> Batches:
+        dates = (tiles_in_order(one, indices, scratch) for one in [self.reader, *self.others])
+        for index, tile, *ahead in zip(indices, *dates, strict=True):
+            pairs = zip(self.others, ahead, strict=True)
+            donors = [reader.beside(tile, index, donor) for reader, donor in pairs]
+            images, timeline = self.compose(index, [tile, *donors])
+            timeline = replace(
+                timeline,
+                donors=timeline.donors if self.plan.groups_donors else None,
+                classes=self.plan.classes if self.plan.revision else None,
+            )
+            yield partial(list, [timeline.sample(images)])
 
     def compose(self, index: int, tiles: Sequence[Tile]) -> tuple[list[Image], Timeline]:
         raise NotImplementedError

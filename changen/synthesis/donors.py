@@ -1,9 +1,7 @@
 """Donors lend only within fixed groups of scenes, so that whole groups can be held out."""
 
-import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Future
 from itertools import pairwise
 
 import numpy as np
@@ -18,8 +16,8 @@ from changen.shards.reading.scenes import by_lot, ground_of
 # Like coins, groups of 1, 2, 2, 5, 10, 10, 20 and 50% add up to any share, and yet most scenes
 # have many others to choose from.
 GROUP_ENDS = (1, 3, 5, 10, 20, 30, 50)
-POOL_SIZE, SMALLEST_POOL, SAMPLES_A_DONOR = 16, 4, 2
-KEPT_PIXELS = 2**24  # each group has a pool, and threads work on several at once
+POOL_SIZE, SMALLEST_POOL = 16, 4
+KEPT_PIXELS = 2**24  # each group has a pool
 CACHE_BYTES = 2**27  # so that the few scenes of a small source are decoded once
 
 
@@ -93,64 +91,54 @@ class DonorReader(TileReader):
 
 
 class Donors:
-    """A sample's donors depend on the seed, its index and its group. Any thread may ask.
+    """A sample's donors depend on the seed, its index and its group.
 
     An event that chooses gets a pool, which neighbouring samples share, so that each has a choice
     and reads few. Any other gets the `each` tiles that are read for each of a sample's `steps`.
     """
 
-    def __init__(self, reader: TileReader, groups: DonorGroups, steps: int, each: int) -> None:
+    def __init__(
+        self, reader: TileReader, groups: DonorGroups, steps: int, each: int, samples_a_donor: int
+    ) -> None:
+        self._samples_a_donor = samples_a_donor
         self._groups, self._in_a_row = groups, reader.in_a_row
         self._steps, self._each = steps, each
         pooled = DonorReader(reader, groups, derived_seed(reader.seed, "pool"))
         own = DonorReader(reader, groups, derived_seed(reader.seed, "donor"), steps * each)
         # It is ground that they mostly give, so they are not moved toward objects.
         pooled.framing = own.framing = reader.framing._replace(object_focus=0.0)
-        self._readers, pooled.in_a_row = (pooled, own), 1
+        pooled.in_a_row = 1
+        self._pooled, self._own = pooled.twin(CACHE_BYTES), own.twin(CACHE_BYTES)
         fitting = KEPT_PIXELS // reader.size**2
         # A large tile has more ground to offer, and a small group has less.
         most = min(POOL_SIZE, max(SMALLEST_POOL, fitting // (len(GROUP_ENDS) + 1)))
         sizes = [min(most, SMALLEST_POOL * len(members)) for members in groups.members]
         self._sizes = sizes if groups.parted else [POOL_SIZE]
         self._room = max(sum(self._sizes), fitting)
-        self._kept: OrderedDict[tuple[int, int], Future[Donor]] = OrderedDict()
-        self._lock, self._own = threading.Lock(), threading.local()
+        self._kept: OrderedDict[tuple[int, int], Donor] = OrderedDict()
 
     def __call__(self, event: Event, index: int, tile: Tile, step: int) -> list[Donor]:
         if event.chooses_donors:
             return self._pool(index, tile)
-        first, reader = (index * self._steps + step) * self._each, self._threads_readers()[1]
+        first, reader = (index * self._steps + step) * self._each, self._own
         numbers = range(first, first + self._each if event.donors else first)
         read = zip(numbers, reader.tiles(numbers), strict=True)
         return [Donor.of(reader.beside(tile, *one)) for one in read]
-
-    def _threads_readers(self) -> list[DonorReader]:
-        if not hasattr(self._own, "readers"):
-            self._own.readers = [one.twin(CACHE_BYTES) for one in self._readers]
-        return self._own.readers
 
     def _pool(self, index: int, tile: Tile) -> list[Donor]:
         group = self._groups.of_tile(tile)
         size, members = self._sizes[group], self._groups.members[group]
         turns_of_group = index // self._in_a_row * len(members) // len(self._groups.number_of)
-        first = turns_of_group // (SAMPLES_A_DONOR * size) * size
-        asked = [self._donor(group, number) for number in range(first, first + size)]
-        return [one.result() for one in asked]
+        first = turns_of_group // (self._samples_a_donor * size) * size
+        return [self._donor(group, number) for number in range(first, first + size)]
 
-    def _donor(self, group: int, number: int) -> Future[Donor]:
-        """Whichever thread asks first reads it, and the others go on to the next."""
-        with self._lock:
-            if (group, number) in self._kept:
-                self._kept.move_to_end((group, number))
-                return self._kept[group, number]
-            donor = self._kept[group, number] = Future()
+    def _donor(self, group: int, number: int) -> Donor:
+        if (group, number) not in self._kept:
+            self._kept[group, number] = Donor.of(self._read(self._pooled, group, number))
             if len(self._kept) > self._room:
                 self._kept.popitem(last=False)
-        try:
-            donor.set_result(Donor.of(self._read(self._threads_readers()[0], group, number)))
-        except BaseException as error:
-            donor.set_exception(error)
-        return donor
+        self._kept.move_to_end((group, number))
+        return self._kept[group, number]
 
     def _read(self, reader: DonorReader, group: int, number: int) -> Tile:
         scene = None

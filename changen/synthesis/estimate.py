@@ -19,16 +19,17 @@ from changen.common.errors import require
 from changen.common.files.remote import is_remote
 from changen.common.processes.threads import own_cores
 from changen.common.progress import counted
-from changen.common.tiles import Tile
+from changen.common.tiles import Image, Tile
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import TrialCache
 from changen.shards.sample import Sample, to_members
 from changen.synthesis.dates import paint_dates
-from changen.synthesis.donors import POOL_SIZE, SAMPLES_A_DONOR
-from changen.synthesis.painters.painter import Painter, grain
+from changen.synthesis.donors import POOL_SIZE
+from changen.synthesis.makers import Simulation
+from changen.synthesis.painters.painter import Canvas, Painter, StandIn, grain
 from changen.synthesis.plan import Plan
-from changen.synthesis.run import Simulation
+from changen.synthesis.run import usual_workers
 from changen.synthesis.tile_order import tiles_in_order
 from changen.synthesis.timeline import Timeline
 
@@ -86,14 +87,10 @@ def forecast(plan: Plan, shards: int, lacking: int) -> Forecast:
 
 def require_space(plan: Plan, samples: int) -> None:
     """For an object store, only the shards that are being written and uploaded lie on a disk."""
-    from changen.shards.writer import SHARDS_ON_DISK  # webdataset imports PyTorch
-
     settings, out = plan.settings, plan.settings.out
     if is_remote(out):
-        out, samples = (
-            Path(tempfile.gettempdir()),
-            min(samples, SHARDS_ON_DISK * settings.shard_size),
-        )
+        on_disk = 1 + (settings.workers or usual_workers(StandIn(), samples))
+        out, samples = Path(tempfile.gettempdir()), min(samples, on_disk * settings.shard_size)
     nearest = next(path for path in (out, *out.parents) if path.exists())
     free = shutil.disk_usage(nearest).free
     if free > samples * settings.frames * (5 * settings.size**2 + 8 * BLOCKSIZE):
@@ -134,34 +131,56 @@ def estimate(plan: Plan) -> Estimate:
         tiles, reading = _trial_tiles(plan)
         size, encoding = _encoded(plan, [_repeated(plan, tile) for tile in tiles])
         seconds = {"reading": reading * settings.frames, "encoding": encoding}
-        return Estimate(size, seconds, sum(seconds.values()), "cpu")
+        workers = min(settings.workers or usual_workers(StandIn(), settings.n), own_cores())
+        return Estimate(size, seconds, sum(seconds.values()) / workers, "cpu")
     trial = TrialCache(plan.segments) if plan.segments else None
     simulation = Simulation(replace(plan, segments=trial))
     timelines, seconds = _trial_timelines(simulation, trial)
-    painter, first = simulation.painter, timelines[0].tile
-    masks = np.stack([first.mask] * painter.batch_size)
-    guides = None if first.image is None else np.stack([first.image] * painter.batch_size)
-    per_image, painted = painter.seconds_an_image(masks, guides)
+    painter, recorder = simulation.painter, _Recorder()
     start = time.perf_counter()
-    samples = [paint_dates([timeline], Painter(), plan)[0] for timeline in timelines]
-    composing = (time.perf_counter() - start) / len(timelines)
-    if first.image is None:
-        samples = [replace(one, images=[painted[0]] * settings.frames) for one in samples]
+    samples = [paint_dates([timeline], recorder, plan)()[0] for timeline in timelines]
+    seconds["events"] += (time.perf_counter() - start) / len(timelines)
     size, seconds["encoding"] = _encoded(plan, samples)
-    images = settings.frames - (plan.source is not None)
-    seconds["painting"] = images * per_image + composing
-    if painter.usual_readers == 1:  # the model takes the very cores that the rest needs
+    seconds["painting"] = (
+        _painting(painter, recorder.canvases) * len(recorder.canvases) / len(samples)
+    )
+    workers, cores = settings.workers or usual_workers(painter, settings.n), own_cores()
+    if painter.takes_all_cores:
         return Estimate(size, seconds, sum(seconds.values()), painter.hardware)
-    cores = own_cores()
     hardware = f"{painter.hardware}, {counted(cores, 'core')}"
-    return Estimate(size, seconds, overlapped(seconds, simulation.workers, cores), hardware)
+    alone = 0 if painter.runs_in_workers else seconds["painting"]
+    return Estimate(
+        size, seconds, overlapped(sum(seconds.values()), alone, workers, cores), hardware
+    )
 
 
-def overlapped(seconds: dict[str, float], workers: int, cores: int) -> float:
-    """Beside a GPU, the stages run at once, and the slowest sets the pace."""
-    ahead = seconds["reading"] + seconds["segmenting"] + seconds["events"]
+def overlapped(total: float, painting: float, workers: int, cores: int) -> float:
+    """The model paints while the workers do the rest, and the slower of them sets the pace."""
     # The painting thread spins on its core while it waits for the device.
-    return max(seconds["painting"], ahead / workers, sum(seconds.values()) / cores)
+    return max(painting, (total - painting) / workers, total / cores)
+
+
+class _Recorder(StandIn):
+    def __init__(self) -> None:
+        self.canvases: list[Canvas] = []
+
+    def __call__(self, canvas: Canvas, generator: np.random.Generator) -> Image:
+        self.canvases.append(canvas)
+        return super().__call__(canvas, generator)
+
+
+def _painting(painter: Painter, canvases: Sequence[Canvas]) -> float:
+    """The seconds for one. The first batch warms up, unless it takes too long to paint another."""
+    size, elapsed = painter.batch_size, list[float]()
+    if seconds := painter.seconds_a_batch([canvases[-1]] * size):
+        return seconds / size
+    for canvas in [canvases[0], *canvases]:
+        start = time.perf_counter()
+        painter.paint([canvas] * size, [painter.noise(0)] * size)
+        elapsed.append(time.perf_counter() - start)
+        if sum(elapsed[1:]) > TRIAL_SECONDS:
+            break
+    return float(np.mean(elapsed[1:])) / size
 
 
 def _trial_timelines(
@@ -180,7 +199,7 @@ def _trial_timelines(
         simulation.reader.twin(),
         simulation.timeline_of,
     )  # the twin has no scene open yet
-    pooled, revisits = set[int](), simulation.revisits()
+    pooled, revisits = set[int](), timeline_of.revisits
     choosers = [one for one in timeline_of.events if one.chooses_donors]
     for index in _trial_indices(plan, 2 * TRIAL_SECONDS, least=2):
         with timing("first"):
@@ -199,7 +218,7 @@ def _trial_timelines(
     reading += spent["revisits"]
     # For each sample. Every group reads its first pool, however short the run.
     first = POOL_SIZE * len(plan.donor_groups.members) / plan.settings.n if pooled else 0
-    lent = max(first, bool(pooled) / SAMPLES_A_DONOR / (plan.settings.tiles_per_scene or 1))
+    lent = max(first, bool(pooled) / plan.samples_a_donor / (plan.settings.tiles_per_scene or 1))
     return timelines, {
         "reading": reading / len(timelines) + spent["pool"] / max(1, len(pooled)) * lent,
         "segmenting": _segmenting(plan, trial, (1 + lent) / (len(timelines) + len(pooled))),

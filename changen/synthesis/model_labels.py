@@ -46,8 +46,8 @@ class ModelLabels:
             f"The detector {observer.folder.name} tells change alone, and no classes. --label-with "
             "needs one that has learned from masks, such as buildings or landcover.",
         )
-        self.observer, self.fingerprint = observer, observer.fingerprint
-        self.folder = (cache or default_cache_folder()) / "labels" / self.fingerprint[:12]
+        self.observer = observer
+        self.folder = (cache or default_cache_folder()) / "labels" / observer.fingerprint[:12]
         self.made = self.found = 0  # blocks that were computed, and read from the cache
         self._reported = time.monotonic()
 

@@ -7,7 +7,6 @@ resumed has its stored values in place of the first two.
 import logging
 from dataclasses import dataclass
 from functools import cached_property
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,8 @@ from changen.common.class_names import family
 from changen.common.errors import require
 from changen.common.files.remote import is_file, is_remote
 from changen.common.settings import as_typed, flag
-from changen.events.built_in import Chosen, declared, name_of, record_of
+from changen.common.tiles import ROUGH_KINDS
+from changen.events.built_in import Chosen, declared, name_of
 from changen.events.placement import ANY, Placement
 from changen.generator.catalog import (
     BY_SOURCE,
@@ -30,16 +30,22 @@ from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.open_source import LAYOUTS
 from changen.imagery.rasters.bands import CONVERSION_RULE
 from changen.imagery.source import Source, source_range
-from changen.imagery.tiling import PLAIN_FRAMING, Framing, TileReader
+from changen.imagery.tiling import Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.shards.manifest import FORMAT_WITH_NEW_CONTOURS, MANIFEST_NAME, read_manifest
 from changen.shards.shard_set import RemoteShardSet, ShardSet
 from changen.synthesis.donors import DonorGroups
 from changen.synthesis.model_for_source import Match
+from changen.synthesis.own_code import record_of
+from changen.synthesis.pretrained_model import DEFAULTS, PretrainedModel
 from changen.synthesis.recipes import RECIPES
-from changen.synthesis.settings import SynthSettings
+from changen.synthesis.settings import PIPELINE, SynthSettings
 
 log = logging.getLogger(__name__)
+
+# Of how samples are made, in what no setting says. A set goes on in the one that it was begun in.
+# In 0, samples tell no transitions and no place, contours keep their scale, and donors last less.
+REVISION = 1
 
 if TYPE_CHECKING:
     from changen.synthesis.observer import Observer
@@ -57,9 +63,12 @@ def choose_recipe(settings: SynthSettings, model: ModelEntry | None, suited: str
     usual = model.recipe if model and model.recipe != BY_SOURCE else suited
     name = settings.recipe or usual
     require(name in RECIPES, f"The model's recipe '{name}' is unknown. Name one with --recipe.")
-    own = {"fast": False} | model.defaults if model else {}
-    if model and settings.fast and not model.distillation:
-        own["steps"] = fast_steps(own["steps"])
+    own: dict[str, Any] = dict(DEFAULTS) if settings.method == PIPELINE else {}
+    if model:
+        # Only a few-step network is fast by default, and other --steps leave it to its teacher.
+        own = model.defaults | {"fast": bool(model.defaults.get("fast") and model.distillation)}
+        if settings.fast and not model.distillation:
+            own["steps"] = fast_steps(own["steps"])
     return Recipe(name, RECIPES[name] | own if name == usual else own | RECIPES[name])
 
 
@@ -109,12 +118,18 @@ class Plan:
     listed: Source | None  # `source` with every date as a scene, as the manifest knows it
     labeller: "Observer | None" = None  # the detector of --label-with
     observer: "Observer | None" = None  # finds real change in revisits, if the run takes any
+    pretrained: PretrainedModel | None = None  # in place of `match`, a pipeline that is not ours
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """What changes into what."""
+        return ROUGH_KINDS if self.segments else self.classes
 
     @property
     def event_names(self) -> tuple[str, ...]:
         return tuple(map(name_of, self.events))
 
-    @property
+    @cached_property
     def objects(self) -> list[int]:
         return Placement(self.classes, self.settled.get("ground", (ANY,))).objects
 
@@ -125,6 +140,15 @@ class Plan:
             return []
         return [value for value in self.objects if family(self.classes[value]) == "building"]
 
+    @property
+    def samples_a_donor(self) -> int:
+        """Of a pool, before another takes its place."""
+        return 8 if self.revision else 2
+
+    @property
+    def zoom_out(self) -> float:
+        return self.settled["zoom_out"] if self.revision or not self.segments else 1
+
     def reader(self, contours: bool = True) -> TileReader | DrawnMasks:
         if self.source is None:
             return DrawnMasks(self.settings.size, self.settings.seed)
@@ -132,14 +156,15 @@ class Plan:
 
     def tile_reader(self, seed: int, contours: bool = True) -> TileReader:
         assert self.source is not None
-        framing = Framing(self.objects, self.settled["object_focus"], self.settled["zoom_out"])
+        objects = () if self.segments else self.objects
+        framing = Framing(objects, self.settled["object_focus"], self.zoom_out)
         return TileReader(
             self.source,
             self.settings.size,
             seed,
             self.settings.rescale,
             self.segments if contours else None,
-            framing=PLAIN_FRAMING if self.segments else framing,
+            framing=framing,
             watched=True,
             in_a_row=self.settings.tiles_per_scene or 1,
         )
@@ -147,17 +172,22 @@ class Plan:
     @cached_property
     def groups_donors(self) -> bool:
         """A set that was begun with donors from all over its source goes on with those."""
+        return self._begun is None or self._begun.get("grouped_donors", False)
+
+    @cached_property
+    def revision(self) -> int:
+        return REVISION if self._begun is None else self._begun.get("revision", 0)
+
+    @cached_property
+    def _begun(self) -> dict[str, Any] | None:
         out = self.settings.out
-        return not is_file(out / MANIFEST_NAME) or read_manifest(out).get("grouped_donors", False)
+        return read_manifest(out) if is_file(out / MANIFEST_NAME) else None
 
     @cached_property
     def donor_groups(self) -> DonorGroups:
         assert self.source is not None
         names = [scene.image for scene in self.source.scenes]
         return DonorGroups(names, self.groups_donors, self.source.place_of)
-
-    def open_maker(self) -> Any:
-        return resolve_name(f"changen.synthesis.{self.settings.way.maker}")(self)
 
     def open_shards(self) -> ShardSet:
         settings, source = self.settings, self.listed
@@ -166,6 +196,7 @@ class Plan:
             "settings": self._recorded_settings(),
             "recipe": self.recipe._asdict(),
             "model": self._recorded_model(),
+            "generator_credits": self.match.model.credits() if self.match else [],
             "source": {
                 "name": settings.source,
                 "kind": source.kind if source else LAYOUTS,
@@ -177,6 +208,7 @@ class Plan:
             },
             "revisited_places": len(self.source.revisits) if self.source and self.observer else 0,
             "grouped_donors": self.groups_donors,
+            "revision": self.revision,
             "condition": "contours" if self.segments else "classes",
             "classes": self.classes,
             "segmenter": self.segments.segmenter.record if self.segments else None,
@@ -185,7 +217,11 @@ class Plan:
             description["format_version"] = FORMAT_WITH_NEW_CONTOURS
         kind = RemoteShardSet if is_remote(settings.out) else ShardSet
         shards = kind(
-            settings.out, description, settings.recorded_defaults(), source.root if source else None
+            settings.out,
+            description,
+            settings.recorded_defaults(),
+            source.root if source else None,
+            settings,
         )
         shards.records.skipped |= source.unpaired if source else {}
         return shards
@@ -203,13 +239,16 @@ class Plan:
         own: dict[str, Any] = {
             f"event {one.name}": record_of(one) for one in self.events if not isinstance(one, str)
         }
+        own |= {"painter": record_of(self.settings.painter)} if self.settings.painter else {}
         for name, detector in (("label_with", self.labeller), ("revisits_by", self.observer)):
             own |= {name: detector.record} if detector else {}
         return given | self.settled | {"events": self.event_names, "transitions": odds} | own
 
     def _recorded_model(self) -> dict[str, Any]:
+        if self.pretrained:
+            return self.pretrained.record
         if self.match is None:
-            return {"name": None, "fingerprint": None}
+            return {"name": getattr(self.settings.painter, "name", None), "fingerprint": None}
         model = self.match.model
         record = {"name": model.name, "fingerprint": model.fingerprint()}
         unfinished = {"unfinished": model.unfinished} if model.unfinished else {}

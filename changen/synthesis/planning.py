@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.remote import is_file
+from changen.common.mix import UNCHANGED, Mix
 from changen.common.retired import refuse_retired
 from changen.common.settings import flag
-from changen.common.tiles import CONTOUR_CLASSES
+from changen.common.tiles import CONTOUR_CLASSES, ROUGH_KINDS
 from changen.events.built_in import BY_SHARE, Chosen, declared, default_events, in_order
 from changen.events.placement import Placement
 from changen.events.roles import kind_of_change
@@ -26,8 +27,8 @@ from changen.shards.manifest import MANIFEST_NAME, read_manifest
 from changen.synthesis.model_for_source import Match, check_scale, match_model
 from changen.synthesis.model_labels import ModelLabels
 from changen.synthesis.plan import Plan, Recipe, choose_recipe, settle, stored_values
-from changen.synthesis.revisits import by_place
-from changen.synthesis.settings import SynthSettings
+from changen.synthesis.pretrained_model import PretrainedModel, find_pretrained
+from changen.synthesis.settings import FOR_PIPELINES, OWN, PIPELINE, SynthSettings
 from changen.synthesis.transitions import read_transitions
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ OWN_REGION = (
 
 def make_plan(settings: SynthSettings) -> Plan:
     begun, source = _begun_set(settings), None
+    settings, pretrained = _with_its_painter(settings)
     stored = stored_values(settings, begun)
     if settings.source.lower() != LAYOUTS:
         settings = settings.resuming(begun.get("segmenter"), begun.get("settings", {}))
@@ -57,7 +59,8 @@ def make_plan(settings: SynthSettings) -> Plan:
     match, segments = None, None
     if settings.way.has_model:
         match = _match(settings, source, legend, begun)
-        if settings.fast or (settings.fast is None and stored.get("fast")):
+        usual = stored["fast"] if stored else match.model.defaults.get("fast")
+        if usual if settings.fast is None else settings.fast:
             given = settings.model_dump(include=set(DISTILLED), exclude_none=True)
             match = replace(match, model=match.model.for_fast(stored | given))
     classes = match.classes if match else _classes_without_a_model(settings, source, legend)
@@ -93,6 +96,10 @@ def make_plan(settings: SynthSettings) -> Plan:
         if not (may_follow and kind.needs_event in ("", *events)):
             defaults = defaults | {name: 0.0}
     settled = settle(settings, defaults, stored, model)
+    if settled.get("mix"):
+        settled |= _with_unchanged(
+            settled, settings.unchanged_share, ROUGH_KINDS if segments else classes
+        )
     for name in BY_SHARE:
         require(
             may_follow or not settled.get(name),
@@ -102,12 +109,15 @@ def make_plan(settings: SynthSettings) -> Plan:
     if events:
         _check_event_settings(settings, settled, classes, contours=bool(segments))
     if source:
-        zoom_out = 1 if segments else settled["zoom_out"]  # contours are traced at one scale
-        check_scale(settings, source, zoom_out, model, is_chosen=bool(settings.model or begun))
-    if source and settled.get("revisits") and (places := by_place(source)):
-        suited = "buildings" if recipe.name == "buildings" else "any"
-        source = places
-        observer = labeller or _detector(suited, settings)
+        check_scale(
+            settings, source, settled["zoom_out"], model, is_chosen=bool(settings.model or begun)
+        )
+    if source and source.revisits and settled.get("revisits"):
+        from changen.synthesis.revisits import by_place  # it brings rasterio
+
+        if places := by_place(source):
+            suited = "buildings" if recipe.name == "buildings" else "any"
+            source, observer = places, labeller or _detector(suited, settings)
     return Plan(
         settings,
         source,
@@ -121,7 +131,36 @@ def make_plan(settings: SynthSettings) -> Plan:
         listed,
         labeller,
         observer,
+        pretrained,
     )
+
+
+def _with_its_painter(settings: SynthSettings) -> tuple[SynthSettings, PretrainedModel | None]:
+    """What is given to paint with decides the method."""
+    if settings.painter:
+        return settings.replace(method=OWN), None
+    found = find_pretrained(settings.model, settings.controlnet) if settings.way.has_model else None
+    for name in () if found else FOR_PIPELINES:
+        require(
+            getattr(settings, name) is None,
+            f"{flag(name)} goes with a --model that is an inpainting pipeline of diffusers.",
+        )
+    return (settings.replace(method=PIPELINE) if found else settings), found
+
+
+def _with_unchanged(
+    settled: dict[str, Any], given: float | None, names: tuple[str, ...]
+) -> dict[str, Any]:
+    """A mix that does not name the unchanged samples has --unchanged-share, where that fits."""
+    mix = settled["mix"]
+    rest = round(1 - sum(share for key, share in mix.items() if key != UNCHANGED), 9)
+    share = mix.get(UNCHANGED, min(settled["unchanged_share"], rest))
+    require(
+        given in (None, share),
+        f"--unchanged-share is {given}, but --mix has room for {share:g}. Leave one of them out.",
+    )
+    Mix(mix, names)
+    return {"mix": dict(sorted((mix | {UNCHANGED: share}).items())), "unchanged_share": share}
 
 
 def _detector(name: str, settings: SynthSettings) -> "Observer":
@@ -134,9 +173,13 @@ def _check_event_settings(
     settings: SynthSettings, settled: dict[str, Any], classes: tuple[str, ...], contours: bool
 ) -> None:
     least, most = settled["smallest_parcel"], settled["largest_parcel"]
-    require(not (least and most) or least <= most, f"--smallest-parcel is {least}, more than --largest-parcel, {most}.")
+    require(
+        not (least and most) or least <= most,
+        f"--smallest-parcel is {least}, more than --largest-parcel, {most}.",
+    )
     require(not (contours and settings.ground), "--ground needs a source with labels.")
     Placement(classes, settled["ground"])
+    settings.colours_of(classes)
 
 
 def _begun_set(settings: SynthSettings) -> dict[str, Any]:
@@ -145,10 +188,10 @@ def _begun_set(settings: SynthSettings) -> dict[str, Any]:
         return {}
     begun = read_manifest(settings.out)
     require(
-        not begun["settings"].get("seam"),
-        f"{settings.out} was begun with --seam {begun['settings'].get('seam')}, which changen no "
-        "longer has. Its shards can still be read. To add to them, install changen's commit "
-        "a2af3b9, or else choose another --out.",
+        begun.get("revision") or "parcel" not in begun["settings"].get("events", ()),
+        f"{settings.out} was begun with parcels of an earlier kind, which changen no longer makes. "
+        "Its shards can still be read. To add to them, install changen's commit a2af3b9, or else "
+        "choose another --out.",
     )
     return begun
 
@@ -195,9 +238,9 @@ def _classes_without_a_model(
     needs_masks = not settings.way.has_events
     if source is None or (needs_masks and legend is None):
         what = "images with masks, or --label-with" if needs_masks else "images"
-        raise ChangenError(f"--method {settings.method} needs a source of {what}.")
+        raise ChangenError(f"{settings.way_in_words} needs a source of {what}.")
     if unused := settings.unused_by_method:
-        log.warning("--method %s has no use for %s.", settings.method, ", ".join(map(flag, unused)))
+        log.warning("%s has no use for %s.", settings.way_in_words, ", ".join(map(flag, unused)))
     if legend and legend.guessed_from and len(legend.names) > 2:
         log.warning(
             "The class ids have no names, so each is taken for a kind of object on the background, "

@@ -24,8 +24,11 @@ PARCELS = DAYS | {
     "guidance_ratio": 1.0,
     "suited_donors": True,
     "zoom_out": 4.0,
-    "changed_share": 0.1,
-    "smallest_parcel": None,  # they are sized in metres
+    "donor_noise": 0.4,
+    "repainting": 0.5,
+    "unchanged_share": 0.3,
+    "changed_share": None,  # parcels are few, and sized in metres
+    "smallest_parcel": None,
     "largest_parcel": None,
 }
 BUILDINGS: dict[str, Any] = {

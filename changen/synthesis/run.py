@@ -1,90 +1,24 @@
 """Fills a folder with this process's share of the shards that it still lacks."""
 
 import logging
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing
-from itertools import chain, groupby
-from pathlib import Path
-from typing import Protocol
+from collections.abc import Callable
 
 import cv2
 
 from changen.common.errors import require
-from changen.common.processes.threads import ahead, own_cores
-from changen.shards.sample import Sample
+from changen.common.processes.threads import own_cores
 from changen.shards.shard_set import ShardSet
-from changen.synthesis.dates import paint_dates
+from changen.shards.writer import pieces_of
+from changen.synthesis.makers import SampleMaker
 from changen.synthesis.painters.painter import Painter
 from changen.synthesis.plan import Plan
-from changen.synthesis.revisits import Revisits
-from changen.synthesis.tile_order import tiles_in_order
-from changen.synthesis.timeline import Timeline, TimelineMaker
+from changen.synthesis.workers import Crew
 
 log = logging.getLogger(__name__)
 
-MOST_READERS = 16
-LEAST_AHEAD = 8  # scenes fall to the workers at random, so one may have several in a row
-
-
-class Simulation:
-    def __init__(self, plan: Plan, painter: Painter | None = None) -> None:
-        self.plan, self.reader = plan, plan.reader()
-        self.reader.tile(0)  # a source that cannot be read leaves no folder behind
-        self.timeline_of, self.painter = (
-            TimelineMaker(plan, self.reader),
-            painter or plan.open_maker(),
-        )
-        self.workers = plan.settings.workers or _usual_workers(self.painter)
-
-    @property
-    def skipped(self) -> dict[str, str]:
-        return self.reader.skipped.copy()
-
-    def batches(self, shards: list[range], scratch: Path) -> Generator[list[Sample], None, None]:
-        size = self.painter.batch_size
-        depth = max(2 * size, LEAST_AHEAD)
-        with ExitStack() as threads:
-            queues = [
-                threads.enter_context(ahead(self._timelines(worker, shards, scratch), depth))
-                for worker in range(self.workers)
-            ]
-            for _, batch in groupby(chain.from_iterable(shards), lambda index: index // size):
-                timelines = [next(queues[self._worker_of(index)]) for index in batch]
-                yield paint_dates(timelines, self.painter, self.plan)
-
-    def revisits(self) -> Revisits | None:
-        return Revisits(self.plan, self.reader.skipped) if self.plan.observer else None
-
-    def _worker_of(self, index: int) -> int:
-        """By scene, so that no two workers decode the same one."""
-        return self.reader.scene_number(index) % self.workers
-
-    def _timelines(self, worker: int, shards: list[range], scratch: Path) -> Iterator[Timeline]:
-        reader = self.reader.twin() if worker else self.reader
-        revisits = self.revisits()
-        for indices in shards:
-            own = [index for index in indices if self._worker_of(index) == worker]
-            yield from map(self.timeline_of, own, tiles_in_order(reader, own, scratch, revisits))
-
-
-def _usual_workers(painter: Painter) -> int:
-    """A painter that needs several readers is on a GPU, and leaves all cores to them."""
-    if painter.usual_readers == 1:
-        return 1
-    return min(max(painter.usual_readers, own_cores()), MOST_READERS)
-
-
-class SampleMaker(Protocol):
-    @property
-    def skipped(self) -> dict[str, str]: ...
-
-    def batches(
-        self, shards: list[range], scratch: Path
-    ) -> Generator[list[Sample], None, None]: ...
-
-
-def open_method(plan: Plan) -> SampleMaker:
-    return Simulation(plan) if plan.settings.way.has_events else plan.open_maker()
+MOST_WORKERS = 32
+LEAST_PIECE = 64  # samples. For fewer, a worker's first donors would cost more than it saves
+PIECES_A_WORKER = 3  # so that none waits long for the last
 
 
 def shards_to_make(plan: Plan, shards: ShardSet) -> list[int]:
@@ -108,18 +42,22 @@ def shards_to_make(plan: Plan, shards: ShardSet) -> list[int]:
     return [number for number, state in states.items() if state in wanted]
 
 
+def usual_workers(painter: Painter, samples: int) -> int:
+    most = 1 if painter.takes_all_cores else min(own_cores(), MOST_WORKERS)
+    return max(1, min(most, samples // LEAST_PIECE))
+
+
 def synthesise(
-    method: SampleMaker, shards: ShardSet, numbers: list[int], advance: Callable[[int], None]
+    maker: SampleMaker, shards: ShardSet, numbers: list[int], advance: Callable[[int], None]
 ) -> None:
     """`advance` is told of each batch of finished samples."""
-    from changen.shards.writer import writing  # webdataset imports PyTorch
-
+    settings, batch = maker.plan.settings, maker.painter.batch_size
+    samples = sum(len(shards.indices(number)) for number in numbers)
+    workers = settings.workers or usual_workers(maker.painter, samples)
+    # A worker takes whole shards where there are enough, so that it decodes a scene once for each.
+    length = max(samples // (PIECES_A_WORKER * workers), min(LEAST_PIECE, samples // workers), 1)
+    length = samples if workers == 1 else -(-length // batch) * batch
+    pieces = [piece for number in numbers for piece in pieces_of(shards, number, length)]
     cv2.setNumThreads(0)  # its threads would compete with the model's, in every process
     shards.begin()
-    with (
-        writing(shards, lambda: dict(method.skipped)) as write,
-        closing(method.batches(list(map(shards.indices, numbers)), shards.scratch)) as batches,
-    ):
-        for batch in batches:
-            write(batch)
-            advance(len(batch))
+    Crew(maker, shards, pieces, min(workers, len(pieces))).run(advance)

@@ -1,15 +1,17 @@
 """Settings of `changen synth`."""
 
 import re
+from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import field_validator, model_validator
 
-from changen.common.errors import require, require_choice
+from changen.common.errors import ChangenError, require, require_choice
 from changen.common.files.remote import Folder
-from changen.common.files.typed_text import split_list
+from changen.common.files.typed_text import plain_name, split_list
+from changen.common.mix import EXAMPLE, parse_mix
 from changen.common.processes.ranks import WorkShare, own_share, part_setting
 from changen.common.settings import (
     MACHINE,
@@ -24,21 +26,33 @@ from changen.common.settings import (
     share_setting,
 )
 from changen.imagery.settings import LabellingSettings, tiles_per_scene_setting
+from changen.shards.settings import PublishingSettings
 from changen.shards.upgrade import BEFORE_THEY_EXISTED
+from changen.synthesis.painters.painter import Painter
 from changen.synthesis.recipes import RECIPES
 
 
 class Method(NamedTuple):
     maker: str  # a class below changen.synthesis; by name, so that a run imports only its own
     has_events: bool = True  # then `maker` is a painter, and else it makes whole samples
-    has_model: bool = False
+    has_model: bool = False  # one of ours
+    reads: tuple[str, ...] = ()  # without that, the settings of painting that it has a use for
+    called: str = ""  # for one that --method does not name, as what is given to paint with does
 
 
+PIPELINE, OWN = "pipeline", "own"
+FOR_PIPELINES = ("prompt", "controlnet", "control_colours")
 METHODS = {
     "diffusion": Method("painters.diffusion:DiffusionPainter", has_model=True),
     "inpaint": Method("painters.inpainting:InpaintingPainter"),
     "copy-paste": Method("baselines:CopyPaste", has_events=False),
     "pseudo-pair": Method("baselines:PseudoPairs", has_events=False),
+    PIPELINE: Method(
+        "painters.pretrained:PipelinePainter",
+        reads=("model", "steps", "condition_scale", *FOR_PIPELINES),
+        called="A pipeline of diffusers",
+    ),
+    OWN: Method("", called="A painter of your own"),
 }
 FRAMING = ("object_focus", "zoom_out")
 MAX_SHARDS = 1_000_000  # their names have six digits
@@ -59,7 +73,7 @@ def _side(help: str) -> Any:
     return setting(None, help, EVENTS, metavar="PX", least=8, most=4096, default_from="recipe")
 
 
-class SynthSettings(LabellingSettings):
+class SynthSettings(PublishingSettings, LabellingSettings):
     """What is `None` is decided by the recipe, the model, the source or the machine."""
 
     recipes: ClassVar = RECIPES
@@ -81,9 +95,13 @@ class SynthSettings(LabellingSettings):
     size: int = setting(256, "The side of a sample.", metavar="PX", least=32, most=4096)
     model: str | None = setting(
         None,
-        "The model that paints. By default the bundled one that fits the source.",
+        "The model that paints: one of changen's, or an inpainting pipeline of diffusers. By "
+        "default the bundled one that fits the source.",
         metavar="NAME|DIR|HUB_ID",
         recorded=False,
+    )
+    painter: Any = setting(
+        None, "A changen.Painter of your own, in place of a model.", recorded=False, has_flag=False
     )
     recipe: LowerCase | None = setting(
         None,
@@ -99,7 +117,7 @@ class SynthSettings(LabellingSettings):
         "diffusion",
         "How the later date is made. All but the first are baselines.",
         SAMPLES,
-        metavar="|".join(METHODS),
+        metavar="|".join(name for name, one in METHODS.items() if not one.called),
         common=True,
     )
     frames: int = setting(2, "The dates in a sample.", SAMPLES, least=2, most=1000, common=True)
@@ -132,7 +150,8 @@ class SynthSettings(LabellingSettings):
     )
     fast: bool | None = setting(
         None,
-        "Take few steps, with the solver that suits them, and any small codec that the model has.",
+        "Take few steps, with the model's few-step network and small codec if it has them. The "
+        "bundled models do.",
         PAINTING,
         common=True,
         default_from="model",
@@ -154,7 +173,35 @@ class SynthSettings(LabellingSettings):
         most=20,
         default_from="model",
     )
+    prompt: str | None = setting(
+        None,
+        "What a pipeline of diffusers is told. {class} stands for what the hole is to show.",
+        PAINTING,
+        metavar="TEXT",
+        default_from="model",
+    )
+    controlnet: str | None = setting(
+        None,
+        "A ControlNet for that pipeline, which is shown the mask in colours, or the contours.",
+        PAINTING,
+        metavar="DIR|HUB_ID",
+        recorded=False,
+    )
+    control_colours: tuple[str, ...] | None = setting(
+        None,
+        "The colours that the ControlNet knows the classes by. By default those of 'preview'.",
+        PAINTING,
+        metavar="CLASS=#RRGGBB",
+    )
 
+    mix: Any = setting(
+        None,
+        f"The shares of the samples that show each change, as in {EXAMPLE}.",
+        EVENTS,
+        metavar="SHARES",
+        common=True,
+        default_from="recipe",
+    )
     events: Any = setting(
         None,
         "Which events may happen; in Python, also your own. Unless the recipe names them, they "
@@ -221,12 +268,19 @@ class SynthSettings(LabellingSettings):
     unchanged_share: float | None = _share(
         "The share of samples without any event.", EVENTS, common=True
     )
-    changed_share: float | None = _share("The mean share of a tile that parcels change.", EVENTS)
+    changed_share: float | None = _share(
+        "The mean share of a tile that parcels change. By default it gets a few.",
+        EVENTS,
+    )
     smallest_parcel: int | None = _side("The shortest side that a parcel is drawn with.")
     largest_parcel: int | None = _side("The longest side that a parcel is drawn with.")
     donor_guidance: float | None = _share(
         "The share of parcels that keep to their donor's pixels. The others are painted from the "
         "mask alone.",
+        EVENTS,
+    )
+    donor_noise: float | None = _share(
+        "How much noise a donor's pixels get, from which the model paints them anew. 0 keeps them.",
         EVENTS,
     )
 
@@ -264,8 +318,8 @@ class SynthSettings(LabellingSettings):
     )
     workers: int | None = setting(
         None,
-        "Threads that read and simulate. By default 1, or beside a GPU one for each core, from "
-        "4 to 16.",
+        "Processes that read, simulate and encode. By default one for each core, up to 32, or 1 "
+        "if the model paints on those cores.",
         MACHINE,
         least=1,
         most=256,
@@ -300,9 +354,31 @@ class SynthSettings(LabellingSettings):
         parts = (split_list(one.lower()) if isinstance(one, str) else [one] for one in listed)
         return tuple(chain.from_iterable(parts))
 
+    @field_validator("mix")
+    @classmethod
+    def _as_shares(cls, mix: Any) -> dict[str, float] | None:
+        is_unset = mix is None or (isinstance(mix, str) and mix.strip().lower() in NOTHING)
+        return None if is_unset else parse_mix(mix)
+
+    @field_validator("painter")
+    @classmethod
+    def _is_painter(cls, painter: Any) -> Painter | None:
+        if painter is not None:
+            require(isinstance(painter, Painter), "takes an instance of changen.Painter.")
+            name, size = getattr(painter, "name", None), painter.batch_size
+            require(isinstance(name, str) and bool(name), "it needs a name, such as name = 'mine'.")
+            require(isinstance(size, int) and size > 0, "its batch_size must be 1 or more.")
+        return painter
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        require_choice("method", self.method, METHODS)
+        require_choice(
+            "method", self.method, (name for name, one in METHODS.items() if not one.called)
+        )
+        require(
+            self.painter is None or (self.model is None and self.way.has_model),
+            "A painter takes the place of the model and the method. Leave those out.",
+        )
         if self.recipe is not None:
             require_choice("recipe", self.recipe, RECIPES)
         require(
@@ -328,9 +404,25 @@ class SynthSettings(LabellingSettings):
         """Whether the run's method reads the setting."""
         if not self.way.has_events:
             return name in FRAMING
-        return self.way.has_model or (
-            name != "model" and self.declarations()[name].group != PAINTING
-        )
+        if self.way.has_model:
+            return True
+        is_of_painting = name == "model" or self.declarations()[name].group == PAINTING
+        return not is_of_painting or name in self.way.reads
+
+    @property
+    def way_in_words(self) -> str:
+        return self.way.called or f"--method {self.method}"
+
+    def colours_of(self, classes: Sequence[str]) -> dict[int, tuple[int, ...]]:
+        """Those of --control-colours, by class id."""
+        colours = {}
+        for entry in self.control_colours or ():
+            found = re.fullmatch(r"(.+?) *[=:] *#?([0-9a-f]{6})", entry)
+            if not found:
+                raise ChangenError(f"--control-colours: write '{entry}' as in building=#b47878.")
+            require_choice("class in --control-colours:", plain_name(found[1]), classes)
+            colours[classes.index(plain_name(found[1]))] = tuple(bytes.fromhex(found[2]))
+        return colours
 
     @property
     def unused_by_method(self) -> list[str]:

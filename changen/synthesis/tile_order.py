@@ -7,14 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
 from changen.common.tiles import Tile
 from changen.imagery.drawn_masks import DrawnMasks
 from changen.imagery.tiling import TileReader
-from changen.synthesis.revisits import Revisits
+
+if TYPE_CHECKING:
+    from changen.synthesis.revisits import Revisits
 
 ARRAYS = ("image", "mask", "no_data", "instances", "revisit")
 
@@ -23,7 +25,7 @@ def tiles_in_order(
     reader: TileReader | DrawnMasks,
     indices: Sequence[int],
     scratch: Path,
-    revisits: Revisits | None = None,
+    revisits: "Revisits | None" = None,
 ) -> Iterator[Tile]:
     """When a scene first comes up, its later tiles are cut too, and wait on disk."""
     places_of = defaultdict(list)

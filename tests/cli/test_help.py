@@ -26,7 +26,9 @@ def test_the_first_page_starts_with_examples_and_cuts_off_no_description(changen
 def test_help_is_short_and_help_all_has_every_flag(changen, command):
     short, whole = (changen(command, asking).out for asking in ("--help", "--help-all"))
     declared = COMMANDS[command].job.settings.declarations()
-    assert listed(whole) >= {flag(name) for name, one in declared.items() if not one.positional}
+    assert listed(whole) >= {
+        flag(name) for name, one in declared.items() if one.has_flag and not one.positional
+    }
     assert len(listed(short)) <= 25
     assert listed(short) == listed(whole) or "--help-all" in listed(short)
     assert "default: the recipe" not in " ".join(whole.split())
@@ -36,7 +38,7 @@ def test_help_is_short_and_help_all_has_every_flag(changen, command):
     ("kind", "name", "default"),
     [
         (SynthSettings, "guidance_ratio", "0.5 for paper, else 1"),
-        (SynthSettings, "largest_parcel", "150"),
+        (SynthSettings, "donor_guidance", "1"),
         (DetectorSettings, "size", "512 for paper"),
         (TrainSettings, "size", "128 for tiny, else 256"),
     ],

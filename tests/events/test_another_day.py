@@ -3,16 +3,19 @@ import numpy as np
 import pytest
 from builders import scene
 
-from changen.events import another_day
-from changen.events.another_day import Shown, in_the_cast_of, on_another_day
+from changen.events import another_day, seasons
+from changen.events.another_day import on_another_day
+from changen.events.another_sensor import in_the_cast_of, through_another_sensor
 from changen.events.doubt import doubtful_objects
+from changen.events.seasons import Shown
 
 NOTHING = np.zeros((96, 112), bool)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_changed_roof_stays_under_its_label_while_the_others_lean(seed, monkeypatch):
-    for share in ("SEASON_SHARE", "SUN_SHARE", "CLOUD_SHARE"):
+    monkeypatch.setattr(seasons, "SEASON_SHARE", 0)
+    for share in ("SUN_SHARE", "CLOUD_SHARE"):
         monkeypatch.setattr(another_day, share, 0)
     changed, kept = NOTHING.copy(), NOTHING.copy()
     changed[10:30, 10:30] = kept[60:85, 70:100] = True
@@ -24,7 +27,7 @@ def test_a_changed_roof_stays_under_its_label_while_the_others_lean(seed, monkey
 
 
 def test_a_season_turns_plants_and_leaves_other_classes(monkeypatch):
-    monkeypatch.setattr(another_day, "SEASON_SHARE", 1)
+    monkeypatch.setattr(seasons, "SEASON_SHARE", 1)
     monkeypatch.setattr(another_day, "CLOUD_SHARE", 0)
     image, plants = np.full((96, 112, 3), (70, 140, 50), np.uint8), NOTHING.copy()
     plants[:, :56] = True
@@ -35,9 +38,31 @@ def test_a_season_turns_plants_and_leaves_other_classes(monkeypatch):
         assert difference[:, 64:].max() == 0
 
 
+def test_beside_land_change_plants_take_another_pattern_and_stay_green(monkeypatch):
+    monkeypatch.setattr(seasons, "REGROWTH_SHARE", 1)
+    generator, plants = np.random.default_rng(0), NOTHING.copy()
+    plants[:, :80] = True
+    image = (generator.uniform(0.7, 1.3, (96, 112, 1)) * (70, 120, 50)).astype(np.uint8)
+    for _ in range(6):
+        shown = Shown(NOTHING, plants, NOTHING, has_land_change=True)
+        turned = seasons.in_another_season(image, image[::2, ::2].copy(), shown, generator)
+        before, after = (one[20:-20, 20:60, 1].ravel() for one in (image, turned))
+        assert np.corrcoef(before, after)[0, 1] < 0.6
+        red, green, blue = turned[plants].mean(0)
+        assert green > max(0.9 * red, blue)
+        assert np.array_equal(turned[:, 90:], image[:, 90:])
+
+
+def test_no_data_does_not_brighten_a_tile():
+    image, has_data = np.zeros((96, 112, 3), np.uint8), NOTHING.copy()
+    image[:40, :40], has_data[:40, :40] = 170, True
+    days = (through_another_sensor(image, has_data, np.random.default_rng(n)) for n in range(20))
+    assert 130 < np.mean([one[5:35, 5:35].mean() for one in days]) < 175
+
+
 def test_a_cloud_never_hides_a_change(monkeypatch):
     monkeypatch.setattr(another_day, "CLOUD_SHARE", 1)
-    monkeypatch.setattr(another_day, "SEASON_SHARE", 0)
+    monkeypatch.setattr(seasons, "SEASON_SHARE", 0)
     image, changed = np.full((96, 112, 3), (0, 0, 60), np.uint8), NOTHING.copy()
     changed[:, :40] = True
     shown = Shown(NOTHING, None, changed)

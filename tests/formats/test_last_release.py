@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from builders import change_pair, read_samples
+from builders import change_pair, read_samples, snapshot
 from safetensors.torch import load_file
 
 import changen
@@ -18,6 +18,8 @@ from changen.generator.catalog import BUNDLED
 STORED = Path(__file__).parent / "v4"
 # The settings of each set, and a digest of the masks that a2af3b9 gave its first four samples.
 SETS = json.loads((STORED / "sets/continued.json").read_text())
+WITH_PARCELS = ("land-cover", "contours")
+SMALL = {"size": 64, "shard_size": 1, "steps": 1, "precision": "fp32", "image_format": "jpg"}
 
 
 @pytest.fixture
@@ -26,10 +28,22 @@ def stored(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("stored")
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", WITH_PARCELS)
+def test_a_set_of_its_parcels_opens_whole_and_is_told_how_to_go_on(name):
+    before = snapshot(Path("sets", name))
+    with pytest.raises(changen.ChangenError, match="install changen's commit a2af3b9"):
+        changen.synthesize(n=4, out=f"sets/{name}", **SMALL, **SETS[name]["settings"])
+    assert snapshot(Path("sets", name)) == before
+    verdict = changen.verify(f"sets/{name}")
+    assert verdict.ok
+    assert len(list(changen.load_shards(f"sets/{name}"))) == verdict.statistics["samples"] > 0
+
+
+@pytest.mark.usefixtures("stored")
+@pytest.mark.parametrize("name", [one for one in SETS if one not in WITH_PARCELS])
 def test_a_begun_set_resumes_to_the_same_masks(name):
-    small = {"size": 64, "shard_size": 1, "steps": 1, "precision": "fp32", "image_format": "jpg"}
-    out = changen.synthesize(n=4, out=f"sets/{name}", **small, **SETS[name]["settings"]).out
+    out = changen.synthesize(n=4, out=f"sets/{name}", **SMALL, **SETS[name]["settings"]).out
+    assert len({tuple(one["json"]) for one in read_samples(out)}) == 1
     masks = [
         b"".join(one[f"{part}.png"].tobytes() for part in ("t1_mask", "t2_mask", "change"))
         for one in read_samples(out)

@@ -104,14 +104,9 @@ def test_a_model_that_reads_looks_gives_the_samples_that_it_gave(changen, stored
     assert_same_samples(stored / "v3/looked", stored / "again")
 
 
-def test_shards_in_which_contours_appear_open_and_extend_unless_they_had_a_seam(changen, stored):
+def test_shards_of_earlier_parcels_open_whole_and_are_not_extended_by_others(changen, stored):
     shutil.copytree(Path(__file__).parent / "v3/parcels", stored / "parcels")
     command = "synth --source source --segmenter regions --method inpaint --size 32 --shard-size 2"
-    assert "--seam 1" in changen(*command.split(), "--out", "parcels", "--n", 3, code=2).err
+    assert "commit a2af3b9" in changen(*command.split(), "--out", "parcels", "--n", 3, code=2).err
     changen("verify", "parcels")
     assert [one.number for one in load_shards("parcels")] == [0, 1]
-    record = stored / "parcels/manifest.json"
-    record.write_text(record.read_text().replace('"seam": 1', '"seam": 0'))
-    changen(*command.split(), "--out", "parcels", "--n", 3)
-    changen("verify", "parcels")
-    assert [one.number for one in load_shards("parcels")] == [0, 1, 2]

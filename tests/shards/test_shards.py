@@ -21,6 +21,9 @@ def test_plain_webdataset_reads_format_1(synth, tmp_path, image_format):
         "window": list,
         "conversion": str,
         "changed_share": float,
+        "transitions": list,
+        "crs": str,
+        "transform": list,
     }
     facts |= dict.fromkeys(("created", "removed", "edited"), int)
     assert [sample["__key__"] for sample in samples] == [f"00000000{index}" for index in range(6)]

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import changen as api
+from changen.events.land.grounds import Grounds
 from changen.shards.reading.scenes import Origin, origin_of, sides_of
 from changen.synthesis.donors import DonorGroups
 
@@ -36,8 +37,13 @@ KINDS = {
     "copy-paste": {"method": "copy-paste"},
     "own event": INPAINT | {"events": [Borrow()], "redevelopment": 0},
     "redevelopment": INPAINT | {"redevelopment": 1},
-    "parcels": INPAINT | {"events": "parcel", "smallest_parcel": 16},
+    "parcels": INPAINT
+    | {"events": "parcel", "smallest_parcel": 16, "mix": "100% building to background"},
 }
+
+
+def a_donors_pixels(grounds, kind, box):
+    return grounds.lenders[-1].image[box.slices].astype(np.float32)
 
 
 def marked_source(root, count, seed=0):
@@ -80,8 +86,9 @@ def test_no_scenes_pixels_are_in_both_splits(tmp_path_factory, kind, count, seed
         (folder / "source" / list(colours)[lone]).write_bytes(b"no image")
     made = {"n": 2 * count, "size": SIDE, "seed": seed, "shard_size": 8} | KINDS[kind]
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("grafting", "redevelopment"):  # donors keep their colours
-            patch.setattr(f"changen.events.kinds.{module}.light_gains", lambda *_: np.eye(3))
+        # Donors keep their colours, and all of a parcel is a donor's.
+        patch.setattr("changen.events.kinds.redevelopment.light_gains", lambda *_: np.eye(3))
+        patch.setattr(Grounds, "of", a_donors_pixels)
         api.synthesize(source=folder / "source", out=folder / "set", **made)
     api.export(folder / "set", out=folder / "out", val_share=share)
     samples = read_samples(folder / "set")
@@ -165,16 +172,10 @@ def test_two_scenes_that_lend_to_each_other_cannot_be_split():
 
 
 def test_a_set_from_before_goes_on_as_it_began_and_its_split_says_so(changen, tmp_path):
-    out = shutil.copytree(STORED / "v3/parcels", tmp_path / "parcels")
-    record = out / "manifest.json"  # a seam, which is now refused, never had a say in the masks
-    record.write_text(record.read_text().replace('"seam": 1', '"seam": 0'))
-    flags = "--segmenter regions --method inpaint --size 32 --shard-size 2 --n 4 --rebuild 0,1"
-    changen("synth", "--source", STORED / "v1/source", "--out", out, *flags.split())
-    samples = read_samples(out)
-    for then, now in zip(read_samples(STORED / "v3/parcels"), samples[:2], strict=True):
-        assert np.array_equal(then["t2_mask.png"], now["t2_mask.png"])
-        assert then["json"] == now["json"]
-    assert samples[3]["json"].keys() == samples[0]["json"].keys()
+    out = shutil.copytree(STORED / "v4/sets/buildings", tmp_path / "set")
+    flags = "--size 64 --shard-size 1 --steps 1 --precision fp32 --image-format jpg --n 4"
+    changen("synth", "--source", STORED / "v4/buildings-source", "--out", out, *flags.split())
+    assert all("scenes" not in sample["json"] for sample in read_samples(out))
     said = changen("export", out, "--out", tmp_path / "out", "--val-share", 0.5).err
     assert "cannot be made clean" in " ".join(said.split())
 

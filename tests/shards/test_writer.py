@@ -8,10 +8,11 @@ import pytest
 from builders import snapshot
 from hypothesis import given
 from hypothesis import strategies as st
+from webdataset import TarWriter
 
-from changen.shards import writer
 from changen.shards.sample import encode_png
 from changen.shards.shard_set import ShardSet
+from changen.shards.tar import stored_samples
 from changen.synthesis.estimate import overlapped
 
 
@@ -39,8 +40,7 @@ def test_the_next_shard_is_encoded_and_written_while_one_is_stored(synth, tmp_pa
         add(*given)
 
     monkeypatch.setattr(ShardSet, "add", slow_upload)
-    monkeypatch.setattr(writer, "own_cores", lambda: 4)
-    synth(tmp_path / "busy", "--workers", 3)
+    synth(tmp_path / "busy", "--workers", 1)
     assert snapshot(tmp_path / "busy") == snapshot(tmp_path / "plain")
 
 
@@ -53,7 +53,15 @@ def test_a_shard_that_cannot_be_stored_leaves_no_draft(synth, tmp_path, monkeypa
     assert not list((tmp_path / "out").glob("*.tar*"))
 
 
-@pytest.mark.parametrize(("workers", "cores", "ms"), [(16, 32, 10), (2, 32, 40), (16, 4, 26)])
+@pytest.mark.parametrize(("workers", "cores", "ms"), [(16, 32, 10), (2, 32, 47), (16, 4, 26)])
 def test_beside_a_gpu_the_slowest_stage_sets_the_pace(workers, cores, ms):
-    stages = {"reading": 60, "segmenting": 12, "events": 8, "encoding": 14, "painting": 10}
-    assert overlapped(stages, workers, cores) == ms
+    assert overlapped(104, 10, workers, cores) == ms
+
+
+def test_a_shard_has_the_bytes_that_webdataset_gives_it(synth, tmp_path):
+    synth(tmp_path / "out", "--n", 4, "--workers", 2)
+    shard, written = tmp_path / "out/000000.tar", io.BytesIO()
+    with TarWriter(written, "changen", "changen", encoder=False, mtime=0) as tar:
+        for one in stored_samples(shard):
+            tar.write({"__key__": one.key} | one.members())
+    assert shard.read_bytes() == written.getvalue()

@@ -24,7 +24,7 @@ from changen.common.processes.ranks import WorkShare, own_share
 from changen.common.processes.threads import ahead, behind
 from changen.shards import shard_set, writer
 from changen.shards.shard_set import ShardSet
-from changen.synthesis import run as simulation
+from changen.synthesis import makers as simulation
 from changen.training.loop import Loop
 
 
@@ -90,7 +90,7 @@ def test_a_second_copy_that_overtakes_the_first_does_no_harm(synth, out, whole, 
             other = ShardSet(self.folder, self.description, {})
             copy = out / ".000001.tar.other.partial"
             copy.write_bytes(whole["000001.tar"])
-            other.add(1, copy, {})
+            other.add(1, copy, *others[1:])
         add(self, number, *others)
 
     monkeypatch.setattr(ShardSet, "add", overtaken)

@@ -64,9 +64,9 @@ def test_a_set_of_one_event_never_shows_the_opposite(synth, tmp_path, events, lo
 def test_repainting_puts_holes_on_unchanged_ground(synth, tmp_path, monkeypatch):
     holes, paint = [], DiffusionPainter.paint
 
-    def watching(painter, guides, masks, own, *rest):
-        holes.extend(own)
-        return paint(painter, guides, masks, own, *rest)
+    def watching(painter, canvases, noise):
+        holes.extend(one.hole for one in canvases)
+        return paint(painter, canvases, noise)
 
     monkeypatch.setattr(DiffusionPainter, "paint", watching)
     plain = made(synth, tmp_path / "plain", "--n", 8)

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 from builders import assert_exact_labels, read_samples, save
 
-from changen.synthesis.dates import with_surroundings
+from changen.synthesis.holes import with_surroundings
 
 ROOF, SHADOW, LEAN = np.s_[20:40, 20:40], np.s_[40:50, 22:42], np.s_[20:40, 13:20]
 NEIGHBOUR = np.s_[20:40, 42:60]
@@ -44,8 +44,9 @@ def test_the_same_events_are_painted_without_a_model_and_without_the_shadow(synt
 
 
 def test_inpainting_has_the_masks_that_diffusion_has(synth, tmp_path):
-    synth(tmp_path / "painted", "--recipe", "buildings")
-    synth(tmp_path / "filled", "--recipe", "buildings", "--method", "inpaint")
+    flags = "--recipe", "buildings", "--estates", 0, "--another-day", 0
+    synth(tmp_path / "painted", *flags)
+    synth(tmp_path / "filled", *flags, "--method", "inpaint")
     for one, other in zip(
         *(read_samples(tmp_path / name) for name in ("painted", "filled")), strict=True
     ):

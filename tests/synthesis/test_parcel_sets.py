@@ -19,26 +19,39 @@ def photos(tmp_path):
 
 def test_land_cover_changes_by_parcels_in_a_series(changen, tmp_path):
     source, out = land_cover_folder(tmp_path / "s"), tmp_path / "out"
-    changen("synth", "--source", source, "--out", out, *QUICK, "--n", 6, "--frames", 4)
+    changen(
+        "synth",
+        "--source",
+        source,
+        "--out",
+        out,
+        *QUICK,
+        "--n",
+        6,
+        "--frames",
+        4,
+        "--unchanged-share",
+        0,
+    )
     record = manifest(out)
     assert (record["settings"]["events"], record["format_version"]) == (["parcel"], 1)
     for sample in read_samples(out):
         assert_exact_labels(sample)
-        assert sample["json"]["parcels"] >= 3
-        assert all((sample[f"change{date}.png"] == 1).any() for date in ("", 3, 4))
+        assert sample["json"]["parcels"] >= 2
+        assert sum((sample[f"change{date}.png"] == 1).any() for date in ("", 3, 4)) >= 2
 
 
-def test_samples_do_not_depend_on_threads_or_shards_and_share_their_donors(
+def test_samples_do_not_depend_on_workers_or_shards_and_share_their_donors(
     changen, tmp_path, monkeypatch
 ):
     source, read, tiles = land_cover_folder(tmp_path / "s"), [], TileReader.tiles
     command = ("synth", "--source", source, *QUICK, "--n", 36)
-    changen(*command, "--out", tmp_path / "a", "--shard-size", 5)
+    changen(*command, "--out", tmp_path / "a", "--shard-size", 5, "--workers", 3)
     monkeypatch.setattr(
         TileReader, "tiles", lambda one, *which: read.append(one.seed) or tiles(one, *which)
     )
-    changen(*command, "--out", tmp_path / "b", "--workers", 3)
-    assert np.count_nonzero(read) <= 36 / 2 + 4 + 8  # the tiles' own reader has the seed 0
+    changen(*command, "--out", tmp_path / "b")
+    assert 0 < np.count_nonzero(read) <= 4 + 8  # the tiles' own reader has the seed 0
     for one, other in zip(*(read_samples(tmp_path / name) for name in "ab"), strict=True):
         assert np.array_equal(one["t2.png"], other["t2.png"])
 

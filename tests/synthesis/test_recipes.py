@@ -33,7 +33,7 @@ def test_each_sample_draws_its_ratio_within_the_spread(synth, tuned, tmp_path, m
     ratios, paint = [], DiffusionPainter.paint
 
     def watching(*arguments):
-        ratios.extend(arguments[-1])
+        ratios.extend(one.guidance_ratio for one in arguments[1])
         return paint(*arguments)
 
     monkeypatch.setattr(DiffusionPainter, "paint", watching)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from builders import assert_exact_labels, manifest, read_samples, save, scene, snapshot
 
-from changen.synthesis import run as simulation
+from changen.synthesis import makers as simulation
 
 
 @pytest.fixture

@@ -43,7 +43,7 @@ class Siting:
             fitted = _transformed(shape, float(turn), scale)
             corner = y - fitted.shape[0] // 2, x - fitted.shape[1] // 2
             site = laid_at(fitted, corner, blocked)
-            if site and site.shape.sum() >= LEAST_VISIBLE * fitted.sum():
+            if site and np.count_nonzero(site.shape) >= LEAST_VISIBLE * np.count_nonzero(fitted):
                 sites.append(site)
             if len(sites) == COMPARED_SITES:
                 break
@@ -79,7 +79,7 @@ def _transformed(shape: Region, turn: float, scale: float) -> Region:
     """Cut to its own box."""
     sides = np.array(shape.shape[::-1])
     # With sides of the same parity, an object that is not turned keeps its very pixels.
-    canvas = sides + 2 * int(np.ceil(np.hypot(*sides) * max(1, scale) / 2))
+    canvas = sides + 2 * np.ceil(((np.hypot(*sides) + 2) * scale - sides) / 2 + 1).astype(int)
     matrix = cv2.getRotationMatrix2D(((sides - 1) / 2).tolist(), turn, scale)
     matrix[:, 2] += (canvas - sides) / 2
     drawn = cv2.warpAffine(shape.astype(np.float32), matrix, canvas.tolist()) >= 0.5

@@ -11,7 +11,7 @@ import numpy as np
 
 from changen.common.regions import MIN_OBJECT_PIXELS, distance_to, find_instances, random_patches
 from changen.common.tiles import IGNORE, Region, Tile
-from changen.events.donors import best_suited, light_gains
+from changen.events.donors import Donor, best_suited, light_gains
 from changen.events.doubt import doubtful_objects
 from changen.events.event import Effect, Event, Guide, Setup, Site
 from changen.events.placement import Placement
@@ -48,9 +48,13 @@ class Redevelop(Event):
             unsuited = (unsuited & (donor.mask == 0)) | donor.no_data
             room = self._placement.free(1, site.before, scene) if self._placement.objects else None
         if self._doubts:
-            doubted = doubtful_objects(donor.surfaces.image, donor.mask, [1])
-            donor = replace(donor, mask=np.where(doubted, np.uint8(IGNORE), donor.mask))
+            donor = donor.layout(_without_doubtful_objects)
         return redevelop(site, donor, self._adopts, generator, unsuited, room)
+
+
+def _without_doubtful_objects(donor: Donor) -> Donor:
+    doubted = doubtful_objects(donor.surfaces.image, donor.mask, [1])
+    return replace(donor, mask=np.where(doubted, np.uint8(IGNORE), donor.mask))
 
 
 def redevelop(

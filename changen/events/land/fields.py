@@ -3,15 +3,16 @@
 import cv2
 import numpy as np
 
-from changen.common.tiles import Region, Window
+from changen.common.tiles import IGNORE, Region, Window
 from changen.events.drawing import disc, grown
 from changen.events.land.layout import Layout
 from changen.events.plots import Plot, bearing_of
 
 LEEWAY = 0.22  # of a plot's shorter side: how far a side may move to meet an edge of the scene
 WHOLE_FIELD, WHOLE_CHANCE = (0.3, 1.8), 0.6  # times the wanted area
-NARROWEST, AROUND_RAZED = 2.5, 3.5  # in metres: half the width of a plot, and room for a shadow
-SMALL_HOLE = 0.1  # of a plot
+NARROWEST, STRAIGHTNESS = 0.1, 0.09  # of that side: half of a plot's least width, and a bend
+AROUND_RAZED = 3.5  # metres, for a shadow
+SMALL_HOLE, COMPACT = 0.1, 0.72  # of a plot; and what it fills of its convex hull
 
 
 def fit_plot(
@@ -20,15 +21,16 @@ def fit_plot(
     anchor: tuple[int, int],
     sides: tuple[float, float],
     generator: np.random.Generator,
+    is_square: bool = False,
 ) -> Plot | None:
     """About so large, around a row and column, and within `ground`, where objects may stand."""
     y, x = anchor
     box = window_around((x, y), 0.65 * np.hypot(*sides) + own.pixels(12), ground.shape)
     place, centre = box.slices, (x - box.x, y - box.y)
-    brush = disc(min(max(1.0, own.pixels(NARROWEST)), min(sides) / 4))
-    shape = _whole_field(own.kinds[place] == own.kinds[anchor], centre, np.prod(sides), brush)
+    brush = disc(np.clip(NARROWEST * min(sides), 1, 8))
+    shape = _whole_field(own.kinds[place] == own.kinds[anchor], centre, sides[0] * sides[1], brush)
     if shape is None or generator.random() > WHOLE_CHANCE:
-        shape = _snapped(own, box, centre, sides)
+        shape = _snapped(own, box, centre, sides, 1.5 if is_square else 2 * LEEWAY * min(sides))
     ground, objects = ground[place], own.objects[place]
     inside, shown = (
         np.bincount(one, minlength=len(own.areas)) for one in (objects[shape], objects[ground])
@@ -41,8 +43,11 @@ def fit_plot(
     room = ground & ~staying & ~grown(own.buildings[place] & ~going, 1)
     shape = cv2.morphologyEx((shape & room).view(np.uint8), cv2.MORPH_OPEN, brush) > 0
     shape = largest_part(shape | going)
-    shape |= _small_holes(shape) & room
-    return Plot(box, shape) if shape.any() else None
+    shape |= _small_holes(shape) & (room | ((own.kinds[place] == IGNORE) & ~staying))
+    if not shape.any():
+        return None
+    hull = cv2.contourArea(cv2.convexHull(cv2.findNonZero(shape.view(np.uint8))))
+    return Plot(box, shape) if np.count_nonzero(shape) >= COMPACT * hull else None
 
 
 def window_around(centre: tuple[float, float], reach: float, shape: tuple[int, ...]) -> Window:
@@ -67,10 +72,12 @@ def _whole_field(
     return field if ids[centre[::-1]] and fits and not reaches_out else None
 
 
-def _snapped(own: Layout, box: Window, centre: tuple[int, int], sides: tuple[float, float]) -> Region:
+def _snapped(
+    own: Layout, box: Window, centre: tuple[int, int], sides: tuple[float, float], leeway: float
+) -> Region:
     """A rectangle along the scene's lines, whose sides have moved to the clearest edges nearby."""
     image = own.image[box.slices]
-    bearing, leeway = bearing_of(image), 2 * LEEWAY * min(sides)
+    bearing = bearing_of(image)
     markers = np.full((box.height + 2, box.width + 2), 2, np.int32)
     for value, more in ((0, leeway), (1, -leeway)):
         corners = cv2.boxPoints((np.add(centre, 1).tolist(), np.add(sides, more).tolist(), bearing))
@@ -81,7 +88,9 @@ def _snapped(own: Layout, box: Window, centre: tuple[int, int], sides: tuple[flo
     cv2.watershed(cv2.copyMakeBorder(smooth, 1, 1, 1, 1, cv2.BORDER_REPLICATE), markers)
     basin = (markers[1:-1, 1:-1] == 1).view(np.uint8)
     outlines, _ = cv2.findContours(basin, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
-    straight = [cv2.approxPolyDP(one, max(1.0, 0.05 * min(sides)), True) for one in outlines]
+    straight = [
+        cv2.approxPolyDP(one, max(1.0, STRAIGHTNESS * min(sides)), True) for one in outlines
+    ]
     return cv2.fillPoly(np.zeros_like(basin), straight, 1) > 0
 
 

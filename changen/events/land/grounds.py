@@ -7,19 +7,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.tiles import Window
-from changen.events.drawing import Floats, mottle, sun_of
+from changen.events.drawing import Floats, mottle, sun_of, swept
 from changen.events.land.layout import Cover, Layout
 
 SCALES = (0.4, 1.7)  # a donor's pixel, in the scene's
 LEAST_DEPTH, ENOUGH_SEEN = 5, 150  # in pixels: half of a piece of a donor, and of a kind's colour
 # How often a donor is passed over. Few show a building site, or paving without things on it.
 DRAWN_SHARES = {Cover.BARE: 0.7, Cover.PAVED: 0.7, Cover.ROAD: 1.0, Cover.WATER: 0.5}
+DUSTY = (Cover.ROAD, Cover.PAVED)
 PALETTES = {
-    Cover.BARE: [(186, 166, 136), (178, 140, 112), (200, 188, 166), (150, 122, 98), (168, 158, 146)],
+    Cover.BARE: [
+        (186, 166, 136),
+        (178, 140, 112),
+        (200, 188, 166),
+        (150, 122, 98),
+        (168, 158, 146),
+    ],
     Cover.PAVED: [(172, 170, 165), (196, 192, 182), (120, 121, 124), (160, 152, 140)],
     Cover.ROAD: [(186, 184, 178), (110, 112, 116), (205, 200, 190), (140, 140, 140)],
     Cover.WATER: [(40, 62, 66), (62, 84, 74), (34, 48, 60), (88, 100, 84), (52, 84, 100)],
-    Cover.PLANTS: [(72, 100, 56), (54, 78, 48), (96, 116, 66)],
+    Cover.PLANTS: [(84, 102, 64), (68, 88, 58), (106, 116, 74)],
 }
 
 
@@ -27,12 +34,16 @@ class Grounds:
     """For one tile. Each method fills a window of it."""
 
     def __init__(
-        self, own: Layout, donors: Sequence[Layout], generator: np.random.Generator
+        self,
+        own: Layout,
+        donors: Sequence[Layout],
+        covers: Sequence[Cover],
+        generator: np.random.Generator,
     ) -> None:
-        self.own, self.generator = own, generator
+        self.own, self.covers, self.generator = own, covers, generator
         self.lenders = [own, *(one for one in donors if SCALES[0] < self.scale_of(one) < SCALES[1])]
         mean = np.add(cv2.mean(own.image, (own.kinds < 255).view(np.uint8))[:3], 8)
-        self.light = (mean / mean.mean()) ** 0.25 * (mean.mean() / 110) ** 0.45
+        self.light = (mean / mean.mean()) ** 0.35 * (mean.mean() / 115) ** 0.65
         toward, self.shade = own.shadow or (sun_of(generator), generator.uniform(0.4, 0.7))
         self.sun: Floats = -np.asarray(toward, np.float32)
 
@@ -47,9 +58,9 @@ class Grounds:
         ratios = np.log(self.own.colours / lender.colours)
         return np.exp(0.7 * np.average(ratios, 0, shared))
 
-    def of(self, kind: int, cover: Cover, box: Window) -> Floats | None:
+    def of(self, kind: int, box: Window) -> Floats | None:
         """None for a kind that no donor shows, and that cannot be drawn."""
-        lender = None
+        lender, cover = None, self.covers[kind]
         if self.generator.random() >= DRAWN_SHARES.get(cover, 0):
             lender = self._lender(kind, max(box[2:]) / 4)
         if lender:
@@ -59,7 +70,12 @@ class Grounds:
         if cover not in PALETTES:
             return None
         colour = self.generator.choice(PALETTES[cover]) * self.generator.uniform(0.88, 1.1)
-        colour = self._like_own(colour * self.light, kind, 0.6 if cover is Cover.ROAD else 0.3)
+        colour = self._like_own(
+            colour * self.light, kind, {Cover.ROAD: 0.6, Cover.WATER: 0.2}.get(cover, 0.4)
+        )
+        if cover is Cover.BARE:  # the region's soil shows on its tracks and in its yards too
+            for other in (one for one, its in enumerate(self.covers) if its in DUSTY):
+                colour = self._like_own(colour, other, 0.15)
         return self._pattern(cover, box) * colour.astype(np.float32)
 
     def grain(self, box: Window) -> Floats:
@@ -79,9 +95,11 @@ class Grounds:
 
     def _lender(self, kind: int, wanted: float) -> Layout | None:
         """Those with a wide stretch of that kind are likeliest, and the scene itself most."""
-        offers = [one for one in self.lenders if one.amounts[kind] >= 3 * LEAST_DEPTH**2]
+        # Other waters have their own boats and shoals, which a pond lacks.
+        lenders = [self.own] if self.covers[kind] is Cover.WATER else self.lenders
+        offers = [one for one in lenders if one.amounts[kind] >= 3 * LEAST_DEPTH**2]
         depths = np.array([one.depths(kind).max() * self.scale_of(one) for one in offers])
-        odds = np.minimum(depths, wanted) ** 3 * (depths >= LEAST_DEPTH)
+        odds = np.minimum(depths, wanted) ** 3 * (depths >= max(LEAST_DEPTH, wanted / 4))
         odds *= [4 if one is self.own else 1 for one in offers]
         return offers[self.generator.choice(len(odds), p=odds / odds.sum())] if odds.any() else None
 
@@ -99,7 +117,12 @@ class Grounds:
         x = centres[cells, 1] + (places[0] - (columns + 0.5) * side) / scale
         y = centres[cells, 0] + (places[1] - (rows + 0.5) * side) / scale
         pixels = cv2.remap(
-            lender.image, x.astype(np.float32), y.astype(np.float32), cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT
+            lender.image,
+            x.astype(np.float32),
+            y.astype(np.float32),
+            cv2.INTER_CUBIC,
+            None,
+            cv2.BORDER_REFLECT,
         ).astype(np.float32)
         # Pieces differ in their mean colour, which would show where they meet.
         counts = np.bincount(cells.ravel()).clip(1)
@@ -113,12 +136,16 @@ class Grounds:
         if cover is Cover.WATER:
             light = 0.03 * wide + 0.012 * grain
         elif cover is Cover.PLANTS:
-            light = 0.06 * wide + uniform(0.2, 0.6) * self._relief(5, box) + 0.07 * grain
+            bushes = self.spots(4, box) + 0.5 * self.spots(1.5, box) + 0.7 * self.spots(14, box)
+            bushes = (2 * bushes - uniform(-0.5, 3)).clip(0, 1)
+            shadows = swept(bushes, -self.sun * max(1.0, self.own.pixels(1.5))) - bushes
+            light = 0.07 * wide + 0.05 * self.spots(5, box) + (0.06 + 0.1 * bushes) * grain
+            light += 0.1 - 0.25 * bushes - 0.45 * shadows
         elif cover is Cover.BARE:
             heaps = self._relief(6, box) * (self.spots(18, box) + 0.2).clip(0, 1)
             light = 0.06 * wide + 0.035 * self.spots(6, box) + 0.025 * self.spots(2, box)
-            light += uniform(0.1, 0.45) * heaps + uniform(0.05, 0.13) * self._tracks(box)
-            light += 0.03 * grain
+            light += uniform(0.05, 0.3) * heaps + uniform(0.05, 0.13) * self._tracks(box)
+            light += 0.045 * grain
         else:
             light = 0.025 * wide + 0.02 * self.spots(4, box) + 0.02 * grain
             light += 0.03 * self._tracks(box) * (cover is Cover.PAVED)

@@ -13,9 +13,10 @@ from changen.events.drawing import Floats
 from changen.events.land.grounds import Grounds
 from changen.events.land.layout import Layout
 
-HOUSE_SIDES, HALL_SIDES = (6, 26), (16, 90)  # in metres
-SQUARENESS = 0.78  # of the least rectangle around it, which one house fills and a cluster does not
-REAL_SHARE, FEWEST_REAL = 0.75, 3
+HOUSE_SIDES, HALL_SIDES = (7, 30), (16, 90)  # in metres
+SQUARENESS = 0.82  # of the least rectangle around it, which one house fills and a cluster does not
+PLAIN_TO_SEE = 22  # in grey levels
+REAL_SHARE, FEWEST_REAL = 0.75, 4
 HOUSE_COLOURS = [(150, 150, 152), (95, 96, 100), (168, 112, 92), (205, 203, 198), (128, 110, 98)]
 HALL_COLOURS = [(226, 228, 228), (196, 200, 204), (82, 122, 180), (150, 153, 156), (120, 160, 196)]
 
@@ -47,16 +48,18 @@ class Roofs:
             for number in (0, *generator.permutation(len(grounds.lenders))[:4]):
                 self.lender = grounds.lenders[number]
                 if len(found := self._fitting(self.lender)) >= FEWEST_REAL:
-                    self._real = found
+                    self._real = [found[at] for at in generator.permutation(len(found))]
                     break
+        self._turn = 0
         colours = generator.choice(HALL_COLOURS if halls else HOUSE_COLOURS, 2)
         self._colours = colours * grounds.light
-        least, most = (18, 45) if halls else (9, 16)
+        least, most = (18, 45) if halls else (11, 18)
         self._side = max(6.0, grounds.own.pixels(generator.uniform(least, most)))
 
     def next(self) -> Roof:
         if self._real:
-            return self._cut(self._real[self.grounds.generator.integers(len(self._real))])
+            self._turn += 1  # in turn, so that no two neighbours are alike
+            return self._cut(self._real[self._turn % len(self._real)])
         return self._drawn()
 
     def _fitting(self, lender: Layout) -> list[_Found]:
@@ -72,7 +75,9 @@ class Roofs:
         matrix = cv2.getRotationMatrix2D(found.centre, found.angle, scale)
         matrix[:, 2] += (size - 1) / 2 - found.centre
         own = (lender.objects == found.number).view(np.uint8) * np.uint8(255)
-        pixels = cv2.warpAffine(lender.image, matrix, size, None, cv2.INTER_CUBIC, cv2.BORDER_REFLECT)
+        pixels = cv2.warpAffine(
+            lender.image, matrix, size, None, cv2.INTER_CUBIC, cv2.BORDER_REFLECT
+        )
         gains = self.grounds.gains_of(lender) ** 0.6 * self.grounds.generator.uniform(0.92, 1.08)
         cover = cv2.warpAffine(own, matrix, size).astype(np.float32) / 255
         return Roof((pixels * gains).astype(np.float32), cover)
@@ -99,6 +104,14 @@ class Roofs:
         return Roof(pixels.astype(np.float32), np.pad(np.ones_like(x), 1))
 
 
+def _standing_out(layout: Layout, number: int, place: tuple[slice, ...]) -> float:
+    """From the ground around it. A patch of earth that has an outline does not."""
+    wider = tuple(slice(max(0, one.start - 4), one.stop + 4) for one in place)
+    own = (layout.objects[wider] == number).view(np.uint8)
+    inside, around = (cv2.mean(layout.image[wider], one)[:3] for one in (own, 1 - own))
+    return float(np.abs(np.subtract(inside, around)).mean())
+
+
 def _whole_roofs(layout: Layout) -> list[_Found]:
     found, (height, width) = [], layout.objects.shape
     for number, place in enumerate(find_objects(layout.objects * layout.buildings), 1):
@@ -109,7 +122,8 @@ def _whole_roofs(layout: Layout) -> list[_Found]:
             continue
         points = cv2.findNonZero((layout.objects[place] == number).view(np.uint8))
         (x, y), (across, down), angle = cv2.minAreaRect(points)
-        if layout.areas[number] >= SQUARENESS * (across + 0.5) * (down + 0.5):
+        is_square = layout.areas[number] >= SQUARENESS * (across + 0.5) * (down + 0.5)
+        if is_square and _standing_out(layout, number, place) > PLAIN_TO_SEE:
             centre = x + columns.start, y + rows.start
             found.append(_Found(number, centre, (across + 1, down + 1), angle))
     return found

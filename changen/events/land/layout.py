@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from changen.common.class_names import PAVED, family, painted_family
-from changen.common.regions import MIN_OBJECT_PIXELS
+from changen.common.regions import MIN_OBJECT_PIXELS, among
 from changen.common.tiles import IGNORE, Image, Instances, Mask, Region
 from changen.events.donors import Surfaces
 from changen.events.drawing import Floats, disc
 
 # Finer or coarser pixels are taken for these, or no house would fit in a tile, or show in it.
 PIXEL_SIZES = (0.2, 2.0)
-ROUGH_KINDS = ("vegetation", "land", "building", "water", "road")  # they stand in for labels
-GROWTH, OPEN, BUILT, WATER, GREY = range(5)
-LARGEST_OBJECT = 64 * 64  # without labels, a larger outline is that of ground
+GROWTH, OPEN, BUILT, WATER, GREY = range(5)  # the values of ROUGH_KINDS
+# Without labels, a larger outline is that of ground. The second is a share of the tile.
+LARGEST_CROWN, HALL = 64 * 64, 0.2
 GREEN, DARK, ROUGH, SMOOTHING = 0.05, 0.6, 5.0, 7
 COLOURLESS, SMOOTHEST_SHARE, LEAST_ROAD = 0.035, 0.3, 45  # the last in metres
 SHADOW_REACH, PLAIN_SHADE = 2.5, 0.82  # in metres; and the light of a shadow, of the ground's
@@ -72,7 +72,10 @@ class Layout:
     @cached_property
     def shadow(self) -> tuple[Floats, float] | None:
         """Where its buildings' shadows fall, as x and y, and how much light they leave."""
-        reach, grey = max(2.0, self.pixels(SHADOW_REACH)), cv2.cvtColor(self.image, cv2.COLOR_RGB2GRAY)
+        reach, grey = (
+            max(2.0, self.pixels(SHADOW_REACH)),
+            cv2.cvtColor(self.image, cv2.COLOR_RGB2GRAY),
+        )
         roofs, lights = self.buildings.view(np.uint8), []
         for direction in DIRECTIONS:
             moved = np.column_stack([np.eye(2), np.rint(direction * reach)])
@@ -98,12 +101,18 @@ class Layout:
 def labelled_layout(surfaces: Surfaces, mask: Mask, covers: Sequence[Cover]) -> Layout:
     buildings = among(mask, [kind for kind, one in enumerate(covers) if one is Cover.BUILDING])
     ids = cv2.connectedComponents(buildings.view(np.uint8))[1]
-    return Layout(surfaces.image, mask, ids, buildings, float(np.clip(surfaces.metres, *PIXEL_SIZES)))
+    return Layout(
+        surfaces.image, mask, ids, buildings, float(np.clip(surfaces.metres, *PIXEL_SIZES))
+    )
 
 
 def guessed_layout(surfaces: Surfaces, contours: Mask, instances: Instances) -> Layout:
     areas = np.bincount(instances.ravel())
-    objects = instances * (areas <= LARGEST_OBJECT)[instances]
+    growing = np.bincount(instances[_greenness(surfaces) > GREEN], minlength=len(areas))
+    largest = np.where(
+        2 * growing > areas, LARGEST_CROWN, max(LARGEST_CROWN, HALL * instances.size)
+    )
+    objects = instances * (areas <= largest)[instances]
     metres = float(np.clip(surfaces.metres, *PIXEL_SIZES))
     kinds = rough_kinds(surfaces, objects, metres)
     usable = (contours != IGNORE) & ~(surfaces.cloud & (objects == 0))
@@ -115,15 +124,28 @@ def guessed_layout(surfaces: Surfaces, contours: Mask, instances: Instances) -> 
     return Layout(surfaces.image, kinds, objects, buildings & usable, metres)
 
 
+def _greenness(surfaces: Surfaces) -> Floats:
+    """Beyond the cast of the scene's brightest parts, in which roofs would pass for lawns."""
+    red, green, blue = cv2.split(surfaces.colour + 8)
+    light = red + green + blue
+    greenness, some = 3 * green / light - 1, light[::4, ::4]
+    cast = np.median(greenness[::4, ::4][some >= np.quantile(some, 0.8)])
+    return greenness - np.clip(cast, 0, GREEN)
+
+
 def rough_kinds(surfaces: Surfaces, objects: Instances, metres: float) -> Mask:
-    """Growth is green or dark, and roads are grey and long. Objects and rough ground are built."""
+    """Growth is green, and roads are grey and long. Objects and rough ground are built."""
     red, green, blue = cv2.split(surfaces.colour + 8)
     light, roughness = red + green + blue, surfaces.roughness
-    grows = (3 * green - light > GREEN * light) | (light < DARK * light.mean())
+    greenness, is_dark = _greenness(surfaces), light < DARK * light.mean()
+    grows = greenness > np.where(is_dark, GREEN / 2, GREEN)
     rough = roughness > max(ROUGH, float(np.quantile(roughness[::4, ::4], SMOOTHEST_SHARE)))
+    rough |= is_dark  # nothing tells what lies in a shadow
     kinds = np.where(grows, np.uint8(GROWTH), np.where(rough, np.uint8(BUILT), np.uint8(OPEN)))
     kinds = cv2.medianBlur(kinds, SMOOTHING)
-    grey = (cv2.absdiff(red, blue) < COLOURLESS * light) & ~grows & (objects == 0)
+    red, green, blue = cv2.split(cv2.blur(surfaces.image, (3, 3)).astype(np.float32))
+    tint = cv2.max(cv2.absdiff(red, blue), 2 * green - red - blue)
+    grey = (tint < COLOURLESS * light) & ~is_dark & (objects == 0)
     grey = cv2.morphologyEx(grey.view(np.uint8), cv2.MORPH_OPEN, disc(1.5 / metres))
     _, ids, stats, _ = cv2.connectedComponentsWithStats(grey)
     is_road = (stats[:, 2:4].max(1) * metres > LEAST_ROAD) & (2 * stats[:, 4] < grey.size)
@@ -132,12 +154,10 @@ def rough_kinds(surfaces: Surfaces, objects: Instances, metres: float) -> Mask:
     growing = np.bincount(objects[grows], minlength=len(areas))
     whole = objects > 0
     kinds[whole] = np.where(2 * growing > areas, GROWTH, BUILT)[objects[whole]]
-    kinds[surfaces.water & ~whole] = WATER
+    # Asphalt is as calm and dark as water, but narrower.
+    wide = cv2.morphologyEx(
+        surfaces.water.view(np.uint8), cv2.MORPH_OPEN, disc(min(12, 7 / metres))
+    )
+    kinds[surfaces.water & ~whole] = GREY
+    kinds[(wide > 0) & ~whole] = WATER
     return kinds
-
-
-def among(kinds: Mask, wanted: Sequence[int] | NDArray[np.integer]) -> Region:
-    """`np.isin`, many times as fast."""
-    table = np.zeros(IGNORE + 1, np.uint8)
-    table[wanted] = 1
-    return cv2.LUT(kinds, table).view(bool)

@@ -32,7 +32,7 @@ def new_course(
     if not len(starts):
         return None
     along = np.arange(0, length, STEP)
-    bends = generator.uniform(-1, 1, (len(starts), 1)) / own.pixels(LEAST_RADIUS)
+    bends = generator.uniform(-1, 1, (len(starts), 1)) / max(own.pixels(LEAST_RADIUS), length)
     turns = (headings + generator.normal(0, SIDE_TURN / 2, len(starts)))[:, None] + bends * along
     courses = starts[:, None] + STEP * np.cumsum(np.stack([np.cos(turns), np.sin(turns)], 2), 1)
     clear, on_road = (_at(one, courses) for one in (distance_to(~room & ~roads) > width / 2, roads))
@@ -97,7 +97,7 @@ def build_along(
             out = side * np.array([-along[1], along[0]])
             centre = course[point] + out * (front + depth / 2 + generator.uniform(0, gap / 2))
             next_free[side] = point + 2
-            if not (0 <= centre.min() and (centre < box[2:]).all() and _at(room, centre)):
+            if not (centre.min() >= 0 and (centre < box[2:]).all() and _at(room, centre)):
                 continue
             turn = np.column_stack([along * side, out])
             reach = int(np.hypot(depth, width) / 2 + 3)
@@ -109,7 +109,9 @@ def build_along(
             shape = covered > 0.5
             if np.count_nonzero(shape) < MIN_OBJECT_PIXELS or not room[place][shape].all():
                 continue
-            turned = cv2.warpAffine(roof.pixels, *moved, None, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE)
+            turned = cv2.warpAffine(
+                roof.pixels, *moved, None, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE
+            )
             lay(pixels[place], turned, (covered > 0).astype(np.float32))
             count, reached = count + 1, point
             cover[place], numbers[place][shape] = np.maximum(cover[place], covered), count

@@ -20,17 +20,40 @@ CFG_NOISE_SHARE = 0.45
 class Guidance(NamedTuple):
     before: Tensor
     steps: Tensor  # (batch, 1, rows, columns): for how many steps each cell follows `before`
+    idle: int = 0  # the first steps, in which every cell does, and a network has nothing to add
+
+
+class Sketch(NamedTuple):
+    """Cells in which `before` shows roughly what is wanted. They start from it, partly noised."""
+
+    cells: Tensor
+    noise_share: float
 
 
 def guidance_for(
-    schedule: Schedule, before: Tensor | None, change: Tensor | None, ratio: ArrayLike
+    schedule: Schedule,
+    before: Tensor | None,
+    change: Tensor | None,
+    ratio: ArrayLike,
+    sketch: Sketch | None = None,
+    may_idle: bool = False,
 ) -> Guidance | None:
-    """Unchanged cells are guided for floor(ratio x steps). Each image may have its own ratio."""
+    """Unchanged cells are guided for floor(ratio x steps). Each image may have its own ratio.
+
+    `may_idle` says that no cell is changed, which the caller knows without asking the device.
+    """
     if before is None or change is None:
         return None
     ratios = np.reshape(ratio, (-1, 1, 1, 1))
     counts = np.searchsorted(schedule.guided_from, ratios + 1e-9, side="right")
-    return Guidance(before, torch.from_numpy(counts).to(before.device) * ~change)
+    steps, fewest = torch.from_numpy(counts).to(before.device) * ~change, int(counts.min())
+    if sketch:
+        noisier = [
+            one / (signal + one) > sketch.noise_share + 1e-6 for signal, one in schedule.levels
+        ]
+        held = min(sum(noisier), len(noisier) - 1)  # the least noise still gives one step
+        steps, fewest = steps.where(~sketch.cells, steps.clamp(max=held)), min(fewest, held)
+    return Guidance(before, steps, fewest * may_idle)
 
 
 def sample(
@@ -44,9 +67,11 @@ def sample(
     with_cfg: Denoiser | None = None,
     fast: bool = False,
     fills_holes: bool = False,
+    sketch: Sketch | None = None,
+    may_idle: bool = False,
 ) -> Tensor:
     schedule = objective.schedule(steps, fast)
-    guidance = guidance_for(schedule, before, change, guidance_ratio)
+    guidance = guidance_for(schedule, before, change, guidance_ratio, sketch, may_idle)
     path = trajectory(denoise, objective, schedule, noise, guidance, with_cfg, fills_holes)
     return deque(path, 1).pop()
 
@@ -79,9 +104,10 @@ def trajectory(
         network = with_cfg if with_cfg and early else denoise
         time = on_device[step].expand(len(latent))
         if fills_holes and guidance is not None:
-            output = network(with_guide(latent, guidance.before, guided), time)
-            exact = objective.target(guidance.before, noise)
-            output = torch.where(guided, exact, output[:, : latent.shape[1]])
+            output = objective.target(guidance.before, noise)
+            if step >= guidance.idle:
+                predicted = network(with_guide(latent, guidance.before, guided), time)
+                output = torch.where(guided, output, predicted[:, : latent.shape[1]])
         else:
             output = network(latent, time)
         prediction = direction = output[:, : latent.shape[1]].float()
@@ -130,14 +156,16 @@ class FewStepSampler:
         end: int,
     ) -> Tensor:
         """From the teacher's latent at step `first` to that at step `end`."""
-        before, steps = guidance or (noise * 0, torch.zeros_like(noise[:, :1], dtype=torch.long))
+        before, steps, idle = guidance or Guidance(noise * 0, noise[:, :1].long() * 0)
         start, stop, guided = self.sigmas[first], self.sigmas[end], steps > first
         released = self._sigmas[(steps - self._free_steps).clamp(first, end)]
         known = (start - released) / (start - stop)  # the share of the span
         state = torch.where(guided, before.lerp(noise, start), latent / self.scales[first])
-        shown = with_guide(state * self.scales[first], before, known)
-        output = denoise(shown, self._times[first].expand(len(latent)))[:, : latent.shape[1]]
-        # A cell that is released late keeps nearly to the guide's own velocity.
-        velocity = output.float().lerp(noise - before, known)
+        velocity = noise - before
+        if idle - self._free_steps < end:
+            shown = with_guide(state * self.scales[first], before, known)
+            output = denoise(shown, self._times[first].expand(len(latent)))[:, : latent.shape[1]]
+            # A cell that is released late keeps nearly to the guide's own velocity.
+            velocity = output.float().lerp(velocity, known)
         state = torch.where(guided, before.lerp(noise, released), state)
         return (state + (stop - released) * velocity) * self.scales[end]

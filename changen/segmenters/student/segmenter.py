@@ -28,7 +28,7 @@ RIM = 3
 
 
 class StudentSegmenter(Segmenter):
-    block = 512
+    block, network_method = 512, "fields"
 
     def __init__(self, device: str = "auto", weights: Path = BUNDLED_WEIGHTS) -> None:
         self.weights, self._network = weights, Loaded(self._load, device)

@@ -1,14 +1,12 @@
 """Painting without a model, to measure what the generator adds to the same events."""
 
-from typing import Any
-
 import cv2
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from changen.common.regions import distance_to, find_instances
 from changen.common.tiles import IGNORE, Image, Mask, Region
-from changen.synthesis.painters.painter import Batch, Painter
+from changen.synthesis.painters.painter import Canvas, Painter
 from changen.synthesis.plan import Plan
 
 MARGIN, RADIUS, RIM = 3, 3, 2  # in pixels; the margin is about what a model repaints
@@ -18,21 +16,15 @@ PLAIN_COLOURS, TINT = (60, 220), 12
 class InpaintingPainter(Painter):
     """Telea's inpainting, in which each class is continued from its own pixels alone."""
 
+    runs_in_workers = True
+
     def __init__(self, plan: Plan) -> None:
         self._has_classes = plan.segments is None
 
-    def paint(
-        self,
-        guides: Batch | None,
-        masks: Batch,
-        holes: Batch | None,
-        noise: list[Any],
-        ratios: list[float] | None,
-    ) -> Batch:
-        assert guides is not None
-        assert holes is not None
-        classes = masks if self._has_classes else np.where(masks == IGNORE, masks, 0)
-        return np.stack([inpaint(*one) for one in zip(guides, classes, holes, noise, strict=True)])
+    def __call__(self, canvas: Canvas, generator: np.random.Generator) -> Image:
+        mask = canvas.mask
+        classes = mask if self._has_classes else np.where(mask == IGNORE, mask, 0)
+        return inpaint(canvas.image, classes, canvas.hole & ~canvas.sketched, generator)
 
 
 def inpaint(guide: Image, mask: Mask, hole: Region, generator: np.random.Generator) -> Image:

@@ -12,6 +12,7 @@ from changen.common.randomness import stream
 from changen.common.regions import random_patches
 from changen.common.tiles import BUILDING_CLASSES, Image, Mask, Region
 from changen.detectors.encoders.encoder import Encoder
+from changen.events.roles import is_land_cover
 from changen.events.simulator import EventSimulator
 from changen.generator.catalog import ModelEntry
 from changen.generator.codecs.codec import Codec, FrozenCodec, to_pixels
@@ -30,6 +31,7 @@ from changen.training.loop import PREVIEW_COUNT, Loop, Task, save_preview
 from changen.training.processes import start_accelerator
 
 PATCHED_SHARE, USUAL_RATIO_SHARE = 0.25, 0.5
+SKETCHED_SHARE, HELD = 0.6, (0.55, 0.85)
 NEW_PARTS_PACE = 8.0  # their weights start from nothing, and all others from the teacher's
 
 
@@ -44,15 +46,23 @@ class Layouts(Dataset[tuple[Image, Mask]]):
         return np.zeros((*mask.shape, 3), np.uint8), mask
 
 
-class Events(Dataset[tuple[Image, Mask, Mask, Region, np.float32]]):
-    """An image, both dates' masks, what is to be painted anew, and a guidance ratio."""
+class Events(Dataset[tuple[Image, Mask, Mask, Region, np.float32, np.float32]]):
+    """An image, both dates' masks, what is to be painted anew, and two guidance ratios.
+
+    The second is that of the change. Above 0, it starts from its own pixels, as a parcel does.
+    """
 
     def __init__(self, crops: Dataset[Any], model: ModelEntry, seed: int) -> None:
         self.crops, self.seed, self.defaults = crops, seed, model.defaults
         self.simulate = None if model.segmenter else EventSimulator(model.classes)
+        self.grouping = getattr(crops, "grouping", None)
+        self.has_parcels = bool(model.segmenter) or is_land_cover(model.classes)
 
-    def __getitem__(self, index: int) -> tuple[Image, Mask, Mask, Region, np.float32]:
+    def __getitem__(self, index: int) -> tuple[Image, Mask, Mask, Region, np.float32, np.float32]:
         (image, mask), generator = self.crops[index], stream(self.seed, "distilled", index)
+        if self.has_parcels and generator.random() < SKETCHED_SHARE:
+            change, held = random_patches(mask.shape, generator, -1), generator.uniform(*HELD)
+            return image, mask, mask, change, np.float32(1), np.float32(held)
         after = self.simulate(mask, generator).mask if self.simulate else mask
         change = after != mask
         if not change.any() or generator.random() < PATCHED_SHARE:
@@ -61,7 +71,7 @@ class Events(Dataset[tuple[Image, Mask, Mask, Region, np.float32]]):
         if generator.random() < USUAL_RATIO_SHARE:
             spread = self.defaults.get("guidance_spread", 0)
             ratio = self.defaults["guidance_ratio"] + generator.uniform(-spread, spread)
-        return image, mask, after, change, np.float32(np.clip(ratio, 0, 1))
+        return image, mask, after, change, np.float32(np.clip(ratio, 0, 1)), np.float32(0)
 
 
 def prepare_training(settings: DistillSettings) -> Loop:
@@ -93,7 +103,7 @@ def prepare_training(settings: DistillSettings) -> Loop:
     torch.manual_seed(settings.seed)
     task = DistillTask(pipeline, examples, settings, drawn=crops is None)
     if crops:
-        crops.examples.tiles.close()
+        crops.examples.close()
     return Loop(task, settings, accelerator, settings.out)
 
 
@@ -183,7 +193,7 @@ class DistillTask(Task):
         return {weights: NEW_PARTS_PACE for part in new for weights in part.parameters()}
 
     def loss(self, model: nn.Module, batch: Any, generator: torch.Generator) -> Tensor:
-        images, earlier, later, change, ratios = batch
+        images, earlier, later, change, *ratios = batch
         teacher, side = self.teacher, self.settings.size // self.codec.stride
         shape = 2, len(images), self.codec.channels, side, side
         noise, other = torch.randn(shape, generator=generator, device=images.device)
@@ -194,16 +204,19 @@ class DistillTask(Task):
                 before = self._path(first, other, None, teacher.look_of(other, first))[-1]
             else:
                 before = self.codec.encode(to_pixels(images))
-            steps = (self._guided_from <= ratios[:, None] + 1e-6).sum(1)[:, None, None, None]
+            steps, held = (
+                (self._guided_from <= one[:, None] + 1e-6).sum(1)[:, None, None, None]
+                for one in ratios
+            )
             changed = teacher.changed_cells(change[:, None].float())
-            guidance = Guidance(before, steps * ~changed)
+            guidance = Guidance(before, held.where(changed, steps))
             look = teacher.look_of(noise, condition, before, changed)
             path = self._path(condition, noise, guidance, look)
         return model(path, noise, guidance, condition, look)
 
     def preview(self, average: nn.Module, step: int) -> Image:
         """Rows: the earlier date, then the teacher's later date and the student's."""
-        images, earlier, later, change, ratios = self._shown
+        images, earlier, later, change, ratios, _ = self._shown
         if self.drawn:
             images = self.teacher.paint_batch(None, None, earlier, torch.Generator().manual_seed(1))
         sampling = {"guidance_ratio": ratios.tolist(), "condition_scale": self.scale}
