@@ -11,4 +11,5 @@ checkpoint_every: 100
 steps: 450
 cooldown_start: 100
 cooldown_steps: 350
+hold_out: 0  # the pool has many tiles of each scene, so none would be unseen
 cache_mb: 64

@@ -1,13 +1,16 @@
-# The bundled land-cover model: the trunk, tuned to OpenEarthMap's classes as its rate falls.
+# The bundled land-cover model: the trunk, tuned to OpenEarthMap's classes under a perceptual loss.
 preset: tiny
-batch_size: 24
-accumulation: 3
-learning_rate: 1.5e-3
+perceptual_weight: 1
+batch_size: 16
+accumulation: 2  # a CPU is quickest at micro-batches of 4 or 8 crops
+learning_rate: 1.0e-3
 warmup_steps: 10
 ema_decay: 0.98
+checkpoint_every: 100
 redraw_plain: 0.5
 zoom_out: 1
-steps: 300
-cooldown_start: 30
-cooldown_steps: 270
+steps: 450
+cooldown_start: 100
+cooldown_steps: 350
+hold_out: 0  # the pool has many tiles of each scene, so none would be unseen
 cache_mb: 64

@@ -13,4 +13,5 @@ zoom_out: 1
 steps: 960
 cooldown_start: 400
 cooldown_steps: 560
+hold_out: 0  # the pool has many tiles of each scene, so none would be unseen
 cache_mb: 64

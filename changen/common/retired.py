@@ -11,10 +11,11 @@ class Retired(NamedTuple):
     commit: str
     folder: str  # below changen/models in that commit
     transformer_of: str = ""  # the model that stored its transformer for it
+    renamed: str = ""  # where its successor has the folder's name
 
     @property
     def name(self) -> str:
-        return PurePosixPath(self.folder).name
+        return self.renamed or PurePosixPath(self.folder).name
 
     def steps(self, flag: str) -> str:
         parts = {self.folder: self.name}
@@ -38,7 +39,9 @@ RETIRED = {
         Retired("c862b25f230ed0cb", "a2af3b9", "buildings-3"),
         Retired("5e633b42f8622e3b", "a2af3b9", "contours-1"),
         Retired("ed98403be38fb354", "a2af3b9", "contours-2"),
+        Retired("c1241b308c3b92de", "a2af3b9", "contours", renamed="contours-3"),
         Retired("d77204831f030dab", "a2af3b9", "landcover-1"),
+        Retired("de1bd23cccfa34a0", "a2af3b9", "landcover", renamed="landcover-2"),
     ),
     "--detector": (
         Retired("23534b5c17da94df", "a2af3b9", "detectors/buildings-1"),
