@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from changen.common.devices import DTYPES, computing_in, pick_precision, tf32_products
 from changen.common.errors import ChangenError
+from changen.generator.painting import Painting
 from changen.generator.patch_autoencoder import PatchAutoencoder
-from changen.generator.pipeline import ChangenPipeline
 
 log = logging.getLogger(__name__)
 
@@ -34,16 +34,18 @@ class Engine:
 
     def __init__(
         self,
-        pipeline: ChangenPipeline,
+        pipeline: Painting,
         device: torch.device,
         precision: str = "auto",
         attention: str = "torch",
         compiled: bool = False,
     ) -> None:
-        self.pipeline, self.device = pipeline.to(device), device
+        self.pipeline, self.device = pipeline, device
         self.precision = pick_precision(precision, device)
         self.most_images: int | None = None  # set once memory has run out
-        network = self.pipeline.transformer
+        network = pipeline.transformer
+        for part in filter(None, (network, pipeline.vae, pipeline.fast_vae)):
+            part.to(device)
         network.use_attention(attention)
         _cast_layers(network, DTYPES.get(self.precision, torch.float32))
         for codec in (pipeline.vae, pipeline.fast_vae):

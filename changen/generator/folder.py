@@ -1,24 +1,18 @@
 """Saves and loads model folders, which have diffusers' layout, and converts the authors' files."""
 
-import re
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import torch
-from diffusers.utils import logging as diffusers_logging
-from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from changen.common.errors import ChangenError, first_line, require
+from changen.common.errors import ChangenError, require
 from changen.common.files.storage import PARTIAL_SUFFIX, flush_to_disk, library_writing
 from changen.common.files.weights import read_state_dict
 from changen.common.model_card import write_model_card
-from changen.common.processes.threads import BUILDING
-from changen.generator.catalog import ALL_PARTS, INDEX_NAME, ModelEntry, find_model
+from changen.generator.catalog import INDEX_NAME, find_model
 from changen.generator.codecs.codec import Codec, load_autoencoder
+from changen.generator.loading import LOADING, loading, require_all_tensors
 from changen.generator.pipeline import ChangenPipeline
 from changen.generator.rsdit import PRESETS, RSDiT
 from changen.generator.sampling.objectives import NoisePrediction
@@ -45,16 +39,6 @@ import changen
 later = changen.load_model("MODEL")(image, mask, next_mask).images[0]
 ```
 """
-DAMAGE = (
-    OSError,
-    ValueError,
-    RuntimeError,
-    TypeError,
-    LookupError,
-    AttributeError,
-    SafetensorError,
-)
-RENAMED_BY_DIFFUSERS = re.compile(r"attentions\.\d+\.to_")  # in older VAEs' files
 # The released models are of xView2 and OpenEarthMap.
 CLASSES_BY_CHANNELS = {1: BUILDINGS.names, 2: BUILDINGS.names, 9: OPENEARTHMAP.names}
 
@@ -73,37 +57,11 @@ def _write_card(pipeline: ChangenPipeline, folder: Path) -> None:
 
 def load_model(name: str | Path = "buildings") -> ChangenPipeline:
     """A bundled model by name, a model folder, or a hub id; in float32, on the CPU."""
-    return _loaded(find_model(name))
-
-
-def load_for_painting(entry: ModelEntry) -> ChangenPipeline:
-    """With only the network that paints, which is the few-step one if `entry` is `for_fast`."""
-    is_few = bool(entry.distillation and entry.index["fast_student"])
-    pipeline = _loaded(entry, "fast_transformer" if is_few else "transformer")
-    return pipeline.replace(
-        **{key: entry.index[key] for key in ("student", "defaults")}, fast_student=None
-    )
-
-
-def _loaded(entry: ModelEntry, only_network: str | None = None) -> ChangenPipeline:
-    # Saving memory would put other threads' layers on the meta device meanwhile.
-    options: dict[str, Any] = {"dtype": torch.float32, "low_cpu_mem_usage": False}
-    folders = {part: entry.folder / part for part in ALL_PARTS}
-    try:
-        with BUILDING, quietly():
-            if only_network:
-                folders["transformer"] = entry.folder / only_network
-                network = RSDiT.from_pretrained(
-                    folders["transformer"], use_safetensors=True, disable_mmap=True, **options
-                )
-                options |= {"transformer": network, "fast_transformer": None}
-            pipeline = ChangenPipeline.from_pretrained(str(entry.folder), **options)
-        _require_all_tensors(pipeline, folders)
-    except ChangenError as error:
-        raise ChangenError(f"{entry.name}: {error}") from error
-    except DAMAGE as error:
-        cause = first_line(error)
-        raise ChangenError(f"The model {entry.name} is damaged or incomplete: {cause}") from error
+    entry = find_model(name)
+    with loading(entry):
+        pipeline = ChangenPipeline.from_pretrained(str(entry.folder), **LOADING)
+        for part, module in pipeline.components.items():
+            require_all_tensors(module, entry.folder / part)
     return pipeline
 
 
@@ -126,44 +84,12 @@ def save_model(pipeline: ChangenPipeline, folder: Path) -> None:
     _write_card(pipeline, folder)
 
 
-def _require_all_tensors(pipeline: ChangenPipeline, folders: dict[str, Path]) -> None:
-    """diffusers leaves what a file lacks as it found it in memory."""
-    for part, module in pipeline.components.items():
-        if not isinstance(module, torch.nn.Module):
-            continue
-        stored, needed = set(), module.state_dict().keys()
-        for path in folders[part].glob("*.safetensors"):
-            with safe_open(path, "pt") as file:
-                stored.update(file.keys())
-        lacking = sorted(needed - stored)
-        if len(stored) >= len(needed):
-            lacking = [name for name in lacking if not RENAMED_BY_DIFFUSERS.search(name)]
-        require(
-            not lacking,
-            f"its {part} is damaged: it lacks {', '.join(lacking[:3])}. Restore it from a copy.",
-        )
-
-
 def _forget_origins(pipeline: ChangenPipeline) -> None:
     """diffusers notes the path that each part came from, which a shared model should not tell."""
     networks = pipeline.transformer, pipeline.fast_transformer
     for part in (pipeline, *networks, pipeline.vae, pipeline.fast_vae):
         if part is not None:
             part.register_to_config(_name_or_path="")
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """diffusers would draw a bar for three small files, and log errors that it then raises."""
-    bars, level = diffusers_logging.is_progress_bar_enabled(), diffusers_logging.get_verbosity()
-    diffusers_logging.disable_progress_bar()
-    diffusers_logging.set_verbosity(diffusers_logging.CRITICAL)
-    try:
-        yield
-    finally:
-        diffusers_logging.set_verbosity(level)
-        if bars:
-            diffusers_logging.enable_progress_bar()
 
 
 def convert_checkpoint(

@@ -4,18 +4,22 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import diffusers
 import torch
-from diffusers import AutoencoderKL, AutoencoderTiny
 from torch import Tensor
 
 from changen.common.devices import autocasts_to_bf16, computing_in
-from changen.common.errors import ChangenError, first_line
+from changen.common.errors import ChangenError, first_line, require_choice
 from changen.common.processes.threads import BUILDING
 from changen.generator.patch_autoencoder import PatchAutoencoder
 
-AUTOENCODERS: dict[str, Any] = {
-    kind.__name__: kind for kind in (AutoencoderKL, AutoencoderTiny, PatchAutoencoder)
-}
+AUTOENCODERS = ("AutoencoderKL", "AutoencoderTiny", PatchAutoencoder.__name__)
+
+
+def autoencoder_class(name: str) -> Any:
+    """diffusers takes seconds to import its own, so they are asked for only when needed."""
+    require_choice("autoencoder", name, AUTOENCODERS)
+    return PatchAutoencoder if name == PatchAutoencoder.__name__ else getattr(diffusers, name)
 
 
 def to_pixels(images: Tensor) -> Tensor:
@@ -32,6 +36,8 @@ class Codec:
 
     def __init__(self, autoencoder: Any) -> None:
         self.autoencoder = autoencoder
+        self._is_ours = isinstance(autoencoder, PatchAutoencoder)
+        self._is_vae = not self._is_ours and isinstance(autoencoder, diffusers.AutoencoderKL)
         config = autoencoder.config
         self.channels: int = config.latent_channels
         self.scale: float = config.get("scaling_factor", 1.0)
@@ -42,19 +48,19 @@ class Codec:
     def encode(self, pixels: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """A VAE gives its mean, or with a generator a draw from its posterior."""
         encoded = self._encoded(pixels)
-        if isinstance(self.autoencoder, AutoencoderKL):
+        if self._is_vae:
             mean, deviation = encoded.mean, encoded.std
             encoded = mean
             if generator is not None:
                 noise = torch.randn(mean.shape, generator=generator, device=mean.device)
                 encoded = mean + deviation * noise
-        elif isinstance(self.autoencoder, AutoencoderTiny):
+        elif not self._is_ours:
             encoded = encoded.latents
         return (encoded.float() - self.shift) * self.scale
 
     def moments(self, pixels: Tensor) -> Tensor:
         """(batch, 2, channels, rows, columns): the mean and deviation of the latent."""
-        if not isinstance(self.autoencoder, AutoencoderKL):
+        if not self._is_vae:
             mean = self.encode(pixels)
             return torch.stack([mean, torch.zeros_like(mean)], 1)
         posterior = self._encoded(pixels)
@@ -70,7 +76,7 @@ class Codec:
         """A VAE's posterior is in float32, so that its draws do not depend on the precision."""
         with self._computing(pixels.device):
             encoded = self.autoencoder.encode(pixels.to(self.autoencoder.dtype))
-        if not isinstance(self.autoencoder, AutoencoderKL):
+        if not self._is_vae:
             return encoded
         return type(encoded.latent_dist)(encoded.latent_dist.parameters.float())
 
@@ -86,17 +92,17 @@ class FrozenCodec(Codec):
     """
 
     def _computing(self, device: torch.device) -> AbstractContextManager[Any]:
-        follows = autocasts_to_bf16(device) and not isinstance(self.autoencoder, PatchAutoencoder)
+        follows = autocasts_to_bf16(device) and not self._is_ours
         return computing_in("bf16" if follows else "fp32", device)
 
 
 def load_autoencoder(location: str | Path) -> Any:
     """From a folder or a hub id. Only safetensors are read."""
     try:
-        name = AutoencoderKL.load_config(location).get("_class_name")
+        name = PatchAutoencoder.load_config(location).get("_class_name")
         if name in AUTOENCODERS:
             with BUILDING:
-                return AUTOENCODERS[name].from_pretrained(
+                return autoencoder_class(name).from_pretrained(
                     location, use_safetensors=True, low_cpu_mem_usage=False
                 )
     except (OSError, ValueError) as error:

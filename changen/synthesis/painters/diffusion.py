@@ -10,7 +10,7 @@ import torch
 from changen.common.devices import pick_device
 from changen.common.tiles import IGNORE, Image
 from changen.generator.engine import Engine, usual_batch_size
-from changen.generator.folder import load_for_painting
+from changen.generator.loading import BareModel
 from changen.synthesis.painters.painter import Canvas, Painter
 from changen.synthesis.plan import Plan
 
@@ -23,7 +23,7 @@ class DiffusionPainter(Painter):
         settings = plan.settings
         assert plan.match is not None
         self.sampling = {name: plan.settled[name] for name in SAMPLING}
-        device, pipeline = pick_device(settings.own_device), load_for_painting(plan.match.model)
+        device, pipeline = pick_device(settings.own_device), BareModel(plan.match.model)
         self.engine = Engine(
             pipeline, device, settings.precision, settings.attention, settings.compile
         )

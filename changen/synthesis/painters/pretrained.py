@@ -16,7 +16,7 @@ from changen.common.processes.threads import BUILDING
 from changen.common.regions import MIN_OBJECT_PIXELS
 from changen.common.tiles import IGNORE, Image, Region
 from changen.events.drawing import grown, softened
-from changen.generator.folder import DAMAGE, quietly
+from changen.generator.loading import DAMAGE, quietly
 from changen.synthesis.painters.painter import Canvas, Painter
 from changen.synthesis.plan import Plan
 from changen.synthesis.pretrained_model import PretrainedModel

@@ -104,7 +104,8 @@ def new_model(
 
 def _with_recipe(model: ChangenPipeline) -> ChangenPipeline:
     """The paper's objective keeps the paper's recipe. Other models take that of their source."""
-    own = {key: one for key, one in model.config["defaults"].items() if key not in PAPER}
+    dropped = {*PAPER, "fast"}  # no few-step network goes with the new weights
+    own = {key: one for key, one in model.config["defaults"].items() if key not in dropped}
     if objective_of(model.scheduler).learns_variance:
         return model.replace(recipe="paper", defaults=own)
     suited = RECIPES[kind_of_change(() if model.segmenter else model.classes)]
