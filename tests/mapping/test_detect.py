@@ -152,3 +152,15 @@ def test_mistakes_are_named_and_no_input_is_overwritten(detect, tmp_path):
     assert "--overlap" in detect(path, path, "map.tif", "--overlap", 64, code=2).err
     assert "does not exist" in detect(path, tmp_path / "absent.png", code=2).err
     assert np.array_equal(PIL.Image.open(path), BEFORE)
+
+
+def test_a_raster_is_written_without_pyogrio(tmp_path):
+    for name, value in (("a", 90), ("b", 140)):
+        PIL.Image.new("RGB", (64, 64), (value,) * 3).save(tmp_path / f"{name}.png")
+    program = (
+        "import sys; sys.modules['pyogrio'] = None; import changen; "
+        f"changen.detect('{tmp_path}/a.png', '{tmp_path}/b.png', detector='cva', "
+        f"out='{tmp_path}/c.tif')"
+    )
+    run(sys.executable, "-c", program, warm=True)
+    assert (tmp_path / "c.tif").is_file()

@@ -12,9 +12,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import pyarrow
-import pyogrio.raw
 import shapely
-from pyogrio.util import vsi_path
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.ownership import SOFTWARE
@@ -85,6 +83,8 @@ def drop_layer(path: Path, layer: str) -> None:
 
 def write_layers(staged: Path, out: Path, layers: Sequence[Features]) -> None:
     """`staged` becomes what `out` holds, with these layers."""
+    from pyogrio.util import vsi_path  # a run that writes only rasters starts without it
+
     if vsi_path(str(staged)) == str(staged):
         _write_layers(staged, out, layers)
         return
@@ -118,6 +118,8 @@ def _write_layers(staged: Path, out: Path, layers: Sequence[Features]) -> None:
 
 def _write_layer(staged: Path, layer: Features) -> str:
     """Returns the name of its geometry column."""
+    import pyogrio.raw
+
     fields: dict[str, Any] = {}
     arrays = []
     for given, values in layer.columns.items():

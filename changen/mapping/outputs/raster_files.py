@@ -36,6 +36,7 @@ class ScratchRaster:
             "driver": "GTiff",
             "tiled": True,
             "sparse_ok": True,
+            "zlevel": 1,
             "count": 1,
             "dtype": "uint8",
         }
