@@ -17,7 +17,7 @@ from changen.common.class_names import INTACT
 from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.labels.polygons.layers import DEGREES
 from changen.imagery.rasters.georeferencing import apply
-from changen.mapping.polygons.evidence import Evidence, traced_in_files
+from changen.mapping.polygons.evidence import Evidence, traced_in_file
 from changen.mapping.polygons.footprints import Checked, Footprints
 from changen.mapping.polygons.kinds import Changes, Kinds, LandCoverKinds, trace_changes
 from changen.mapping.polygons.review import ACCEPTED, REJECTED, Review, Scene, Verdict
@@ -84,7 +84,6 @@ class Analysis:
         """The rasters that the answers are read from."""
         needs = {
             "classes": self.kinds.classes,
-            "codes": self.kinds.has_codes,
             "standing": self.footprints,
             "changed": self.review,
         }
@@ -94,8 +93,7 @@ class Analysis:
     def trace(self, rasters: dict[str, Path], dates: TwoDates) -> Reviewed:
         kinds = self.kinds
         with self._opened(rasters, dates) as (files, evidence):
-            marked = files[kinds.traced_from]
-            areas = traced_in_files(files.get("codes", marked), marked, dates.islands())
+            areas = traced_in_file(files[kinds.traced_from], dates.islands())
             found = trace_changes(areas, evidence, kinds, dates, self.tidy)
         if not self.review:
             return Reviewed(found, {})
@@ -119,8 +117,7 @@ class Analysis:
             figures["review"] = reviewed.counts(len(self.review.verdicts))
         with self._opened(rasters, dates) as (files, evidence):
             if self.footprints:
-                roofs = traced_in_files(files["standing"], files["standing"], dates.islands())
-                standing = (area for area, _ in roofs)
+                standing = traced_in_file(files["standing"], dates.islands())
                 checked = self.footprints.check(changes, standing, evidence, self.kinds)
                 figures["footprints"] = checked.counts
             if self.zones:

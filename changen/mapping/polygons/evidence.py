@@ -117,11 +117,11 @@ class Evidence:
         return Crop(window, inside, self._probability.read(1, window=place), classes)
 
 
-def traced_in_files(values: Any, mask: Any, islands: Sequence[Window]) -> Iterator[tuple[Any, int]]:
-    """As `traced`, of two open rasters. No area crosses from one of `islands` to another."""
+def traced_in_file(marks: Any, islands: Sequence[Window]) -> Iterator[Any]:
+    """The marked areas of an open raster. None crosses from one of `islands` to another."""
     for island in islands:
-        with _view(values, island) as own_values, _view(mask, island) as own_mask:
-            yield from traced(rasterio.band(own_values, 1), rasterio.band(own_mask, 1))
+        with _view(marks, island) as own:
+            yield from (area for area, _ in traced(rasterio.band(own, 1), rasterio.band(own, 1)))
 
 
 def _view(file: Any, window: Window) -> Any:

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow
 import shapely
 from numpy.typing import NDArray
-from rasterio.features import sieve
 
 from changen.common.class_names import (
     DAMAGE_CLASSES,
@@ -22,7 +21,6 @@ from changen.common.class_names import (
     is_graded,
 )
 from changen.common.palette import Colour, class_colour
-from changen.detectors.detector import Prediction
 from changen.imagery.dates.two_dates import TwoDates
 from changen.imagery.rasters.georeferencing import apply
 from changen.mapping.polygons.areas import ground_areas
@@ -34,6 +32,7 @@ from changen.mapping.polygons.outlines import (
     squared,
     without_overlaps,
 )
+from changen.mapping.polygons.patches import Patches
 
 BUILT, DEMOLISHED, CHANGED = "built", "demolished", "changed"
 # They differ in lightness too, for those who cannot tell red from green.
@@ -44,10 +43,13 @@ KIND_COLOURS: dict[str, Colour] = {
 }
 # For the classes whose own colour is too grey to be seen on an image.
 SPARE_COLOURS: list[Colour] = [(255, 60, 220), (255, 235, 0), (150, 90, 255), (0, 240, 240)]
+UNKNOWN_COLOUR: Colour = (255, 190, 200)
 LEAST_CHROMA = 70
 LEAD = 2  # an object is of one date if it covers so many times as much then
 LEAST_SIDE_SHARE, LEAST_SIDE_PIXELS = 0.25, 64  # for a new object beside a demolished one
-LEAST_PATCH = 16  # pixels; a smaller transition joins its largest neighbour
+UNKNOWN = "unknown"
+# The share of a polygon that names it. Marked change reaches well past the edge of a roof.
+CLASS_SHARE, BUILDING_SHARE = 0.5, 0.35
 MEASURES = ("area", "pixels", "confidence")
 NUMBERS = dict.fromkeys(("id", "pixels", "grade"), "int64") | dict.fromkeys(
     ("area", "confidence"), "float64"
@@ -59,7 +61,6 @@ class Kinds:
 
     columns: ClassVar[tuple[str, ...]] = ("kind",)  # the keys of `attributes`
     coloured_by: ClassVar[str] = "kind"
-    has_codes: ClassVar[bool] = False
     traced_from: ClassVar[str] = "changed"  # the raster whose areas it describes
     unchanged: ClassVar[str | None] = None  # the kind that is no change, if areas may have one
 
@@ -73,15 +74,11 @@ class Kinds:
         self.object_id = 1 if len(classes) == 2 else next(iter(buildings), None)
         self.squares = False  # whether its changed areas are buildings
 
-    def codes(self, prediction: Prediction) -> NDArray[np.uint16]:
-        """With `has_codes`, changed pixels of different codes belong to different areas."""
-        raise NotImplementedError
-
     def parts(self, area: Any, evidence: Evidence) -> Iterator[Any]:
         """The things that one changed area holds, each along its pixels' edges."""
         yield area
 
-    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
+    def attributes(self, cover: Cover) -> dict[str, Any]:
         return {"kind": CHANGED}
 
     def transition(self, attributes: Mapping[str, Any]) -> tuple[str, str] | None:
@@ -106,9 +103,12 @@ class ObjectKinds(Kinds):
             return
         for side in self._sides(crop):
             ids = split_at_necks(side, crop.probability) if self.has_buildings else side
+            if side is crop.inside and ids.max() == 1:
+                yield area
+                return
             yield from (shape for shape, _ in traced(ids.astype(np.int32), side, *crop.window[:2]))
 
-    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
+    def attributes(self, cover: Cover) -> dict[str, Any]:
         before, after = cover.share_of(1)
         is_built, is_demolished = after > LEAD * before, before > LEAD * after
         return {"kind": BUILT if is_built else DEMOLISHED if is_demolished else CHANGED}
@@ -130,30 +130,41 @@ class ObjectKinds(Kinds):
 
 
 class LandCoverKinds(Kinds):
-    """For several classes: each area has one class on each date."""
+    """For several classes: each area has one class on each date, which may be `unknown`."""
 
-    columns, coloured_by, has_codes = ("kind", "from", "to"), "to", True
+    columns, coloured_by = ("kind", "from", "to"), "to"
 
     def __init__(self, classes: Sequence[str]) -> None:
         super().__init__(classes)
         self.colours = {name: class_colour(value, name) for value, name in enumerate(classes)}
         greys = [name for name, one in self.colours.items() if max(one) - min(one) < LEAST_CHROMA]
-        self.colours |= zip(greys, cycle(SPARE_COLOURS))
+        self.colours |= zip((one for one in greys if one != UNKNOWN), cycle(SPARE_COLOURS))
+        self.colours[UNKNOWN] = UNKNOWN_COLOUR
         self.kinds = self.kinds if self.has_buildings else [CHANGED]
+        families, groups = [family(name) for name in (UNKNOWN, *classes)], np.zeros(256, np.uint8)
+        groups[: len(classes)] = [families.index(one) for one in families[1:]]
+        self._patches = Patches(groups, self.object_id)
 
-    def codes(self, prediction: Prediction) -> NDArray[np.uint16]:
-        assert prediction.classes is not None
-        before, after = prediction.classes.astype(np.uint16)
-        codes, changed = before * len(self.classes) + after, prediction.change == 1
-        if changed.any() and codes.size > LEAST_PATCH:
-            codes = sieve(codes, LEAST_PATCH, mask=changed)
-        return codes * changed
+    def parts(self, area: Any, evidence: Evidence) -> Iterator[Any]:
+        return (shape for shape, _ in self._patches(area, evidence))
 
-    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
-        before, after = divmod(code, len(self.classes))
-        was, now = before == self.object_id, after == self.object_id
-        kind = CHANGED if was == now else BUILT if now else DEMOLISHED
-        return {"kind": kind, "from": self.classes[before], "to": self.classes[after]}
+    def attributes(self, cover: Cover) -> dict[str, Any]:
+        shares = cover.classes[:, : len(self.classes)] / max(1, cover.seen)
+        before, after = map(self._class_of, shares)
+        kind = CHANGED
+        if self.object_id is not None and before != after:
+            was, now = cover.share_of(self.object_id)
+            if after == self.object_id and (before is not None or now > LEAD * was):
+                kind = BUILT
+            elif before == self.object_id and (after is not None or was > LEAD * now):
+                kind = DEMOLISHED
+        names = (UNKNOWN if one is None else self.classes[one] for one in (before, after))
+        return {"kind": kind, **dict(zip(("from", "to"), names, strict=True))}
+
+    def _class_of(self, shares: NDArray[np.float64]) -> int | None:
+        commonest = int(shares.argmax())
+        least = BUILDING_SHARE if commonest == self.object_id else CLASS_SHARE
+        return commonest if shares[commonest] >= least else None
 
     def transition(self, attributes: Mapping[str, Any]) -> tuple[str, str]:
         return attributes["from"], attributes["to"]
@@ -181,7 +192,7 @@ class DamageKinds(Kinds):
         ids = split_at_necks(crop.inside).astype(np.int32)
         yield from (shape for shape, _ in traced(ids, crop.inside, *crop.window[:2]))
 
-    def attributes(self, cover: Cover, code: int) -> dict[str, Any]:
+    def attributes(self, cover: Cover) -> dict[str, Any]:
         """It is damaged if half of its pixels are, and then has their commonest grade.
 
         Its confidence is the share of its pixels that agree. A tie goes to the worse grade.
@@ -233,16 +244,16 @@ class Changes:
 
 
 def trace_changes(
-    areas: Iterable[tuple[Any, int]], evidence: Evidence, kinds: Kinds, dates: TwoDates, tidy: bool
+    areas: Iterable[Any], evidence: Evidence, kinds: Kinds, dates: TwoDates, tidy: bool
 ) -> Changes:
-    """From areas and their codes. Without `tidy`, each stays whole and keeps its pixels' edges."""
+    """Without `tidy`, each area stays whole and keeps its pixels' edges."""
     parts: list[Any] = []
     columns: dict[str, list[Any]] = {name: [] for name in (*MEASURES, *kinds.columns)}
-    for area, code in areas:
+    for area in areas:
         for part in kinds.parts(area, evidence) if tidy else [area]:
             cover, pixels = evidence.cover(part), round(part.area)
             measured = {"pixels": pixels, "confidence": round(cover.probability / pixels, 4)}
-            for name, value in (measured | kinds.attributes(cover, code)).items():
+            for name, value in (measured | kinds.attributes(cover)).items():
                 columns[name].append(value)
             parts.append(part)
     shapes = traced = np.array(parts, object)

@@ -81,7 +81,7 @@ def report_page(
         "choices": choices,
         "groups": groups,
         "left_out": len(order) - len(listed),
-        "matrix": figures["land_cover"] and tables.transition_table(figures, kinds.classes),
+        "matrix": figures["land_cover"] and tables.transition_table(figures, [*kinds.colours]),
         "footprints": _footprint_counts(checked) if checked else [],
         "footprints_left_out": footprints_left_out,
         "zones": analysis.zones and tables.zone_table(figures),

@@ -42,7 +42,6 @@ def write_rasters(
         "classes-after": {"nodata": IGNORE} | placed,
         "probability": {"nodata": np.nan, "dtype": "float32"} | placed,
         "changed": {},
-        "codes": {"dtype": "uint16"},
         "standing": {},
         "buildings": {},
     }
@@ -132,8 +131,6 @@ def _bands(role: str, prediction: Prediction, kinds: Kinds) -> np.ndarray:
     if role == "probability":
         scores = change if probability is None else probability
         return np.where(change == IGNORE, np.nan, scores).astype(np.float32)[None]
-    if role == "codes":
-        return kinds.codes(prediction)[None]
     if role in ("change", "changed"):
         return (change if role == "change" else (change == 1) * np.uint8(255))[None]
     assert classes is not None
