@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Trains a bundled detector of change of every kind on generated pairs alone, and puts it into the
-# package.
+# package. The class head of `landcover` learns from single images.
 #
 #   pipelines/rebuild_every_kind.sh landcover|any DATA [flags of changen train-detector]
 #
@@ -31,13 +31,14 @@ train_members() { # SOURCE FOLDER [flags of changen train-detector]
 
 case $name in
   landcover)
-    gsd=(0.25 2)
-    RUNS=$runs "$project/pipelines/label_naip.sh" "$data"
+    bundled=(--gsd 0.25 2 --classes "$runs/classes.safetensors")
+    python "$project/pipelines/label_land_cover.py" "$data" "$runs/labels"
+    python "$project/pipelines/train_classes.py" "$data" "$runs/labels" "$runs/classes.safetensors"
     python "$project/pipelines/pool_imagery.py" landcover "$data" "$runs" "$runs/pool-landcover" \
       --scenes 2000
     train_members "$runs/pool-landcover" "$runs/landcover-detector" "$@"
     ;;
-  any) gsd=(0.3 1) ;;
+  any) bundled=(--gsd 0.3 1) ;;
   *) echo "$usage" >&2; exit 2 ;;
 esac
 
@@ -51,5 +52,5 @@ for folder in "$data"/{buildings-open/images,naip-revisits/B,landcover-dubai/ima
   ln -sfn "$folder" "$images/${within//\//_}"
 done
 train_members "$images" "$runs/any-detector" "$@"
-python "$project/pipelines/bundle_detector.py" "${members[@]}" "$name" --gsd "${gsd[@]}" \
+python "$project/pipelines/bundle_detector.py" "${members[@]}" "$name" "${bundled[@]}" \
   --into "${MODELS:-$project/changen/models}/detectors"

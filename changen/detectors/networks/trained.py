@@ -38,6 +38,7 @@ from changen.detectors.encoders.encoder import PRETRAINED, RANDOM, SAM
 from changen.detectors.encoders.int8 import has_int8, to_int8
 from changen.detectors.networks.changestar import ONE_TO_MANY, ChangeStar, OneToMany
 from changen.detectors.networks.contrast import Contrast
+from changen.detectors.networks.cover import CoverHead, WithCover
 from changen.detectors.networks.network import (
     ChangeNetwork,
     Ensemble,
@@ -73,7 +74,7 @@ changed = detector(images).change > 0  # images: (batch, 2 dates, 3, height, wid
 ```
 """
 CONFIG_NAME, WEIGHTS_NAME = "detector.json", "detector.safetensors"
-DETECTOR_FORMAT = 2  # a folder of one member that holds its backbone keeps format 1
+DETECTOR_FORMAT = 3  # a folder keeps the earliest format that can hold it
 BUNDLED_DETECTORS = Path(__file__).parents[2] / "models" / "detectors"
 BATCH_PIXELS = 2**21
 FETCHED = ("backbone.body.", "backbone.detail.body.")
@@ -104,6 +105,8 @@ class DetectorConfig:
     # Decoders over the one backbone, whose logits are averaged.
     members: Annotated[int, Field(gt=0, le=256)] = 1
     classless_members: NonNegativeInt = 0  # the last so many tell the change alone
+    # Of a head apart from the members, which then gives the classes in their place.
+    cover_width: Annotated[int, Field(ge=3, le=8192)] | None = None
     gsd: tuple[PositiveFloat, PositiveFloat] | None = None  # the metres a pixel that it has learned
     # The pixels along a cell of the transformer, if not the architecture's. Larger is quicker.
     cell: Annotated[int, Field(ge=8, le=16)] | None = None
@@ -113,6 +116,10 @@ class DetectorConfig:
     def build(self, backbone_weights: str = RANDOM) -> ChangeNetwork:
         require_choice("architecture", self.arch, ARCHITECTURES)
         channels = 1 if len(self.classes) == 2 else len(self.classes)
+        require(
+            not self.cover_width or channels > 2, "A detector's cover_width needs three classes."
+        )
+        channels, named = 0 if self.cover_width else channels, channels - 1
         with BUILDING:
             kind = ARCHITECTURES[self.arch]
             backbone = Backbone(self.backbone, self.width, backbone_weights, self.cell or kind.cell)
@@ -120,7 +127,11 @@ class DetectorConfig:
                 kind(backbone, self.width, channels if left > self.classless_members else 0)
                 for left in range(self.members, 0, -1)
             ]
-        network = Ensemble(members) if self.members > 1 else members[0]
+            network: ChangeNetwork
+            if self.cover_width:
+                network = WithCover(members, CoverHead(backbone.widths, self.cover_width, named))
+            else:
+                network = Ensemble(members) if self.members > 1 else members[0]
         return network.to(memory_format=torch.channels_last)
 
 
@@ -132,7 +143,7 @@ def save_detector(config: DetectorConfig, network: nn.Module, folder: Path) -> N
     if config.fetches_backbone:
         weights = {name: one for name, one in weights.items() if not name.startswith(FETCHED)}
     write_bytes(folder / WEIGHTS_NAME, save(weights))
-    version = DETECTOR_FORMAT if config.fetches_backbone or config.members > 1 else 1
+    version = 3 if config.cover_width else 2 if config.fetches_backbone or config.members > 1 else 1
     write_json(folder / CONFIG_NAME, {"format_version": version} | asdict(config))
     facts = {name: asdict(config)[name] for name in ON_CARD}
     write_model_card(folder, "image-segmentation", CARD, facts)

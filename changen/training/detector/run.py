@@ -152,10 +152,13 @@ def _new_detector(
     config = replace(start, classes=_classes(start.arch, pairs), tile=tile, overlap=overlap)
     config = replace(config, fetches_backbone=False)  # it is saved whole
     config = replace(config, arch=form_for(start.arch, config.classes))
-    network, weights = rebuild(config, folder), trained.state_dict()
+    weights = trained.state_dict()
     if config.classes != start.classes:
-        config = replace(config, sure_pixels=0)
+        config = replace(config, sure_pixels=0, cover_width=None)
         weights = {key: value for key, value in weights.items() if "class_head." not in key}
+        if config.members == 1:  # which is then a network of its own
+            weights = {key.removeprefix("members.0."): value for key, value in weights.items()}
+    network = rebuild(config, folder)
     network.load_state_dict(weights, strict=False)
     return config, network
 
