@@ -1,10 +1,11 @@
 import json
+import sys
 
 import numpy as np
 import PIL.Image
 import pytest
 import rasterio
-from builders import Differences, change_pair, save, save_tiff
+from builders import Differences, change_pair, run, save, save_tiff
 from hypothesis import given
 from hypothesis import strategies as st
 from rasterio.control import GroundControlPoint
@@ -162,5 +163,5 @@ def test_a_raster_is_written_without_pyogrio(tmp_path):
         f"changen.detect('{tmp_path}/a.png', '{tmp_path}/b.png', detector='cva', "
         f"out='{tmp_path}/c.tif')"
     )
-    run(sys.executable, "-c", program, warm=True)
+    run(sys.executable, "-c", program)
     assert (tmp_path / "c.tif").is_file()

@@ -36,8 +36,9 @@ from towns import (
 
 import changen
 from changen.common.palette import class_colour
+from changen.common.tiles import Window
 from changen.mapping.outputs.overlay import scale_bar, short_names
-from changen.mapping.polygons.evidence import traced
+from changen.mapping.polygons.evidence import _inside, traced
 from changen.mapping.polygons.kinds import KIND_COLOURS
 from changen.mapping.polygons.outlines import split_at_necks, squared, without_overlaps
 
@@ -193,3 +194,12 @@ def test_a_stated_pixel_size_gives_square_metres_and_a_scale_bar():
     )
     assert scale_bar(50_000, (0.5, 0.5)) == (10_000, "5 km")
     assert short_names(["x/A/1.png", "x/B/1.png"]) == ["A/1.png", "B/1.png"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_traced_area_covers_its_own_pixels_in_any_window(seed):
+    generator = np.random.default_rng(seed)
+    ids = cv2.connectedComponents((generator.random((24, 30)) < 0.62).view(np.uint8), None, 4)[1]
+    window = Window(*generator.integers(0, 9, 2).tolist(), 20, 14)
+    for shape, number in traced(ids, ids > 0):
+        assert np.array_equal(_inside(shape, window), (ids == number)[window.slices])

@@ -4,14 +4,18 @@ import io
 from collections.abc import Callable
 from pathlib import Path
 
+import cv2
+import numpy as np
 import PIL.Image
 from PIL.ExifTags import Base as Tag
+from PIL.PngImagePlugin import putchunk
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.remote import Unreachable, is_dir, open_file, size_of
 from changen.common.files.storage import read_json, write_bytes
 
 SOFTWARE = "changen"  # pictures and rasters name it as their maker
+PNG_HEADER = 33  # bytes
 
 
 def require_replaceable(path: Path, is_ours: Callable[[Path], bool]) -> None:
@@ -40,12 +44,18 @@ def require_own_record(path: Path, *keys: str) -> None:
 
 
 def write_picture(path: Path, picture: PIL.Image.Image) -> None:
-    """In the format of its suffix, and signed."""
+    """An RGB one, in the format of its suffix, and signed."""
     signature, encoded = PIL.Image.Exif(), io.BytesIO()
     signature[Tag.Software] = SOFTWARE
     # In memory first, as Pillow's JPEG writer does not notice a short write.
     kind = PIL.Image.registered_extensions()[path.suffix.lower()]
-    picture.save(encoded, kind, quality=90, exif=signature)
+    if kind == "PNG":  # Pillow tries every filter, and takes twice as long
+        plain = cv2.imencode(".png", cv2.cvtColor(np.asarray(picture), cv2.COLOR_RGB2BGR))[1].data
+        encoded.write(plain[:PNG_HEADER])
+        putchunk(encoded, b"tEXt", f"Software\0{SOFTWARE}".encode())
+        encoded.write(plain[PNG_HEADER:])
+    else:
+        picture.save(encoded, kind, quality=90, exif=signature)
     write_bytes(path, encoded.getvalue())
 
 

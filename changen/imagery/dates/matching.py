@@ -1,5 +1,7 @@
 """How far two views of one patch of ground lie apart, whatever the season and the light."""
 
+from collections.abc import Callable
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import cv2
@@ -36,7 +38,7 @@ class Comparison(NamedTuple):
     """Of one patch on two dates."""
 
     scores: Floats  # for each offset, with none in the middle
-    outlined: float  # the share of its cells that hold straight outlines, on the plainer date
+    outlined: Callable[[], float]  # the share of cells with straight outlines, on the plainer date
     best: Match | None  # `None` if it may lie out of reach
     is_clear: bool  # whether it stands out from all others
     is_widespread: bool  # whether more than a few things show it
@@ -56,15 +58,23 @@ def compare(before: Image, after: Image, no_data: Region) -> Comparison | None:
     valid = cv2.erode((~no_data).view(np.uint8), np.ones((9, 9), np.uint8)).astype(np.float32)
     slopes = [_slopes(image) for image in (before, after)]
     earlier, later = (_edges(*one) * valid for one in slopes)
-    scores = _correlated(earlier, later) / np.sqrt(_correlated(valid[None], valid[None]).clip(1))
+    scores = _correlated(earlier, later) / _spread(np.packbits(valid > 0).tobytes(), valid.shape)
     scores -= cv2.GaussianBlur(scores, (0, 0), PEAK_RADIUS)
     scores /= max(1.5 * float(np.median(np.abs(scores))), 1e-4)
-    outlined = min(_outlined(*one, valid) for one in slopes)
+    outlined = cache(lambda: min(_outlined(*one, valid) for one in slopes))  # seldom asked for
     if (best := _peak(scores, None)) is None:
         return Comparison(scores, outlined, None, False, False)
     return Comparison(
         scores, outlined, best, _is_clear(scores, best), _is_widespread(earlier, later, best)
     )
+
+
+@lru_cache(4)
+def _spread(valid: bytes, shape: tuple[int, int]) -> Floats:
+    """Of chance scores, at each offset. Most patches are whole, and so share it."""
+    plane = np.unpackbits(np.frombuffer(valid, np.uint8), count=shape[0] * shape[1])
+    planes = plane.reshape(1, *shape).astype(np.float32)
+    return np.sqrt(_correlated(planes, planes).clip(1))
 
 
 def _slopes(image: Image) -> tuple[Floats, Floats]:

@@ -212,8 +212,8 @@ def _denies(patch: Comparison, offset: Points) -> bool:
     found = patch.near(*offset)
     if found is None or (found.score >= DENIES and not _is_echo(patch, found, offset)):
         return False
-    fits_elsewhere = patch.outlined >= SOME_OUTLINES and patch.scores.max() >= FITS
-    return bool(patch.outlined >= BUILT_UP or fits_elsewhere)
+    fits_elsewhere = patch.outlined() >= SOME_OUTLINES and patch.scores.max() >= FITS
+    return bool(patch.outlined() >= BUILT_UP or fits_elsewhere)
 
 
 def _is_echo(patch: Comparison, found: Match, offset: Points) -> bool:

@@ -1,7 +1,5 @@
 """A picture of both dates side by side, with the change marked on each, above a legend."""
 
-import io
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -9,12 +7,11 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 import PIL.Image
-from PIL import ImageDraw, ImageFont, PngImagePlugin
+from PIL import ImageDraw, ImageFont
 from rasterio import Affine
 from rasterio.features import rasterize
 
-from changen.common.files.ownership import SOFTWARE
-from changen.common.files.storage import write_bytes
+from changen.common.files.ownership import write_picture
 from changen.common.palette import Colour
 from changen.common.tiles import Image, Region, Window
 from changen.detectors.windows import Piece
@@ -71,12 +68,7 @@ class Overlay:
     def write(self, path: Path, legend: Mapping[str, Colour], dates: TwoDates) -> None:
         bar = scale_bar(dates.width, dates.metres)
         bar = bar._replace(pixels=bar.pixels / self.step)
-        signature, encoded = PngImagePlugin.PngInfo(), io.BytesIO()
-        signature.add_text("Software", SOFTWARE)
-        picture = _captioned(self.picture(), short_names(dates.names), legend, bar)
-        # Ground holds few repeats, and searching for them would take a seventh of a small run.
-        picture.save(encoded, "PNG", pnginfo=signature, compress_type=zlib.Z_RLE)
-        write_bytes(path, encoded.getvalue())
+        write_picture(path, _captioned(self.picture(), short_names(dates.names), legend, bar))
 
     def picture(self) -> Image:
         marks, (height, width) = self._marks, self._marks.shape

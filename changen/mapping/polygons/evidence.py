@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from rasterio import Affine, features
 from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.features import rasterize
-from shapely.geometry import shape as shape_of
 
 from changen.common.tiles import IGNORE, Mask, Region, Window
 from changen.imagery.dates.two_dates import TwoDates
@@ -105,16 +104,26 @@ class Evidence:
         return Window(*start.tolist(), *(end - start).tolist())
 
     def _read(self, shape: Any, window: Window) -> Crop:
-        x, y, width, height = window
-        left, top, right, bottom = shape.bounds
-        inside = np.ones((height, width), bool)
-        if shape.area < (right - left) * (bottom - top) or any(end % 1 for end in shape.bounds):
-            inside = features.geometry_mask(
-                [shape], inside.shape, Affine.translation(x, y), invert=True
-            )
         place = rasterio.windows.Window(*window)
         classes = self._classes.read(window=place) if self._classes else None
-        return Crop(window, inside, self._probability.read(1, window=place), classes)
+        return Crop(
+            window, _inside(shape, window), self._probability.read(1, window=place), classes
+        )
+
+
+def _inside(shape: Any, window: Window) -> Region:
+    """A traced shape is filled between its upright edges, as GDAL takes long to start."""
+    x, y, width, height = window
+    points, rings = shapely.get_coordinates(shapely.get_rings(shape), return_index=True)
+    steps = np.diff(points, axis=0) * (np.diff(rings) == 0)[:, None]
+    if not len(points) or (points % 1).any() or steps.all(1).any():
+        corner = Affine.translation(x, y)
+        return features.geometry_mask([shape], (height, width), corner, invert=True)
+    upright = np.flatnonzero(steps[:, 1])
+    ends = (points[np.r_[upright, upright + 1]] - (x, y)).clip(0, (width, height)).astype(int)
+    flips = np.zeros((height + 1, width + 1), bool)
+    np.logical_xor.at(flips, (ends[:, 1], ends[:, 0]), True)
+    return np.logical_xor.accumulate(np.logical_xor.accumulate(flips[:-1, :-1]), axis=1)
 
 
 def traced_in_file(marks: Any, islands: Sequence[Window]) -> Iterator[Any]:
@@ -141,7 +150,8 @@ def _view(file: Any, window: Window) -> Any:
 def traced(values: Any, mask: Any, x: int = 0, y: int = 0) -> Iterator[tuple[Any, int]]:
     """Each area of one value within `mask`, along its pixels' edges. Takes arrays, or bands."""
     for outline, value in features.shapes(values, mask, transform=Affine.translation(x, y)):
-        yield shape_of(outline), int(value)
+        outer, *holes = map(np.array, outline["coordinates"])
+        yield shapely.Polygon(outer, holes), int(value)
 
 
 def unlike_roofs(shapes: Any, dates: TwoDates) -> list[bool]:

@@ -28,6 +28,7 @@ ROUND = 0.9  # the same, with a circle: a tank or a silo
 LEAST_ROUND = 500  # pixels; a detector rounds any smaller house
 
 Points = NDArray[np.float64]
+Fit = tuple[Any, float]  # an outline, and its overlap with the traced one
 
 
 def split_at_necks(inside: Region, probability: NDArray[np.float32] | None = None) -> NDArray[Any]:
@@ -72,16 +73,14 @@ def squared(traced: Any, aspect: float = 1.0) -> Any:
         shapely.Polygon(traced.exterior, holes), lambda points: points * (1, aspect)
     )
     smooth = shape.simplify(STAIRS)
-    best = smooth if _overlap(smooth, shape) >= AS_WALLS else shape
-    circle = shape.centroid.buffer(np.sqrt(shape.area / np.pi))
+    circle, fits = shape.centroid.buffer(np.sqrt(shape.area / np.pi)), []
     if shape.area < LEAST_ROUND or _overlap(circle, shape) < ROUND:
         directions = _direction(smooth), _direction(shapely.oriented_envelope(shape))
-        fits = (fit for angle in directions if (fit := _turned_fit(shape, angle)))
-        best = max(
-            fits,
-            key=lambda one: _overlap(one, shape) - CORNER_COST * len(one.exterior.coords),
-            default=best,
-        )
+        fits = [fit for angle in directions if (fit := _turned_fit(shape, angle))]
+    if fits:
+        best, _ = max(fits, key=lambda one: one[1] - CORNER_COST * len(one[0].exterior.coords))
+    else:
+        best = smooth if _overlap(smooth, shape) >= AS_WALLS else shape
     best = shapely.transform(best, lambda points: points / (1, aspect))
     return best if best.is_valid else traced
 
@@ -113,13 +112,13 @@ def _direction(smooth: Any) -> float:
     return float(np.angle(np.sum(np.abs(steps) ** 2 * np.exp(4j * np.angle(steps)))) / 4)
 
 
-def _turned_fit(shape: Any, angle: float) -> Any:
+def _turned_fit(shape: Any, angle: float) -> Fit | None:
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     upright = _upright(shapely.transform(shape, lambda points: points @ turn))
-    return upright and shapely.transform(upright, lambda points: points @ turn.T)
+    return upright and (shapely.transform(upright[0], lambda points: points @ turn.T), upright[1])
 
 
-def _upright(shape: Any) -> Any:
+def _upright(shape: Any) -> Fit | None:
     """From a shape whose walls run along the axes. `None` if no such outline fits."""
     middle, sides = (
         np.reshape(shape.bounds, (2, 2)).mean(0),
@@ -130,12 +129,13 @@ def _upright(shape: Any) -> Any:
     rectangle = shapely.box(*(middle - (sides - strip) / 2), *(middle + (sides - strip) / 2))
     as_rectangle = _overlap(rectangle, shape)
     if as_rectangle >= AS_RECTANGLE and not shape.interiors:
-        return rectangle
+        return rectangle, as_rectangle
     outer, *holes = (_walls(ring) for ring in (shape.exterior, *shape.interiors))
     walls = shapely.Polygon(outer, [one for one in holes if len(one)]) if len(outer) else None
-    if walls and walls.is_valid and _overlap(walls, shape) >= max(AS_WALLS, as_rectangle):
-        return walls
-    return rectangle if as_rectangle >= AS_WALLS else None
+    as_walls = _overlap(walls, shape) if walls and walls.is_valid else 0
+    if as_walls >= max(AS_WALLS, as_rectangle):
+        return walls, as_walls
+    return (rectangle, as_rectangle) if as_rectangle >= AS_WALLS else None
 
 
 def _walls(ring: Any) -> Points:

@@ -43,7 +43,9 @@ def test_an_unsure_class_is_unknown(tmp_path, odds, name):
 
 def test_other_classes_replace_the_head_and_keep_the_rest(train_detector, tmp_path):
     start, out = stored(tmp_path / "start"), tmp_path / "tuned"
-    train_detector(pair_folder(tmp_path / "real"), out, "--init", start, "--steps", 1, "--learning-rate", 1e-9)
+    train_detector(
+        pair_folder(tmp_path / "real"), out, "--init", start, "--steps", 1, "--learning-rate", 1e-9
+    )
     assert (read_config(out).classes, read_config(out).cover_width) == ((), None)
     first, tuned = (TrainedDetector(one, precision="fp32").network for one in (start, out))
     torch.testing.assert_close(first.members[0].mixer.state_dict(), tuned.mixer.state_dict())
