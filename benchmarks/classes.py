@@ -12,6 +12,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import cv2
 import numpy as np
@@ -29,7 +30,7 @@ def mapped(before: Path, after: Path, detector: str) -> tuple[Any, list[dict[str
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "change.geojson")
         files = changen.detect(before, after, detector=detector, out=out).files
-        with rasterio.open(files["classes"]) as file:
+        with catch_warnings(action="ignore"), rasterio.open(files["classes"]) as file:  # no grid
             return file.read(), json.loads(out.read_text())["features"]
 
 

@@ -54,7 +54,9 @@ def main() -> None:
         config = replace(config, classes=OPENEARTHMAP.names, cover_width=WIDTH)
         for member in members:
             member.class_head = None  # type: ignore[assignment]
-        network: ChangeNetwork = WithCover(list(members), load_head(arguments.classes).half().cpu())
+        network: ChangeNetwork = WithCover(list(members), load_head(arguments.classes).cpu())
+        for name in ("members", "cover"):  # to keep the package small
+            network.get_submodule(name).half()
     else:
         network = Ensemble(list(members)) if len(members) > 1 else members[0]
     # The config holds the checksum of the hub's weights, which a moving average may have rounded.
