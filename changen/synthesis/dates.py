@@ -22,6 +22,7 @@ from changen.synthesis.plan import Plan
 from changen.synthesis.timeline import Timeline
 
 COVERS = (Cover.PLANTS,), (Cover.ROAD, Cover.PAVED), (Cover.WATER,)
+LEAST_GUESSED_WATER = 0.05  # of a tile. Less may be a patch of a river, and would turn into a pond
 AROUND_CHANGE = np.ones((13, 13), np.uint8)  # takes in a new object's shadow
 
 
@@ -116,6 +117,8 @@ def _shown(timeline: Timeline, date: int, plan: Plan) -> Shown:
     plants, paving, water = (among(kinds, one) if one else None for one in values)
     if plan.segments:  # grey roofs pass for roads
         paving = np.zeros_like(changed)
+        if water is not None and water.mean() < LEAST_GUESSED_WATER:
+            water = None
     has_parcels = "parcel" in plan.event_names
     return Shown(
         among(kinds, plan.raised), plants, changed, paving, water, tile.metres, has_parcels

@@ -21,14 +21,9 @@ SKETCH_COVER = 0.25
 def canvas_of(timeline: Timeline, guide: Image, step: int, plan: Plan) -> Canvas:
     outcome, settled = timeline.outcomes[step], plan.settled
     earlier = timeline.outcomes[step - 1].mask if step else timeline.tile.mask
-    generator, changed = (
-        stream(plan.settings.seed, "hole", timeline.index, step),
-        outcome.change == 1,
-    )
-    hole, sketched = (
-        changed if outcome.unguided is None else outcome.unguided,
-        np.zeros_like(changed),
-    )
+    generator = stream(plan.settings.seed, "hole", timeline.index, step)
+    changed, sketched = outcome.change == 1, np.zeros(earlier.shape, bool)
+    hole = changed if outcome.unguided is None else outcome.unguided
     for laid in outcome.guides:
         guide = laid.laid_over(guide)
         if settled["donor_noise"]:

@@ -39,11 +39,8 @@ class SampleMaker(Protocol):
 
 class Simulation:
     def __init__(self, plan: Plan, painter: Painter | None = None) -> None:
-        self.plan, self.reader, self._painter = (
-            plan,
-            plan.reader(),
-            painter or plan.settings.painter,
-        )
+        self.plan, self.reader = plan, plan.reader()
+        self._painter = painter or plan.settings.painter
         self.timeline_of = TimelineMaker(plan, self.reader)
 
     @property

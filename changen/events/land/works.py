@@ -26,11 +26,8 @@ from changen.events.land.streets import (
 from changen.events.plots import random_pixel
 
 RAZING_SHARE, HALL_SHARE, INFILL_SHARE, GARDEN_SHARE = 0.2, 0.3, 0.25, 0.25
-LOT_DEPTHS, STREET_WIDTHS, ROAD_WIDTHS = (
-    (22, 60),
-    (4, 7),
-    (5, 14),
-)  # in metres; the first of halls too
+LOT_DEPTHS = (22, 60)  # in metres, as are the next two: of a house, and of a hall
+STREET_WIDTHS, ROAD_WIDTHS = (4, 7), (5, 14)
 SKY_LIGHT = np.array([0.9, 0.95, 1.05], np.float32)
 ROOF_CONTRAST = 0.22  # the least logarithm of the ratio between a roof and its yard
 CROWN = 40  # pixels that an outlined tree may reach
