@@ -15,6 +15,7 @@ HOUSE_WIDTH = 20  # in pixels
 TINTS = np.array(
     [[95, 125, 70], [45, 80, 45], [150, 130, 95], [110, 90, 70], [90, 90, 85], [225, 230, 235]]
 )
+PATCH_SIDES = (0.2, 0.7)  # of the crop's
 FIELD_SIDES, MOST_FIELDS = (30, 160), 2
 SEASON_SHARE, BLUR_SHARE, HAZE_SHARE = 0.6, 0.4, 0.5
 THICKEST_HAZE, LEAN, LEAN_SPAN = 0.45, 2.5, 50  # the last two in pixels
@@ -77,6 +78,21 @@ def offset(
     labels[0][own & ~objects[1 - date]] = 0
     labels[0][moved(own.view(np.uint8)).view(bool) & (labels[0] != IGNORE)] = 1
     images[date], labels[1 + date] = moved(images[date]), moved(labels[1 + date])
+    return images, labels
+
+
+def patched(
+    images: Image, labels: Mask, other: Image, generator: np.random.Generator
+) -> tuple[Image, Mask]:
+    """A plot of one date shows other ground, which is change. The dates' classes are unknown."""
+    images, labels, side = images.copy(), labels.copy(), len(other)
+    sides, date = np.multiply(PATCH_SIDES, side), images[generator.integers(2)]
+    box, shape = draw_plot(np.ones((side, side), bool), sides, generator.uniform(0, 90), generator)
+    shape &= labels[0][box.slices] != IGNORE
+    light = (date.mean((0, 1)) + 8) / (other.mean((0, 1)) + 8)
+    pixels, cover = cv2.transform(other[box.slices], np.diag(light**0.5)), softened(shape, 0.7)
+    date[box.slices] = cv2.blendLinear(pixels, date[box.slices], cover, 1 - cover)
+    labels[:, *box.slices][:, shape] = np.array([[1], [IGNORE], [IGNORE]])
     return images, labels
 
 

@@ -7,7 +7,15 @@ from changen.common.class_names import family, is_graded
 from changen.common.randomness import stream
 from changen.common.tiles import Image, Mask
 from changen.events.roles import is_land_cover, object_classes
-from changen.training.detector.augment import balance, jitter, offset, on_another_day, shade, warp
+from changen.training.detector.augment import (
+    balance,
+    jitter,
+    offset,
+    on_another_day,
+    patched,
+    shade,
+    warp,
+)
 from changen.training.detector.estates import add_estate
 from changen.training.detector.houses import add_yards, pitch_roofs
 from changen.training.detector.pair_sources import Example, Pairs, RealPairs
@@ -44,6 +52,10 @@ class PairCrops(Dataset[Example]):
         images, labels = warp(images, labels, self.size, cover, shift, generator, graded)
         if self._may_build and settings.estates and generator.random() < settings.estates:
             images, labels = add_estate(images, labels, generator)
+        if settings.patches and generator.random() < settings.patches:
+            other = self.pairs.draw(int(generator.integers(self.pairs.count)), self.size, generator)
+            other = warp(*other, self.size, 1, 0, generator)
+            images, labels = patched(images, labels, other[0][0], generator)
         if settings.offset:
             objects = np.isin(labels[1:], self._objects)
             images, labels = offset(images, labels, objects, settings.offset, generator)

@@ -75,6 +75,7 @@ class ShardPairs:
         self.kind = "contour" if contours else "semantic" if len(self.classes) > 2 else "binary"
         self.count, self.size = self._samples.count, manifest["settings"]["size"]
         self.fingerprint = self.content_fingerprint = self._samples.fingerprint
+        self.has_days = bool(manifest["settings"].get("another_day"))
         if not manifest["complete"]:
             log.warning(
                 "%s is unfinished. Its %d whole samples are used.", settings.data, self.count

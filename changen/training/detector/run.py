@@ -37,7 +37,7 @@ from changen.training.detector.pair_sources import (
     ShardPairs,
     open_training_pairs,
 )
-from changen.training.detector.recipes import RECIPES
+from changen.training.detector.recipes import ON_TWO_DAYS, RECIPES
 from changen.training.detector.reviews import ReviewPairs, reviews_in
 from changen.training.detector.settings import DetectorSettings
 from changen.training.detector.task import DetectorTask
@@ -56,7 +56,9 @@ log = logging.getLogger(__name__)
 SMALLEST_SIZE = 64  # batch normalisation needs several values at stride 32
 SURVEYED_CROPS = 64
 USUAL_VIEWS = 2
-RECIPE_SETTINGS = {name for recipe in RECIPES.values() for name in recipe.settings}
+RECIPE_SETTINGS = set[str]().union(
+    *(one.settings for one in RECIPES.values()), *ON_TWO_DAYS.values()
+)
 
 
 def prepare_training(settings: DetectorSettings) -> Loop:
@@ -65,7 +67,8 @@ def prepare_training(settings: DetectorSettings) -> Loop:
     cv2.setNumThreads(0)  # on small crops its threads only get in the way of PyTorch's
     # The classes choose the recipe. What it says of reading the pairs does not depend on them.
     pairs = open_training_pairs(settle(settings, ()))
-    settings = settle(settings, pairs.classes, isinstance(pairs, RealPairs))
+    has_days = isinstance(pairs, ShardPairs) and pairs.has_days
+    settings = settle(settings, pairs.classes, isinstance(pairs, RealPairs), has_days)
     # A crop of a whole sample could not shift or widen.
     room = pairs.size * 3 // 4 if isinstance(pairs, ShardPairs) else pairs.size
     size = settings.size or max(SMALLEST_SIZE, min(room, USUAL_SIZE))
@@ -170,7 +173,10 @@ def _classes(arch: str, pairs: Pairs) -> tuple[str, ...]:
 
 
 def settle(
-    settings: DetectorSettings, classes: Sequence[str], is_real: bool = False
+    settings: DetectorSettings,
+    classes: Sequence[str],
+    is_real: bool = False,
+    has_days: bool = False,
 ) -> DetectorSettings:
     """The recipe for the data's `classes`, then `--init`, config and flags; or stored values."""
     record = read_record(settings.out)
@@ -181,7 +187,8 @@ def settle(
         own = {key: stored[key] for key in RECIPE_SETTINGS & stored.keys()}
     else:
         suited = "real-pairs" if is_real and not is_graded(classes) else kind_of_change(classes)
-        name, own = settings.recipe or ("review" if reviews_in(settings.data) else suited), {}
+        name = settings.recipe or ("review" if reviews_in(settings.data) else suited)
+        own = dict(ON_TWO_DAYS.get(name, {}) if has_days else {})
         if settings.init is not None:
             own["backbone"] = read_config(find_detector(settings.init)).backbone
     given = settings.given()

@@ -97,6 +97,9 @@ class DetectorSettings(BackboneLoopSettings):
         "The share of pairs that get drawn streets of houses or halls on their open ground.",
         CROPS,
     )
+    patches: float = share_setting(
+        0.0, "The share of pairs in which a plot of one date shows other ground, as change.", CROPS
+    )
     seasons: float = share_setting(
         0.0, "The share of dates that get another season, haze and lean.", CROPS
     )

@@ -47,3 +47,23 @@ def test_real_pairs_do_not_take_the_recipe_of_generated_ones(tmp_path):
     generated, real = (settle(given, (), is_real) for is_real in (False, True))
     assert (generated.arch, generated.seasons > 0) == ("contrast", True)
     assert (real.recipe, real.arch, real.seasons) == ("real-pairs", "changestar", 0)
+
+
+def test_a_set_of_two_days_is_augmented_less_and_flags_still_rule(tmp_path):
+    given = DetectorSettings(data=tmp_path, out=tmp_path, misregistration=7)
+    copies, days = (settle(given, (), has_days=has_days) for has_days in (False, True))
+    assert days.seasons < copies.seasons
+    assert days.patches > copies.patches == 0
+    assert days.misregistration == 7
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_patch_is_labelled_where_it_shows(seed):
+    images, labels = np.full((2, 64, 64, 3), 40, np.uint8), np.zeros((3, 64, 64), np.uint8)
+    labels[:, :4] = 255
+    other = np.full((64, 64, 3), 220, np.uint8)
+    images, labels = augment.patched(images, labels, other, np.random.default_rng(seed))
+    shows = np.ptp(images[..., 0], axis=0) > 30
+    assert shows.sum() > 20
+    assert (shows != (labels[0] == 1)).sum() < 0.1 * shows.sum()
+    assert (labels[0, :4] == 255).all()
