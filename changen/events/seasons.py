@@ -15,12 +15,12 @@ TINTS = np.array(
 )
 # Where clearing is change, a season must not look like it.
 GREENS = np.array(
-    [[92, 118, 70], [56, 80, 52], [100, 102, 74], [84, 122, 80], [96, 130, 56], [116, 104, 80]]
+    [[92, 118, 70], [56, 80, 52], [100, 102, 74], [84, 128, 96], [96, 130, 56], [116, 104, 80]]
 )
 SILT = np.array([1, 0.3, -1])
 SEASON_SHARE, REGROWTH_SHARE, SOWN_SHARE = 0.7, 0.9, 0.7
 CROWNS, FIELD_SIDES = (1.5, 7), (10, 50)  # in pixels; a pattern lies within the first
-WOODED = 0.05  # the mean of a pattern, in the logarithm of light, from which nothing is sown
+WOODED = 0.12  # the mean of a pattern, in the logarithm of light, from which nothing is sown
 FIELD_TURNS = 2  # how many sets of fields take a colour of their own
 
 
