@@ -21,13 +21,13 @@ from changen.common.processes.allocator import keep_freed_memory
 SETS = ("clcd", "cdd", "dsifn-cd")
 WORK, PAIRS = Path("runs/land-cover"), 600
 OPEN_IMAGES = ("buildings-open/images", "naip-revisits/B", "landcover-*/images")
-GRAFTS = {"method": "inpaint"}
+SKETCHES = {"method": "inpaint"}
 ROWS: dict[str, dict[str, Any]] = {
     "labelled": {},
-    "labelled-grafts": GRAFTS,
+    "labelled-sketches": SKETCHES,
     "labelled-pseudo-pairs": {"method": "pseudo-pair", "recipe": "land-cover"},
     "unlabelled": {},
-    "unlabelled-grafts": GRAFTS,
+    "unlabelled-sketches": SKETCHES,
 }
 BUNDLED, CVA = ("landcover", "any"), "cva"
 

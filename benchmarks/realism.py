@@ -26,11 +26,10 @@ from changen.shards.tar import read_shard
 
 SMALL: dict[str, Any] = {"n": 256, "size": 128}
 # So that the generator is judged, and not what is drawn over its work.
-PAINT_ALONE = {"another_day": 0, "repainting": 0, "either_date": False}
+PAINT_ALONE = {"another_day": 0, "repainting": 0, "either_date": False, "unchanged_share": 0}
 HOUSES_ALONE = PAINT_ALONE | {
     "estates": 0,
     "doubt_labels": False,
-    "unchanged_share": 0,
     "object_focus": 1,
 }
 # The generators learn from DINOv2's features, in which `inspect` measures, and not from this one's.
@@ -44,7 +43,7 @@ class Case(NamedTuple):
 
 
 BUILDINGS: dict[str, dict[str, Any]] = {
-    "buildings": HOUSES_ALONE | {"model": "buildings"},
+    "buildings": HOUSES_ALONE | {"model": "buildings", "fast": False},
     "fast": HOUSES_ALONE | {"model": "buildings", "fast": True},
     "scale-2": HOUSES_ALONE | {"model": "buildings", "condition_scale": 2},
 }
@@ -86,7 +85,7 @@ def rows_of(case: str, options: argparse.Namespace) -> dict[str, dict[str, Any]]
     rows = CASES[case].rows
     if options.model:
         name, own = options.model.name, HOUSES_ALONE | {"model": str(options.model)}
-        rows = {name: own, f"{name}-fast": own | {"fast": True}}
+        rows = {name: own | {"fast": False}, f"{name}-fast": own | {"fast": True}}
     return {row: rows[row] for row in options.rows or rows if row in rows}
 
 

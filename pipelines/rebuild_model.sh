@@ -23,7 +23,7 @@ case $name in
     scenes=6000 fast=buildings-fast
     RUNS=$runs "$project/pipelines/label_buildings.sh" "$data"
     ;;
-  landcover) RUNS=$runs "$project/pipelines/label_naip.sh" "$data" ;;
+  landcover) python "$project/pipelines/label_land_cover.py" "$data" "$runs/labels" --sets naip ;;
   contours) scenes=1500 ;;
   *) echo "$usage" >&2; exit 2 ;;
 esac
