@@ -31,7 +31,7 @@ def test_a_bundled_model_is_rebuilt_by_one_command(source, tmp_path):
         (tmp_path / name).symlink_to(source)
     places = {"RUNS": str(tmp_path / "runs"), "MODELS": str(tmp_path / "models")}
     places |= {"SCENES": "4", "DISTILL_FLAGS": "--steps 1 --size 32 --adversarial-weight 0"}
-    flags = ("--steps", 1, "--size", 32, "--batch-size", 3)
+    flags = ("--steps", 1, "--size", 32, "--batch-size", 4)
     run(PROJECT / "pipelines/rebuild_model.sh", "contours", tmp_path, *flags, env=places, warm=True)
     rebuilt = load_model(tmp_path / "models/contours")
     assert (rebuilt.segmenter["name"], rebuilt.config["training_steps"]) == ("student", 2)

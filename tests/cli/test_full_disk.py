@@ -12,6 +12,7 @@ from gis import HOUSE, geotiff, on_map, vector
 from safetensors.torch import load
 
 from changen import ChangenError
+from changen.common.model_card import is_unedited
 from changen.generator.folder import save_model
 
 resource = pytest.importorskip("resource")
@@ -57,19 +58,7 @@ def fails(changen, source, tmp_path, monkeypatch):
     ],
 )
 def test_no_file_is_left_cut_short(changen, fails, tmp_path, command):
-    changen(
-        "synth",
-        "--source",
-        "source",
-        "--method",
-        "copy-paste",
-        "--size",
-        64,
-        "--n",
-        2,
-        "--out",
-        "set",
-    )
+    changen(*"synth --source source --method copy-paste --size 64 --n 2 --out set".split())  # noqa: SIM905
     changen(*command.split())
     whole = snapshot(tmp_path / "out")
     largest = max(map(len, whole.values()))
@@ -77,7 +66,8 @@ def test_no_file_is_left_cut_short(changen, fails, tmp_path, command):
         shutil.rmtree(tmp_path / "out")
         fails(command, size)
         for name, content in snapshot(tmp_path / "out").items():
-            assert content == whole[name] or isinstance(json.loads(content), dict)
+            is_card = str(name).endswith("README.md") and is_unedited(content)  # of a set under way
+            assert content == whole[name] or is_card or isinstance(json.loads(content), dict)
     changen(*command.split())
     assert snapshot(tmp_path / "out") == whole
 

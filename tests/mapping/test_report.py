@@ -86,7 +86,7 @@ def test_wards_that_overlap_and_leave_gaps_add_up_under_their_own_names(changen,
 def test_footprints_and_grey_land_cover_have_colours_of_their_own():
     assert not set(STATUS_COLOURS.values()) & set(KIND_COLOURS.values())
     colours = kinds_of(("land", "developed", "road", "tree", "background")).colours.values()
-    assert len(set(colours)) == 5
+    assert len(set(colours)) == 6  # with that of `unknown`
     assert min(map(np.ptp, colours)) >= 70
 
 

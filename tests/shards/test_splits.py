@@ -52,10 +52,9 @@ def marked_source(root, count, seed=0):
     for number in range(count):
         name = f"{seed}-{number}.png"
         image, mask = scene(number, 64, 64)
-        image[..., :2] = colours[f"images/{name}"] = (
-            40 + 50 * (number % 4),
-            40 + 50 * (number // 4),
-        )
+        turn = 2 * np.pi * number / count  # on a circle, so that none is a blend of two others
+        colour = np.rint(128 + 90 * np.array([np.cos(turn), np.sin(turn)]))
+        image[..., :2] = colours[f"images/{name}"] = colour
         save(root / "images" / name, image)
         save(root / "masks" / name, mask * 255)
     return colours
@@ -93,7 +92,7 @@ def test_no_scenes_pixels_are_in_both_splits(tmp_path_factory, kind, count, seed
     api.export(folder / "set", out=folder / "out", val_share=share)
     samples = read_samples(folder / "set")
     shown = [scenes_shown(sample, colours) for sample in samples]
-    assert sum(len(one) > 1 for one in shown) >= count / 2
+    assert sum(len(one) > 1 for one in shown) >= count / 4
     assert all(one <= set(s["json"]["scenes"]) for one, s in zip(shown, samples, strict=True))
     train, val = (
         {

@@ -136,7 +136,7 @@ def test_images_alone_are_self_supervised(changen, tmp_path):
         save(tmp_path / f"photos/{number}.jpg", scene(number)[0])
     command = ("synth", "--source", tmp_path / "photos", "--out", tmp_path / "out", *QUICK)
     assert "choose from: remove, parcel" in changen(*command, "--events", "create", code=2).err
-    changen(*command, "--events", "remove")
+    changen(*command, "--events", "remove", "--unchanged-share", 0)
     assert manifest(tmp_path / "out")["segmenter"]["name"] == "student"
     for sample in read_samples(tmp_path / "out"):
         gone = sample["change.png"] == 1

@@ -58,7 +58,7 @@ def test_an_own_painter_paints_every_change_and_no_other_goes_on_with_its_set(ma
 
 def test_the_manuals_painter_works(make):
     names = {}
-    blocks = (PROJECT / "docs/painters.md").read_text().split("```python\n")
+    blocks = (PROJECT / "docs/painters.md").read_text().split("```python\n")[1:]
     exec(next(one for one in blocks if "class " in one).split("changen.synthesize")[0], names)
     [kind] = [one for one in names.values() if Painter in getattr(one, "__bases__", ())]
     for sample in make(painter=kind()):

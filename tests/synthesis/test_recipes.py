@@ -108,7 +108,7 @@ def test_settings_resolve_by_recipe_model_config_and_flags(source, tuned, tmp_pa
 
 
 @pytest.mark.parametrize(
-    "flags", [("--zoom-out", 1.5, "--events", "remove"), ("--fast", "--model", "buildings")]
+    "flags", [("--zoom-out", 1.5, "--events", "remove"), ("--no-fast", "--model", "buildings")]
 )
 def test_a_resumed_set_takes_its_stored_values(synth, tmp_path, flags):
     brief = ("--size", 32, "--shard-size", 2)

@@ -4,8 +4,6 @@ import io
 from collections.abc import Callable
 from pathlib import Path
 
-import cv2
-import numpy as np
 import PIL.Image
 from PIL.ExifTags import Base as Tag
 from PIL.PngImagePlugin import putchunk
@@ -45,6 +43,9 @@ def require_own_record(path: Path, *keys: str) -> None:
 
 def write_picture(path: Path, picture: PIL.Image.Image) -> None:
     """An RGB one, in the format of its suffix, and signed."""
+    import cv2  # late, as `--help` imports this file
+    import numpy as np
+
     signature, encoded = PIL.Image.Exif(), io.BytesIO()
     signature[Tag.Software] = SOFTWARE
     # In memory first, as Pillow's JPEG writer does not notice a short write.

@@ -301,7 +301,7 @@ def _covered_share(shape: Any, index: Any) -> float:
 def _grade(cover: Cover, kinds: Kinds) -> Verdict:
     """A damage detector looks for buildings on the earlier date alone."""
     found = 1 - cover.share_of(0)[0]
-    status = kinds.attributes(cover, 0)["kind"] if found >= LEAST_ROOF else UNSEEN
+    status = kinds.attributes(cover)["kind"] if found >= LEAST_ROOF else UNSEEN
     return Verdict(status, round(found, 2))
 
 

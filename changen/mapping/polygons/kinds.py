@@ -43,7 +43,7 @@ KIND_COLOURS: dict[str, Colour] = {
 }
 # For the classes whose own colour is too grey to be seen on an image.
 SPARE_COLOURS: list[Colour] = [(255, 60, 220), (255, 235, 0), (150, 90, 255), (0, 240, 240)]
-UNKNOWN_COLOUR: Colour = (255, 190, 200)
+UNKNOWN_COLOUR: Colour = (255, 170, 190)
 LEAST_CHROMA = 70
 LEAD = 2  # an object is of one date if it covers so many times as much then
 LEAST_SIDE_SHARE, LEAST_SIDE_PIXELS = 0.25, 64  # for a new object beside a demolished one
