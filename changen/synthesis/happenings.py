@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from changen.common.errors import require
-from changen.common.mix import OTHER, UNCHANGED, Mix
+from changen.common.files.typed_mix import UNCHANGED
+from changen.common.mix import OTHER, Mix
 from changen.common.randomness import stream
 from changen.common.tiles import Mask, Region, Tile
 from changen.events.built_in import build_events

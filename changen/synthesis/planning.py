@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from changen.common.errors import ChangenError, require
 from changen.common.files.remote import is_file
-from changen.common.mix import UNCHANGED, Mix
+from changen.common.files.typed_mix import UNCHANGED
+from changen.common.mix import Mix
 from changen.common.retired import refuse_retired
 from changen.common.settings import flag
 from changen.common.tiles import CONTOUR_CLASSES, ROUGH_KINDS

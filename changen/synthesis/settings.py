@@ -10,8 +10,8 @@ from pydantic import field_validator, model_validator
 
 from changen.common.errors import ChangenError, require, require_choice
 from changen.common.files.remote import Folder
+from changen.common.files.typed_mix import EXAMPLE, parse_mix
 from changen.common.files.typed_text import plain_name, split_list
-from changen.common.mix import EXAMPLE, parse_mix
 from changen.common.processes.ranks import WorkShare, own_share, part_setting
 from changen.common.settings import (
     MACHINE,

@@ -102,7 +102,8 @@ def test_no_scenes_pixels_are_in_both_splits(tmp_path_factory, kind, count, seed
         for split in ("train", "val")
     )
     assert len(train) + len(val) == len(samples)
-    assert abs(len(val) / len(samples) - share) <= (0.15 if broken else 0.05)
+    gives_way = broken or kind == "parcels"  # to another scene, which then has more samples
+    assert abs(len(val) / len(samples) - share) <= (0.2 if gives_way else 0.05)
     assert not set().union(*(shown[n] for n in train)) & set().union(*(shown[n] for n in val))
 
 

@@ -8,7 +8,8 @@ import rasterio
 from builders import manifest, read_samples, save, save_tiff, scene
 
 from changen import ChangenError
-from changen.common.mix import Mix, parse_mix
+from changen.common.files.typed_mix import parse_mix
+from changen.common.mix import Mix
 
 ASKED = {"any to water": 0.2, "unchanged": 0.3, "vegetation to building": 0.4}
 CLASSES = ("tree", "grass", "bareland", "road", "building", "water")

@@ -108,13 +108,13 @@ def test_settings_resolve_by_recipe_model_config_and_flags(source, tuned, tmp_pa
 
 
 @pytest.mark.parametrize(
-    "flags", [("--zoom-out", 1.5, "--events", "remove"), ("--no-fast", "--model", "buildings")]
+    "flags", [("--zoom-out", 1.5, "--events", "remove"), ("--steps", 3, "--model", "buildings")]
 )
 def test_a_resumed_set_takes_its_stored_values(synth, tmp_path, flags):
     brief = ("--size", 32, "--shard-size", 2)
     synth(tmp_path / "whole", "--n", 4, *brief, *flags)
     synth(tmp_path / "begun", "--n", 2, *brief, *flags)
-    model = flags[1:] if "--model" in flags else ()
+    model = flags[2:] if "--model" in flags else ()
     said = synth(tmp_path / "begun", "--n", 4, *brief, *model).err
     assert flags[0] in said.partition("as it was begun")[2]
     assert manifest(tmp_path / "begun") == manifest(tmp_path / "whole")
