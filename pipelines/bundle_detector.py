@@ -53,7 +53,7 @@ def main() -> None:
     if arguments.classes:
         config = replace(config, classes=OPENEARTHMAP.names, cover_width=WIDTH)
         for member in members:
-            member.class_head = None  # type: ignore[assignment]
+            member.class_head = None
         network: ChangeNetwork = WithCover(list(members), load_head(arguments.classes).cpu())
         for name in ("members", "cover"):  # to keep the package small
             network.get_submodule(name).half()

@@ -102,8 +102,8 @@ def _leaning(
     """Moved by a smooth field, as relief and tall things are from another angle."""
     maps, free = [], 1 - held
     roofs = 0.0 if tall is None else softened(grown(tall, 2), 1.5) * generator.uniform(0, ROOF_LEAN)
-    places = np.indices(held.shape, np.float32, sparse=True)[::-1]
-    for own, toward in zip(list(places), sun_of(generator).tolist(), strict=True):
+    places: list[Floats] = list(np.indices(held.shape, np.float32, sparse=True)[::-1])
+    for own, toward in zip(places, sun_of(generator).tolist(), strict=True):
         field = (
             mottle(held.shape, max(LEAN_SPAN, len(held) / 4), generator) * (LEAN / 2)
             + roofs * toward

@@ -86,7 +86,8 @@ def _regrown(image: Image, small: Image, shown: Shown, generator: np.random.Gene
 
 def _patchwork(shape: tuple[int, ...], bearing: float, generator: np.random.Generator) -> Floats:
     """The logarithms of gains for strips of fields, which lie along `bearing`."""
-    width, length = np.sort(np.exp(generator.uniform(*np.log(FIELD_SIDES), size=2))) * (1, 1.6)
+    least, most = np.log(FIELD_SIDES)
+    width, length = np.sort(np.exp(generator.uniform(least, most, 2))) * (1, 1.6)
     y, x = np.indices(shape, np.float32, sparse=True)
     turn = np.radians(bearing + 90 * generator.integers(2), dtype=np.float32)
     along, across = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)

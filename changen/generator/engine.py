@@ -43,7 +43,7 @@ class Engine:
         self.pipeline, self.device = pipeline, device
         self.precision = pick_precision(precision, device)
         self.most_images: int | None = None  # set once memory has run out
-        network = pipeline.transformer
+        network: Any = pipeline.transformer
         for part in filter(None, (network, pipeline.vae, pipeline.fast_vae)):
             part.to(device)
         network.use_attention(attention)

@@ -151,7 +151,7 @@ class ChangenPipeline(DiffusionPipeline, Painting):
             changed = earlier != after
             if change is not None:
                 changed = _as_batch(change, 2, "change", after.shape) != 0
-        given = {"steps": steps, "condition_scale": condition_scale}
+        given: dict[str, Any] = {"steps": steps, "condition_scale": condition_scale}
         model = self.few_step() if fast and suits_few_steps(self.config, given) else self
         painted = model.paint_batch(
             images, changed, after, generator, fast, guidance_ratio=guidance_ratio, **given

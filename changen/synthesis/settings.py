@@ -28,7 +28,6 @@ from changen.common.settings import (
 from changen.imagery.settings import LabellingSettings, tiles_per_scene_setting
 from changen.shards.settings import PublishingSettings
 from changen.shards.upgrade import BEFORE_THEY_EXISTED
-from changen.synthesis.painters.painter import Painter
 from changen.synthesis.recipes import RECIPES
 
 
@@ -362,8 +361,10 @@ class SynthSettings(PublishingSettings, LabellingSettings):
 
     @field_validator("painter")
     @classmethod
-    def _is_painter(cls, painter: Any) -> Painter | None:
+    def _is_painter(cls, painter: Any) -> Any:
         if painter is not None:
+            from changen.synthesis.painters.painter import Painter  # it brings NumPy
+
             require(isinstance(painter, Painter), "takes an instance of changen.Painter.")
             name, size = getattr(painter, "name", None), painter.batch_size
             require(isinstance(name, str) and bool(name), "it needs a name, such as name = 'mine'.")
