@@ -18,12 +18,14 @@ from typing import Any
 from feeder import Feeder
 from scale import PROJECT, older_code
 
+CACHED = "no labels, contours cached"
 KINDS: dict[str, dict[str, Any]] = {
     "buildings": {"source": "buildings-open"},
     "land cover": {"source": "landcover-open", "classes": "openearthmap"},
     "no labels": {"source": "buildings-open/images"},  # each turn has an empty cache of contours
+    CACHED: {"source": "buildings-open/images"},
 }
-PAIRS, FED_PAIRS = 16, 400
+PAIRS, FED_PAIRS = 32, 400
 
 
 def show(name: str, measure: Callable[[str], float], turns: int) -> None:
@@ -56,33 +58,25 @@ def main() -> None:
             def synth(
                 version: str, kind: str, has_model: bool, clock: str = "all", **more: Any
             ) -> float:
-                folder, count = (
-                    Path(tempfile.mkdtemp(dir=scratch)),
-                    PAIRS if has_model else FED_PAIRS,
-                )
+                folder = Path(tempfile.mkdtemp(dir=scratch))
+                count = PAIRS if has_model else FED_PAIRS
                 job = KINDS[kind] | {"source": options.data / KINDS[kind]["source"], "n": count}
-                job |= {"out": folder / "out", "cache_dir": folder / "cache"} | more
+                cache = Path(scratch if kind == CACHED else folder, "cache")
+                job |= {"out": folder / "out", "cache_dir": cache} | more
                 feeders[version].begin(job, has_model)
                 return feeders[version].times()[clock] / count
 
             def start(version: str) -> float:
-                command = [
-                    sys.executable,
-                    "-m",
-                    "changen",
-                    "synth",
-                    "--source",
-                    "layouts",
-                    "--n",
-                    "1",
-                ]
-                command += ["--out", tempfile.mkdtemp(dir=scratch)]
+                command = [sys.executable, "-m", "changen", "synth", "--source", "layouts"]
+                command += ["--n", "1", "--out", tempfile.mkdtemp(dir=scratch)]
                 spent = sum(os.times()[2:4])
                 subprocess.run(command, cwd=codes[version], check=True, capture_output=True)
                 return sum(os.times()[2:4]) - spent
 
             print("Milliseconds | Before | Now | Ratio (of each turn)")
             for kind in KINDS if "pairs" in options.only else ():
+                if kind == CACHED:
+                    synth("before", kind, True), synth("now", kind, True)
                 show(f"A pair: {kind}", lambda one: synth(one, kind, True), options.turns)  # noqa: B023
             if "host" in options.only:
                 show(

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,14 @@ from changen.shards.reading.scenes import by_lot, ground_of
 # Like coins, groups of 1, 2, 2, 5, 10, 10, 20 and 50% add up to any share, and yet most scenes
 # have many others to choose from.
 GROUP_ENDS = (1, 3, 5, 10, 20, 30, 50)
-POOL_SIZE, SMALLEST_POOL = 16, 4
+SMALLEST_POOL = 4
 KEPT_PIXELS = 2**24  # each group has a pool
 CACHE_BYTES = 2**27  # so that the few scenes of a small source are decoded once
+
+
+class PoolShape(NamedTuple):
+    size: int
+    samples_a_donor: int  # before another pool takes its place
 
 
 class DonorGroups:
@@ -98,9 +104,9 @@ class Donors:
     """
 
     def __init__(
-        self, reader: TileReader, groups: DonorGroups, steps: int, each: int, samples_a_donor: int
+        self, reader: TileReader, groups: DonorGroups, steps: int, each: int, pool: PoolShape
     ) -> None:
-        self._samples_a_donor = samples_a_donor
+        self._samples_a_donor = pool.samples_a_donor
         self._groups, self._in_a_row = groups, reader.in_a_row
         self._steps, self._each = steps, each
         pooled = DonorReader(reader, groups, derived_seed(reader.seed, "pool"))
@@ -111,9 +117,9 @@ class Donors:
         self._pooled, self._own = pooled.twin(CACHE_BYTES), own.twin(CACHE_BYTES)
         fitting = KEPT_PIXELS // reader.size**2
         # A large tile has more ground to offer, and a small group has less.
-        most = min(POOL_SIZE, max(SMALLEST_POOL, fitting // (len(GROUP_ENDS) + 1)))
+        most = min(pool.size, max(SMALLEST_POOL, fitting // (len(GROUP_ENDS) + 1)))
         sizes = [min(most, SMALLEST_POOL * len(members)) for members in groups.members]
-        self._sizes = sizes if groups.parted else [POOL_SIZE]
+        self._sizes = sizes if groups.parted else [pool.size]
         self._room = max(sum(self._sizes), fitting)
         self._kept: OrderedDict[tuple[int, int], Donor] = OrderedDict()
 

@@ -66,7 +66,7 @@ class TimelineMaker:
         each = max(event.donors for event in self.events)
         if each or any(event.chooses_donors for event in self.events):
             assert isinstance(reader, TileReader)
-            self.donors = Donors(reader, plan.donor_groups, self.steps, each, plan.samples_a_donor)
+            self.donors = Donors(reader, plan.donor_groups, self.steps, each, plan.donor_pool)
 
     def __call__(self, index: int, tile: Tile) -> Timeline:
         """Where `tile` has no room for what is asked of the sample, another takes its place."""

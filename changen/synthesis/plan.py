@@ -34,7 +34,7 @@ from changen.imagery.tiling import Framing, TileReader
 from changen.segmenters.cache import SegmentCache
 from changen.shards.manifest import FORMAT_WITH_NEW_CONTOURS, MANIFEST_NAME, read_manifest
 from changen.shards.shard_set import RemoteShardSet, ShardSet
-from changen.synthesis.donors import DonorGroups
+from changen.synthesis.donors import DonorGroups, PoolShape
 from changen.synthesis.model_for_source import Match
 from changen.synthesis.own_code import record_of
 from changen.synthesis.pretrained_model import DEFAULTS, PretrainedModel
@@ -141,9 +141,9 @@ class Plan:
         return [value for value in self.objects if family(self.classes[value]) == "building"]
 
     @property
-    def samples_a_donor(self) -> int:
-        """Of a pool, before another takes its place."""
-        return 8 if self.revision else 2
+    def donor_pool(self) -> PoolShape:
+        """Outlining a donor takes longer than painting a pair, so those pools are small."""
+        return PoolShape(4 if self.segments else 16, 8) if self.revision else PoolShape(16, 2)
 
     @property
     def zoom_out(self) -> float:

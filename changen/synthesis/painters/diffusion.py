@@ -43,7 +43,7 @@ class DiffusionPainter(Painter):
         images, masks, holes, sketched = (
             np.stack(one) for one in list(zip(*canvases, strict=True))[:4]
         )
-        ids, sampling = self._model_ids[masks], self.sampling | changes
+        ids, sampling = self._model_ids.take(masks), self.sampling | changes
         if canvases[0].is_blank:
             return list(self.engine.paint(None, ids, None, list(generators), **sampling))
         sampling |= {
