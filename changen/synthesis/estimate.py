@@ -25,7 +25,6 @@ from changen.imagery.tiling import TileReader
 from changen.segmenters.cache import TrialCache
 from changen.shards.sample import Sample, to_members
 from changen.synthesis.dates import paint_dates
-from changen.synthesis.donors import POOL_SIZE
 from changen.synthesis.makers import Simulation
 from changen.synthesis.painters.painter import Canvas, Painter, StandIn, grain
 from changen.synthesis.plan import Plan
@@ -217,8 +216,9 @@ def _trial_timelines(
     reading = decodes * spent["first"] + (1 - decodes) * spent["again"]
     reading += spent["revisits"]
     # For each sample. Every group reads its first pool, however short the run.
-    first = POOL_SIZE * len(plan.donor_groups.members) / plan.settings.n if pooled else 0
-    lent = max(first, bool(pooled) / plan.samples_a_donor / (plan.settings.tiles_per_scene or 1))
+    size, samples_a_donor = plan.donor_pool
+    first = size * len(plan.donor_groups.members) / plan.settings.n if pooled else 0
+    lent = max(first, bool(pooled) / samples_a_donor / (plan.settings.tiles_per_scene or 1))
     return timelines, {
         "reading": reading / len(timelines) + spent["pool"] / max(1, len(pooled)) * lent,
         "segmenting": _segmenting(plan, trial, (1 + lent) / (len(timelines) + len(pooled))),

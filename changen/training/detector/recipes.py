@@ -46,11 +46,12 @@ EVERY_KIND: dict[str, Any] = JOINED | {
 }
 # With no class to tell what matters, a detector marks any difference that it has not been shown.
 WITHOUT_CLASSES: dict[str, Any] = {"seasons": 1.0, "misregistration": 5.0, "colour_jitter": 1.4}
-# Most sets differ as two days do already. As much again would drown their few changes.
+# Most sets differ as two days do already, and as much again would drown their few changes.
+MILDER = {"seasons": 0.4, "colour_jitter": 0.6, "misregistration": 2.0}
 ON_TWO_DAYS: dict[str, dict[str, Any]] = {
-    "land-cover": {"seasons": 0.2, "colour_jitter": 0.5},
-    # Without labels, a set razes no building, so patches teach that built ground changes too.
-    "any-change": {"seasons": 0.4, "colour_jitter": 0.6, "misregistration": 2.0, "patches": 0.5},
+    "land-cover": MILDER | {"patches": 0.3},
+    # Without labels, a set razes no building, so only patches teach that built ground changes.
+    "any-change": MILDER | {"patches": 0.5},
 }
 # After a disaster, the ground looks different, and is seen from another angle.
 DAMAGE: dict[str, Any] = JOINED | {"object_balance": 0.0, "seasons": 0.5, "misregistration": 6.0}
