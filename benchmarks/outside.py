@@ -40,6 +40,8 @@ LEARNING_RATE, BACKBONE_RATE, WARM_UP, AVERAGED_FROM = 2e-3, 3e-4, 20, 0.4
 REAL_SCENES, REAL_STEPS = 4, 200  # for `--then`
 IGNORE, BINS = 255, 2000
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+# Emulated bf16 would take hours.
+HAS_BF16 = DEVICE.type == "cuda" or getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 Pixels = NDArray[np.uint8]
 
@@ -61,7 +63,7 @@ class Detector(nn.Module):
     def forward(self, dates: Tensor) -> Tensor:
         """From (batch, 2, height, width, 3) to the logits of change."""
         pixels = (dates.flatten(0, 1).permute(0, 3, 1, 2) / 255 - 0.45) / 0.225
-        with torch.autocast(DEVICE.type, torch.bfloat16):
+        with torch.autocast(DEVICE.type, torch.bfloat16, HAS_BF16):
             maps = zip(self.levels, self.backbone(pixels), strict=True)
             *finer, total = (level((one[0::2] - one[1::2]).abs()) for level, one in maps)
             for one in reversed(finer):
