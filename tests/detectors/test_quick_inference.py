@@ -13,7 +13,7 @@ from changen.detectors.windows import WindowMapper
 from changen.imagery.dates.two_dates import TwoDates
 
 
-@pytest.mark.skipif(not has_int8(), reason="the CPU has no VNNI")
+@pytest.mark.skipif(not has_int8(), reason="the CPU has no AVX2")
 @pytest.mark.parametrize("attention", [torch.float32, torch.bfloat16])
 @torch.no_grad()
 def test_int8_gives_nearly_the_same_features_and_passes_nan_on(attention):

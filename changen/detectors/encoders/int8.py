@@ -16,9 +16,13 @@ PROBE_SIDE, LEAST_GELU = 154, -0.17
 
 
 def has_int8() -> bool:
-    """Without VNNI, such products saturate."""
-    probe = getattr(torch.cpu, "_is_vnni_supported", bool)
-    return torch.backends.mkldnn.is_available() and probe()
+    has_avx = torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    return has_avx and torch.backends.mkldnn.is_available()
+
+
+def _largest_weight() -> int:
+    """Without VNNI, two products are summed in 16 bits, which larger weights would overflow."""
+    return 127 if getattr(torch.cpu, "_is_vnni_supported", bool)() else 64
 
 
 @torch.no_grad()
@@ -48,7 +52,7 @@ class _Linear:
     """Weights have a scale for each output, and inputs one that is taken anew at each call."""
 
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
-        self._scales = weight.abs().amax(1).clamp(min=1e-12) / 127
+        self._scales = weight.abs().amax(1).clamp(min=1e-12) / _largest_weight()
         whole = (weight / self._scales[:, None]).round().to(torch.int8)
         self._packed = torch.ops.onednn.qlinear_prepack(whole, None)
         self._zeros, self._bias = torch.zeros(len(weight), dtype=torch.long), bias
