@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Trains the bundled detector `buildings` on generated pairs alone, and puts it into the package.
+# Trains the bundled detector `buildings` on generated pairs, distils it, and puts it into the package.
 #
 #   pipelines/rebuild_detector.sh DATA [flags of changen train-detector]
 #
-# DATA holds buildings-open/. Running the command again resumes.
+# DATA holds buildings-open/ and naip-revisits/. Running the command again resumes.
 #
 #   METHOD   With pseudo-pair, it trains the baseline at the same budget, and leaves it in runs/.
 #
@@ -28,4 +28,6 @@ python -m changen train-detector --data "$runs/pairs" --size 128 --steps 1000 \
 # It has seen pixels of about 0.2 to 0.9 m, and does best in the middle of that. Mapping with
 # cells of 16 px is a fifth quicker than with the 14 that it learns from, and scores about as well.
 python "$project/pipelines/bundle_detector.py" "$runs/detector" buildings --gsd 0.3 0.6 --views 1 \
-  --cell 16 --into "$into"
+  --cell 16 --into "$runs/teacher"
+python "$project/pipelines/shorten_detector.py" "$runs/teacher/buildings" "$into/buildings" \
+  --pairs "$runs/pairs" --revisits "$data/naip-revisits" --images "$data/buildings-open/images"

@@ -45,6 +45,7 @@ RETIRED = {
     ),
     "--detector": (
         Retired("23534b5c17da94df", "a2af3b9", "detectors/buildings-1"),
+        Retired("cd6db7cef443eeb0", "a2af3b9", "detectors/buildings", renamed="buildings-2"),
         Retired("0fecd38b9665cb8b", "a2af3b9", "detectors/landcover-1"),
         Retired("aa58c5b847fb5688", "a2af3b9", "detectors/landcover", renamed="landcover-2"),
         Retired("700802a120598550", "a2af3b9", "detectors/any-1"),

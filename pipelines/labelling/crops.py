@@ -18,6 +18,7 @@ from changen.common.devices import computing_in
 from changen.common.files.storage import write_bytes
 from changen.common.randomness import derived_seed
 from changen.common.tiles import Image, Mask
+from changen.detectors.networks.network import ChangeNetwork
 from changen.detectors.networks.trained import TrainedDetector, find_detector
 from changen.detectors.networks.unet import UNet
 from labelling.scenes import BUILDINGS, DUBAI, NAIP, TILES, Scene
@@ -34,25 +35,30 @@ class Crop(NamedTuple):
 
 
 class Eyes:
-    """The backbone that all bundled detectors share, with the decoder that knows roofs."""
+    """The backbone that `landcover` shares with `any`, and the detector that knows roofs."""
 
     def __init__(self) -> None:
-        self.detector = TrainedDetector(find_detector("buildings"))
-        self.network, self.device = self.detector.network, self.detector.device
+        self.detector = TrainedDetector(find_detector("any"))
+        self.device = self.detector.device
+        self._roofer = TrainedDetector(find_detector("buildings")).network
 
-    @torch.no_grad()
-    def maps(self, *images: Image) -> list[Tensor]:
-        pixels = torch.from_numpy(np.stack(images)).to(self.device).permute(0, 3, 1, 2) / 255
-        with computing_in(self.detector.precision, self.device):
-            return self.network.backbone(pixels)
+    def maps(self, image: Image) -> list[Tensor]:
+        return self._seen_by(self.detector.network, image)
 
-    def roofs(self, maps: list[Tensor]) -> Tensor:
+    def roofs(self, image: Image) -> Tensor:
         """The logits of one date, without the decoder's comparison of two."""
-        unet = self.network
+        unet = self._roofer
         assert isinstance(unet, UNet)
         assert unet.class_head is not None
+        maps = self._seen_by(unet, image)
         middle = unet.middle(unet.coarse(unet.context(maps[3]), maps[2]), maps[1])
         return unet.class_head(unet.fine(middle, maps[0]))
+
+    @torch.no_grad()
+    def _seen_by(self, network: ChangeNetwork, image: Image) -> list[Tensor]:
+        pixels = torch.from_numpy(image[None].copy()).to(self.device).permute(0, 3, 1, 2) / 255
+        with computing_in(self.detector.precision, self.device):
+            return network.backbone(pixels)
 
 
 def crops_of(scenes: Sequence[Scene], count: int, eyes: Eyes, folder: Path) -> list[Crop]:

@@ -31,9 +31,9 @@ def opinions_of(scene: Scene, head: CoverHead, eyes: Eyes, folder: Path) -> Opin
     if not path.exists():
         side = SHOWN[scene.part]
         smoothing = cv2.INTER_AREA if side < len(scene.image) else cv2.INTER_CUBIC
-        maps = eyes.maps(cv2.resize(scene.image, (side, side), interpolation=smoothing))
+        image = cv2.resize(scene.image, (side, side), interpolation=smoothing)
         with torch.no_grad(), computing_in(eyes.detector.precision, eyes.device):
-            found = {"cover": head(maps), "roofs": eyes.roofs(maps)}
+            found = {"cover": head(eyes.maps(image)), "roofs": eyes.roofs(image)}
         path.parent.mkdir(parents=True, exist_ok=True)
         write_bytes(path, save({name: one[0].half().contiguous() for name, one in found.items()}))
     return Opinions(**{name: one.float() for name, one in load(path.read_bytes()).items()})

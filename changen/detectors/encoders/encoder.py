@@ -71,6 +71,14 @@ class Encoder(nn.Module):
         self.body.requires_grad_(False).eval()
         return self
 
+    def shorten(self, blocks: int) -> None:
+        """Its map is then that of an earlier block, under the final norm."""
+        require(
+            isinstance(self.body, Dinov2) and blocks <= len(self.body.model.blocks),
+            f"The encoder {self.name} cannot be cut to {blocks} blocks of DINOv2.",
+        )
+        del self.body.model.blocks[blocks:]
+
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         self.body.train(mode and not self.frozen)

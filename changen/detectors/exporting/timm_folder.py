@@ -108,7 +108,8 @@ def _write(encoder: Encoder, name: str, folder: Path) -> None:
 def _in_timm(body: Any, name: str) -> InTimm:
     if isinstance(body, Dinov2):
         architecture = DINOV2[name.lower().removeprefix("facebook/")]
-        return InTimm(architecture, {"dynamic_img_size": True}, body.model.state_dict())
+        arguments = {"dynamic_img_size": True, "depth": len(body.model.blocks)}
+        return InTimm(architecture, arguments, body.model.state_dict())
     if isinstance(body, SamEncoder):
         return _sam_in_timm(body.image_encoder)
     if isinstance(body, Sam2Encoder):

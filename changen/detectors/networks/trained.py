@@ -110,6 +110,7 @@ class DetectorConfig:
     gsd: tuple[PositiveFloat, PositiveFloat] | None = None  # the metres a pixel that it has learned
     # The pixels along a cell of the transformer, if not the architecture's. Larger is quicker.
     cell: Annotated[int, Field(ge=8, le=16)] | None = None
+    blocks: PositiveInt | None = None  # of DINOv2, if it runs only its first ones
     fetches_backbone: bool = False  # its frozen backbone is not stored, but comes from the hub
     backbone_sha256: str | None = None  # of the weights that it fetches
 
@@ -123,6 +124,8 @@ class DetectorConfig:
         with BUILDING:
             kind = ARCHITECTURES[self.arch]
             backbone = Backbone(self.backbone, self.width, backbone_weights, self.cell or kind.cell)
+            if self.blocks:
+                backbone.shorten(self.blocks)
             members = [
                 kind(backbone, self.width, channels if left > self.classless_members else 0)
                 for left in range(self.members, 0, -1)
@@ -143,7 +146,8 @@ def save_detector(config: DetectorConfig, network: nn.Module, folder: Path) -> N
     if config.fetches_backbone:
         weights = {name: one for name, one in weights.items() if not name.startswith(FETCHED)}
     write_bytes(folder / WEIGHTS_NAME, save(weights))
-    version = 3 if config.cover_width else 2 if config.fetches_backbone or config.members > 1 else 1
+    version = 2 if config.fetches_backbone or config.members > 1 else 1
+    version = 3 if config.cover_width or config.blocks else version
     write_json(folder / CONFIG_NAME, {"format_version": version} | asdict(config))
     facts = {name: asdict(config)[name] for name in ON_CARD}
     write_model_card(folder, "image-segmentation", CARD, facts)

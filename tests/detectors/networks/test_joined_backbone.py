@@ -52,6 +52,20 @@ def test_the_transformers_cells_are_the_architectures_unless_stated(arch, cell, 
     assert config.build().backbone(torch.rand(1, 3, 224, 224))[2].shape[2:] == (cells, cells)
 
 
+@torch.no_grad()
+def test_a_shortened_transformer_gives_the_cells_of_that_block():
+    backbone, seen = Backbone(TWO_ENCODERS, 8).eval(), []
+    model, pixels = backbone.body.model, torch.rand(1, 3, 32, 64)
+    model.blocks[2].register_forward_hook(lambda *call: seen.append(call[-1]))
+    whole = backbone(pixels)[2]
+    backbone.shorten(3)
+    cells = backbone(pixels)[2]
+    assert torch.equal(cells.flatten(2).mT, model.norm(seen[0])[:, 1:])
+    assert not torch.equal(cells, whole)
+    with pytest.raises(ChangenError, match="cannot be cut to 4 blocks"):
+        backbone.shorten(4)
+
+
 def test_each_takes_a_file_of_its_own(tmp_path):
     files = [tmp_path / f"{name}.safetensors" for name in JOINED.split("+")]
     for path in files:
