@@ -3,8 +3,9 @@
 python pipelines/shorten_detector.py DETECTOR OUT --pairs SHARDS --revisits FOLDER --images A B
 
 The detector is the teacher, so no label is used. It is shown its own kind of training crops, real
-revisits (A/ and B/), and unrelated places side by side. The encoders stay frozen and run once for
-each image, which takes 3 GB at the default --windows.
+revisits (A/ and B/), and unrelated places side by side. Its answer is the mean of two views,
+upright and turned over, which is better than one. The encoders stay frozen and run once for each
+view, which takes 6 GB at the default --windows.
 """
 
 import argparse
@@ -31,23 +32,25 @@ from changen.training.detector.settings import DetectorSettings
 from changen.training.detector.task import mosaics
 
 SIDE, LEARNING_RATE, FEATURE_WEIGHT = 256, 2e-3, 0.1
+LAYOUT = torch.channels_last
 LATE, EARLY = 2, 3  # the places of the two blocks' cells among a date's maps
-Date = list[Tensor]  # the two fine maps, then those cells
+Date = list[Tensor]  # the two fine maps, then those cells, each of both views
 
 
 @torch.no_grad()
 def encoded(image: Image, backbone: Backbone, blocks: int) -> Date:
     model, seen = backbone.body.model, []
     pixels = torch.from_numpy(image.copy()).permute(2, 0, 1)[None] / 255
+    pixels = torch.cat([pixels, pixels.flip(-2, -1)])
     with model.blocks[blocks - 1].register_forward_hook(lambda *call: seen.append(call[-1])):
         fine, middle, cells, _ = backbone(pixels)
     early = model.norm(seen[0])[:, 1:].mT.reshape(cells.shape)
     return [one.half() for one in (fine, middle, cells, early)]
 
 
-def batch_of(dates: list[Date], place: int) -> list[Tensor]:
+def batch_of(dates: list[Date], place: int, view: int) -> list[Tensor]:
     fine, middle, cells = (
-        torch.cat([one[at] for one in dates]).float().contiguous(memory_format=torch.channels_last)
+        torch.stack([one[at][view] for one in dates]).to(torch.float32, memory_format=LAYOUT)
         for at in (0, 1, place)
     )
     return [fine, middle, cells, F.avg_pool2d(cells, 2)]
@@ -101,16 +104,18 @@ def distil(
     weights = [one for name, one in student.named_parameters() if "backbone." not in name]
     optimiser = torch.optim.Adam(weights)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, LEARNING_RATE, steps, pct_start=0.1)
-    for _ in range(steps):
+    for step in range(steps):
         chosen = [kind[generator.integers(len(kind))] for kind in pairs]
         chosen += [[singles[at] for at in two] for two in generator.choice(len(singles), (2, 2))]
         dates = [pair[date] for date in (0, 1) for pair in chosen]
-        with torch.no_grad():
-            wanted = teacher.decode(batch_of(dates, LATE))
-        found = student.decode(batch_of(dates, EARLY))
+        view = step % 2
+        with torch.no_grad():  # the student's view comes last, as its features are copied too
+            other, same = (teacher.decode(batch_of(dates, LATE, one)) for one in (1 - view, view))
+        found = student.decode(batch_of(dates, EARLY, view))
         loss = FEATURE_WEIGHT * F.mse_loss(middles[student.middle], middles[teacher.middle])
-        for own, taught in zip(found, wanted, strict=True):
-            if own is not None and taught is not None:
+        for own, first, second in zip(found, same, other, strict=True):
+            if own is not None and first is not None and second is not None:
+                taught = (first + second.flip(-2, -1)) / 2
                 loss = loss + F.binary_cross_entropy_with_logits(own, taught.sigmoid())
         optimiser.zero_grad()
         loss.backward()
@@ -125,7 +130,7 @@ def main() -> None:
     parser.add_argument("--pairs", type=Path, required=True)
     parser.add_argument("--revisits", type=Path, required=True)
     parser.add_argument("--images", type=Path, nargs="+", required=True)
-    parser.add_argument("--blocks", type=int, default=7)
+    parser.add_argument("--blocks", type=int, default=6)
     parser.add_argument("--windows", type=int, default=400)
     parser.add_argument("--steps", type=int, default=2000)
     options, generator = parser.parse_args(), np.random.default_rng(0)
