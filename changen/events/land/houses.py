@@ -100,8 +100,9 @@ class Roofs:
         box = Window(0, 0, width, depth)
         light = light + 0.02 * grounds.spots(1, box) + 0.025 * grounds.spots(6, box)
         colour = generator.choice(self._colours, p=[0.75, 0.25]) * generator.uniform(0.9, 1.08)
-        pixels = np.pad(light[..., None] * colour, [(1, 1), (1, 1), (0, 0)], "edge")
-        return Roof(pixels.astype(np.float32), np.pad(np.ones_like(x), 1))
+        light = cv2.copyMakeBorder(light, 1, 1, 1, 1, cv2.BORDER_REPLICATE)
+        cover = cv2.copyMakeBorder(np.ones_like(x), 1, 1, 1, 1, cv2.BORDER_CONSTANT)
+        return Roof((light[..., None] * colour).astype(np.float32), cover)
 
 
 def _standing_out(layout: Layout, number: int, place: tuple[slice, ...]) -> float:
